@@ -1,0 +1,117 @@
+"""Real vector collections, made from Debian and PyPI packages and cached on disk.
+
+A collection is a pair of files, ``NAME.train.npy`` and ``NAME.test.npy``, in
+``$SKNNX_DATA``. The recipes here write them on first use; any other pair that you put
+there can be raced too.
+"""
+
+from __future__ import annotations
+
+import gzip
+import os
+import re
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+
+CACHE = Path(os.environ.get("SKNNX_DATA", "~/.cache/sknnx-data")).expanduser()
+Split = tuple[np.ndarray, np.ndarray]
+
+
+def debian_path(path: str, package: str) -> Path:
+    if not Path(path).exists():
+        raise SystemExit(f"{path} is missing: run `apt-get install {package}`.")
+    return Path(path)
+
+
+def python_path(module: str) -> Path:
+    spec = find_spec(module)
+    if spec is None or spec.origin is None:
+        raise SystemExit(f"{module} is missing: run `pip install '.[bench]'`.")
+    return Path(spec.origin).parent
+
+
+def split(vectors: np.ndarray, limit: int | None = None) -> Split:
+    """Shuffle, and keep 10,000 rows out of the collection as queries."""
+    shuffled = np.random.default_rng(0).permutation(len(vectors))
+    queries, rest = np.split(shuffled, [10_000])
+    return vectors[rest[:limit]], vectors[queries]
+
+
+def read_fashion(kind: str) -> Split:
+    """Read the training and test ``images`` or ``labels`` from their IDX files."""
+    folder = debian_path("/usr/share/datasets/fashion-mnist", "dataset-fashion-mnist")
+    parts = []
+    for part in ("train", "t10k"):
+        with gzip.open(next(folder.glob(f"{part}-{kind}-*.gz"))) as file:
+            n_axes = file.read(4)[3]
+            shape = np.frombuffer(file.read(4 * n_axes), ">i4")
+            parts.append(np.frombuffer(file.read(), np.uint8).reshape(shape))
+    return parts[0], parts[1]
+
+
+def make_fashion() -> Split:
+    """Fashion-MNIST, collected and labelled by Xiao, Rasul and Vollgraf."""
+    train, test = (a.reshape(len(a), -1) for a in read_fashion("images"))
+    return train.astype(np.float32), test.astype(np.float32)
+
+
+def read_definitions() -> list[str]:
+    """WordNet's glosses and GCIDE's paragraphs, without markup or repeats."""
+    wordnet = debian_path("/usr/share/wordnet", "wordnet-base")
+    with gzip.open(debian_path("/usr/share/dictd/gcide.dict.dz", "dict-gcide")) as file:
+        entries = re.split(r"\n\s*\n", file.read().decode("latin-1"))
+    for path in wordnet.glob("data.*"):
+        entries += re.findall(r"\|(.*)", path.read_text())
+    markup = re.compile(r"\[[^]]*\]|\\[^\\]*\\")
+    word_lists = (markup.sub(" ", entry).split() for entry in entries)
+    return sorted({" ".join(words)[:600] for words in word_lists if len(words) > 4})
+
+
+def make_text() -> Split:
+    """Dictionary definitions as the mean of their WordLlama token embeddings."""
+    model = python_path("wordllama")
+    from safetensors.numpy import load_file
+    from tokenizers import Tokenizer
+
+    weights = load_file(model / "weights" / "l2_supercat_256.safetensors")
+    embedding = next(iter(weights.values())).astype(np.float32)
+    config = model / "tokenizers" / "l2_supercat_tokenizer_config.json"
+    encoded = Tokenizer.from_file(str(config)).encode_batch(
+        read_definitions(), add_special_tokens=False
+    )
+    return split(np.stack([embedding[text.ids].mean(axis=0) for text in encoded]))
+
+
+def make_sift() -> Split:
+    """A million SIFT descriptors of the MATE desktop's photographs."""
+    python_path("cv2")
+    import cv2
+
+    root = debian_path("/usr/share/backgrounds/mate", "mate-backgrounds")
+    detector = cv2.SIFT_create(contrastThreshold=0.002, edgeThreshold=30)
+    descriptors = []
+    for pattern in ("nature/*.jpg", "abstract/Elephants_*.jpg"):
+        for path in sorted(root.glob(pattern)):
+            gray = cv2.imread(str(path), cv2.IMREAD_GRAYSCALE)
+            descriptors.append(detector.detectAndCompute(gray, None)[1])
+    return split(np.vstack(descriptors), limit=10**6)
+
+
+RECIPES = {"fashion": make_fashion, "text": make_text, "sift": make_sift}
+
+
+def load(name: str) -> Split:
+    """Return a collection's rows and its held-out queries."""
+    paths = [CACHE / f"{name}.{part}.npy" for part in ("train", "test")]
+    if not all(path.exists() for path in paths):
+        if name not in RECIPES:
+            raise SystemExit(
+                f"No collection {name!r}: choose from {', '.join(RECIPES)}, "
+                f"or save your own as {paths[0]} and {paths[1]}."
+            )
+        CACHE.mkdir(parents=True, exist_ok=True)
+        for path, vectors in zip(paths, RECIPES[name](), strict=True):
+            np.save(path, vectors)
+    return np.load(paths[0]), np.load(paths[1])

@@ -1,0 +1,45 @@
+"""sknnx's searchers, with default parameters but for ``target_recall``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from contestant import Contestant
+
+TARGETS = (0.9, 0.95, 0.99)
+
+
+class Ours(Contestant):
+    package = "sknnx"
+    cached = False
+    searcher: ClassVar[str]
+
+    def build(self, X: np.ndarray) -> None:
+        import sknnx
+
+        seed = {} if self.exact else {"random_state": 0}
+        self.index = getattr(sknnx, self.searcher)(
+            self.k, metric=self.metric, n_jobs=self.n_threads, **seed
+        ).fit(X)
+
+    def ladders(self) -> list[Sequence[Any]]:
+        return [[None] if self.exact else [0.8, *TARGETS]]
+
+    def search(self, Q: np.ndarray, setting: float | None) -> np.ndarray:
+        if setting is not None and setting != self.index.target_recall:
+            self.index.set_params(target_recall=setting)
+        return self.index.kneighbors(Q)[1]
+
+
+class Brute(Ours):
+    searcher = "BruteSearcher"
+    exact = True
+
+
+class IVF(Ours):
+    searcher = "IVFSearcher"
+
+
+OURS: dict[str, type[Contestant]] = {"sknnx-brute": Brute, "sknnx-ivf": IVF}

@@ -1,0 +1,45 @@
+"""Compile the Cython modules. All other settings are in pyproject.toml."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+KERNELS = Path("sknnx/_core/kernels")
+CHECKED = os.environ.get("SKNNX_BOUNDSCHECK") == "1"
+# Fused multiply-adds would round differently from one instruction set to the next.
+FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+
+
+def extension(source: Path) -> Extension:
+    kernels = sorted(KERNELS.glob("*.c")) if source.stem == "simd" else []
+    return Extension(
+        ".".join(source.with_suffix("").parts),
+        [path.as_posix() for path in (source, *kernels)],
+        depends=[path.as_posix() for path in KERNELS.glob("*.h")],
+        include_dirs=[str(KERNELS), numpy.get_include()],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_22_API_VERSION")],
+        extra_compile_args=[] if sys.platform == "win32" else FLAGS,
+    )
+
+
+setup(
+    ext_modules=cythonize(
+        [extension(source) for source in sorted(Path("sknnx").rglob("*.pyx"))],
+        build_dir="build/checked" if CHECKED else "build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "annotation_typing": False,
+            "auto_pickle": False,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+            "cpow": True,
+        },
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)

@@ -1,0 +1,81 @@
+"""Top-k from true distances: of all rows, of listed rows, or of rows within a bound."""
+
+from libc.stdint cimport int64_t, uint8_t
+
+from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write
+from sknnx._core.memory cimport Arena
+from sknnx._core.ruler cimport Ruler
+
+from sknnx._core.threads import stop_flag
+
+cdef int64_t TILE_BYTES = 1 << 17  # Rows stay in cache while every query visits them.
+
+
+def measure_all(Ruler ruler, double[:, ::1] distances, int64_t[:, ::1] indices) -> None:
+    """Measure every row from every query."""
+    cdef int64_t k = distances.shape[1], tile = max(TILE_BYTES // ruler.row_bytes, 16)
+    cdef Arena arena = Arena()
+    cdef Neighbor* heaps = <Neighbor*>arena.take(ruler.n_queries * k * sizeof(Neighbor))
+    cdef const uint8_t[::1] stop = stop_flag()
+    cdef int64_t first = 0, query, row
+    with nogil:
+        heap_clear(heaps, ruler.n_queries * k)
+        while first < ruler.n and not stop[0]:
+            for query in range(ruler.n_queries):
+                ruler.aim(query)
+                for row in range(first, min(first + tile, ruler.n)):
+                    heap_offer(heaps + query * k, k, ruler.distance(row), row)
+            first += tile
+        for query in range(ruler.n_queries):
+            heap_write(heaps + query * k, k, &distances[query, 0], &indices[query, 0])
+
+
+def measure_listed(
+    Ruler ruler,
+    const int64_t[:, ::1] candidates,
+    double[:, ::1] distances,
+    int64_t[:, ::1] indices,
+) -> None:
+    """Measure each query's sorted candidates, skipping repeats and negative ones."""
+    cdef int64_t k = distances.shape[1], n_candidates = candidates.shape[1]
+    cdef Arena arena = Arena()
+    cdef Neighbor* heap = <Neighbor*>arena.take(k * sizeof(Neighbor))
+    cdef int64_t query, j, row
+    with nogil:
+        for query in range(ruler.n_queries):
+            ruler.aim(query)
+            heap_clear(heap, k)
+            for j in range(n_candidates):
+                row = candidates[query, j]
+                if j + 2 < n_candidates and candidates[query, j + 2] >= 0:
+                    ruler.prefetch(candidates[query, j + 2])
+                if row >= 0 and (j == 0 or row != candidates[query, j - 1]):
+                    heap_offer(heap, k, ruler.distance(row), row)
+            heap_write(heap, k, &distances[query, 0], &indices[query, 0])
+
+
+def measure_bounded(
+    Ruler ruler,
+    const double[:, ::1] bounds,
+    double[:, ::1] distances,
+    int64_t[:, ::1] indices,
+) -> None:
+    """Measure the rows whose lower bound leaves them a chance.
+
+    With no ruler, the bounds are the distances.
+    """
+    cdef int64_t k = distances.shape[1], query, row
+    cdef Arena arena = Arena()
+    cdef Neighbor* heap = <Neighbor*>arena.take(k * sizeof(Neighbor))
+    cdef bint measure = ruler is not None
+    cdef double value
+    with nogil:
+        for query in range(bounds.shape[0]):
+            if measure:
+                ruler.aim(query)
+            heap_clear(heap, k)
+            for row in range(bounds.shape[1]):
+                value = bounds[query, row]
+                if value < heap[0].distance:
+                    heap_offer(heap, k, ruler.distance(row) if measure else value, row)
+            heap_write(heap, k, &distances[query, 0], &indices[query, 0])

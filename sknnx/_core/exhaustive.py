@@ -1,0 +1,102 @@
+"""Exact search over all rows, by the quickest route that the metric allows.
+
+It is `BruteSearcher`'s engine, and the truth that recall is measured against.
+
+================================  =================================================
+dense; Euclidean, cosine, inner   short codes under a rigorous bound
+sparse; the same metrics          a sparse product under a rounding bound
+other compiled metrics            every distance, tile by tile
+callables, SciPy's, precomputed   blocks of distances
+================================  =================================================
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from .direct import measure_all, measure_bounded
+from .frame import FRAME_METRICS, Frame
+from .lists import CodeLists
+from .metrics import Metric
+from .postings import Postings
+from .ruler import make_ruler
+from .threads import Workers, stop_flag
+from .vectors import Matrix, Neighbors, empty_neighbors
+
+_BLOCK_ENTRIES = 2**20
+
+
+@dataclass(frozen=True)
+class Exhaustive:
+    X: Matrix
+    metric: Metric
+    index: CodeLists | Postings | None = None
+
+    @classmethod
+    def build(cls, X: Matrix, metric: Metric, workers: Workers) -> Exhaustive:
+        if not metric.is_compiled or metric.name not in FRAME_METRICS:
+            return cls(X, metric)
+        if sp.issparse(X):
+            return cls(X, metric, Postings.build(X))
+        frame = Frame.fit(X, metric.name, workers.quiet)
+        return cls(X, metric, CodeLists.flat(X, frame, workers))
+
+    def search(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
+        if isinstance(self.index, CodeLists):
+            framed, routes = self.index.frame.queries(Q), np.zeros((len(Q), 1), np.int32)
+            return self.index.search(self.X, Q, framed, routes, k, workers, exact=True)
+
+        n, n_queries = self.X.shape[0], Q.shape[0]
+        distances, indices = empty_neighbors(n_queries, k)
+
+        def solve(part: slice) -> None:
+            queries, out = Q[part], (distances[part], indices[part])
+            if self.metric.name == "precomputed" and sp.issparse(queries):
+                _select_stored(queries, *out)
+                return
+            if not self.metric.is_compiled:
+                measure_bounded(None, self._distances(queries), *out)
+                return
+            ruler = make_ruler(self.metric, self.X, queries)
+            if isinstance(self.index, Postings):
+                measure_bounded(ruler, self.index.bounds(queries, self.metric.name), *out)
+            else:
+                measure_all(ruler, *out)
+
+        if self.metric.name == "precomputed" and sp.issparse(Q):
+            n = int(np.diff(Q.indptr).max()) + 1
+        makes_block = self.index is not None or not self.metric.is_compiled
+        most = _BLOCK_ENTRIES // (n if makes_block else k) + 1
+        workers.map(solve, n_queries, n * self._pair_cost(), least=16, most=most)
+        return distances, indices
+
+    def _pair_cost(self) -> float:
+        if self.metric.function is not None:
+            return 1e5
+        if self.index is not None or self.metric.name == "precomputed":
+            return 10
+        return 10 + self.X.size / self.X.shape[0] * (8 if sp.issparse(self.X) else 0.5)
+
+    def _distances(self, Q: Matrix) -> np.ndarray:
+        if self.metric.name == "precomputed":
+            return np.ascontiguousarray(Q, float)
+        block = np.empty((Q.shape[0], self.X.shape[0]))
+        step = int(2e7 / (self._pair_cost() * len(block))) + 1
+        for first in range(0, block.shape[1], step):
+            if not stop_flag()[0]:
+                rows = slice(first, first + step)
+                block[:, rows] = self.metric.pairwise(Q, self.X[rows])
+        return block
+
+
+def _select_stored(graph: Matrix, distances: np.ndarray, indices: np.ndarray) -> None:
+    """Top-k among the distances that a sparse graph stores."""
+    lengths = np.diff(graph.indptr)
+    stored = np.arange(lengths.max() + 1) < lengths[:, None]
+    block, columns = np.full(stored.shape, np.inf), np.full(stored.shape, -1)
+    block[stored], columns[stored] = graph.data, graph.indices
+    measure_bounded(None, block, distances, indices)
+    indices[:] = np.take_along_axis(columns, indices, axis=1)

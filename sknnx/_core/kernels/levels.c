@@ -1,0 +1,30 @@
+/* Which tables of kernels this processor can run. */
+#include <stddef.h>
+
+#include "kernels.h"
+
+#if defined(SK_HAS_NEON) && defined(__linux__)
+#include <asm/hwcap.h>
+#include <sys/auxv.h>
+#endif
+
+extern const sk_kernels sk_portable, sk_avx2, sk_neon, sk_neon_dotprod;
+
+const sk_kernels *sk_level(int index)
+{
+    const sk_kernels *levels[3] = {&sk_portable};
+    int count = 1;
+#if defined(SK_HAS_AVX2)
+    if (__builtin_cpu_supports("avx2"))
+        levels[count++] = &sk_avx2;
+#elif defined(SK_HAS_NEON)
+    levels[count++] = &sk_neon;
+#if defined(__ARM_FEATURE_DOTPROD)
+    levels[count++] = &sk_neon_dotprod;
+#elif defined(__linux__)
+    if (getauxval(AT_HWCAP) & HWCAP_ASIMDDP)
+        levels[count++] = &sk_neon_dotprod;
+#endif
+#endif
+    return index < count ? levels[index] : NULL;
+}

@@ -1,0 +1,178 @@
+/* The loops that a compiler vectorises well, written once.
+ *
+ * Each level includes this file and so compiles it for its own instruction set.
+ * Sums are spread over explicit lanes: that lets them vectorise without fast
+ * math, and makes every level round alike.
+ */
+#include <math.h>
+#include <string.h>
+
+#include "kernels.h"
+
+#define SK_SUM(a, b) ((a) + (b))
+#define SK_MAX(a, b) ((a) > (b) ? (a) : (b))
+#define SK_MIN(a, b) ((a) < (b) ? (a) : (b))
+
+/* Keeps GCC from unrolling a loop over lanes before it vectorises it. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define SK_LANES _Pragma("GCC unroll 1")
+#else
+#define SK_LANES
+#endif
+
+#define SK_REDUCE(name, sum_type, row_type, parts, combine, term)                      \
+    SK_INLINE sum_type name##_add(sum_type sum, sum_type q, sum_type u)                \
+    {                                                                                  \
+        sum_type value = (term);                                                       \
+        (void)q;                                                                       \
+        return combine(sum, value);                                                    \
+    }                                                                                  \
+    static sum_type name(const sum_type *q, const row_type *u, int64_t d)              \
+    {                                                                                  \
+        sum_type sums[parts][8] = {{0}}, total = 0, *lanes = sums[0];                  \
+        int64_t i = 0;                                                                 \
+        while (i + parts * 8 <= d)                                                     \
+            for (int part = 0; part < parts; part++, i += 8)                           \
+                SK_LANES for (int j = 0; j < 8; j++)                                   \
+                    sums[part][j] = name##_add(sums[part][j], q[i + j], u[i + j]);     \
+        for (; i + 8 <= d; i += 8)                                                     \
+            SK_LANES for (int j = 0; j < 8; j++)                                       \
+                lanes[j] = name##_add(lanes[j], q[i + j], u[i + j]);                   \
+        if (i) {                                                                       \
+            for (int part = 1; part < parts; part++)                                   \
+                SK_LANES for (int j = 0; j < 8; j++)                                   \
+                    lanes[j] = combine(lanes[j], sums[part][j]);                       \
+            for (int j = 0; j < 4; j++)                                                \
+                lanes[j] = combine(lanes[j], lanes[j + 4]);                            \
+            total = combine(combine(lanes[0], lanes[2]), combine(lanes[1], lanes[3])); \
+        }                                                                              \
+        for (; i < d; i++)                                                             \
+            total = name##_add(total, q[i], u[i]);                                     \
+        return total;                                                                  \
+    }
+
+#define SK_REDUCE_ROWS(name, combine, term)                                            \
+    SK_REDUCE(name##_float, double, float, 2, combine, term)                           \
+    SK_REDUCE(name##_double, double, double, 2, combine, term)
+
+SK_REDUCE_ROWS(squared_gaps, SK_SUM, (q - u) * (q - u))
+SK_REDUCE_ROWS(products, SK_SUM, q * u)
+SK_REDUCE_ROWS(row_squares, SK_SUM, u * u)
+SK_REDUCE_ROWS(gaps, SK_SUM, fabs(q - u))
+SK_REDUCE_ROWS(largest_gap, SK_MAX, fabs(q - u))
+SK_REDUCE_ROWS(unequal, SK_SUM, q != u ? 1.0 : 0.0)
+SK_REDUCE_ROWS(one_nonzero, SK_SUM, (q != 0) != (u != 0) ? 1.0 : 0.0)
+SK_REDUCE_ROWS(any_nonzero, SK_SUM, fabs(q) + fabs(u) != 0 ? 1.0 : 0.0)
+SK_REDUCE(dot, float, float, 4, SK_SUM, q * u)
+SK_REDUCE(squared_distance, float, float, 4, SK_SUM, (q - u) * (q - u))
+
+static void lane_minima(const float *restrict scores, int64_t n, int64_t n_lanes,
+                        float *restrict minima)
+{
+    for (int64_t lane = 0; lane < n_lanes; lane += SK_BLOCK) {
+        float least[SK_BLOCK];
+        memcpy(least, scores + lane, sizeof least);
+        for (int64_t i = lane + n_lanes; i < n; i += n_lanes)
+            for (int part = 0; part < SK_BLOCK; part += 8)
+                SK_LANES for (int j = part; j < part + 8; j++)
+                    least[j] = SK_MIN(least[j], scores[i + j]);
+        memcpy(minima + lane, least, sizeof least);
+    }
+}
+
+/* The step for a vector with the given largest coordinate and largest half. */
+SK_INLINE float choose_step(float largest, float squared_half, int limit)
+{
+    /* Rounding adds at most sqrt(128) / 2 to the norm of a half. */
+    float step = SK_MAX(largest / (float)limit, sqrtf(squared_half) / 175.0f);
+    /* Below this floor, squares underflow and the norm above cannot be trusted. */
+    return SK_MAX(step, 1e-18f);
+}
+
+#define SK_REDUCTIONS(type)                                                         \
+    {squared_gaps_##type, products_##type, row_squares_##type, gaps_##type,         \
+     largest_gap_##type,  unequal_##type,  one_nonzero_##type, any_nonzero_##type}
+
+#define SK_TABLE(name, scan)                                                        \
+    {name,   SK_REDUCTIONS(float), SK_REDUCTIONS(double), dot, squared_distance,    \
+     encode, scan, between, lane_minima}
+
+/* Calls `tile` with its count of probes as a constant, so that it unrolls. */
+#define SK_SCAN(scan, tile)                                                         \
+    void scan(const sk_blocks *blocks, const sk_probe *probes, int n_probes,        \
+              float *scores, int64_t stride)                                        \
+    {                                                                               \
+        switch (n_probes) {                                                         \
+        case 1: tile(blocks, probes, 1, scores, stride); break;                     \
+        case 2: tile(blocks, probes, 2, scores, stride); break;                     \
+        case 3: tile(blocks, probes, 3, scores, stride); break;                     \
+        case 4: tile(blocks, probes, 4, scores, stride); break;                     \
+        default: tile(blocks, probes, SK_MAX_TILE, scores, stride);                 \
+        }                                                                           \
+    }
+
+SK_INLINE int32_t load_word(const int8_t *bytes)
+{
+    int32_t word;
+    memcpy(&word, bytes, sizeof word);
+    return word;
+}
+
+/* ---- Plain versions, for the levels that have none of their own. ---- */
+
+SK_INLINE int64_t plain_between(const float *scores, int64_t first, int64_t last,
+                                float low, float high, int32_t *positions)
+{
+    int64_t count = 0;
+    for (int64_t i = first; i < last; i++)
+        if (scores[i] <= high && scores[i] > low)
+            positions[count++] = (int32_t)i;
+    return count;
+}
+
+SK_INLINE sk_encoding plain_encode(const float *restrict x, const float *restrict center,
+                                   int64_t width, int limit, int8_t *restrict code)
+{
+    const float rounder = 12582912.0f; /* Adding 1.5 * 2^23 drops the fraction. */
+    float largest[8] = {0}, errors[8] = {0}, peak = 0, squared_half = 0;
+    sk_encoding result = {0, 0, 0};
+
+    for (int64_t start = 0; start < width; start += SK_SEGMENT) {
+        float squares[8] = {0}, halves[2] = {0};
+        for (int64_t i = start; i < SK_MIN(start + SK_SEGMENT, width); i += 8)
+            SK_LANES for (int j = 0; j < 8; j++) {
+                float size = fabsf(x[i + j] - center[i + j]);
+                largest[j] = SK_MAX(largest[j], size);
+                squares[j] += size * size;
+            }
+        for (int j = 0; j < 8; j++)
+            halves[j / 2 % 2] += squares[j];
+        squared_half = SK_MAX(squared_half, SK_MAX(halves[0], halves[1]));
+        result.squared_norm += halves[0] + halves[1];
+    }
+    for (int j = 0; j < 8; j++)
+        peak = SK_MAX(peak, largest[j]);
+    result.step = choose_step(peak, squared_half, limit);
+
+    const float inverse = 1 / result.step;
+    for (int64_t start = 0; start < width; start += SK_SEGMENT) {
+        int64_t length = SK_MIN(SK_SEGMENT, width - start);
+        float whole[SK_SEGMENT], sums[8] = {0};
+        uint16_t starts[2] = {0};
+        for (int64_t i = 0; i < length; i += 8)
+            SK_LANES for (int j = 0; j < 8; j++) {
+                float scaled = (x[start + i + j] - center[start + i + j]) * inverse;
+                float shifted = scaled + rounder, rounded = shifted - rounder;
+                errors[j] += (scaled - rounded) * (scaled - rounded);
+                sums[j] += whole[i + j] = rounded;
+            }
+        for (int64_t i = 0; i < length; i++)
+            code[start + i] = (int8_t)(int32_t)whole[i];
+        for (int j = 0; j < 8; j++)
+            starts[j / 2 % 2] -= (uint16_t)(SK_POINT_OFFSET * (int32_t)sums[j]);
+        memcpy(code + width + start / SK_SEGMENT * 4, starts, sizeof starts);
+    }
+    for (int j = 0; j < 8; j++)
+        result.squared_error += errors[j];
+    return result;
+}

@@ -1,0 +1,136 @@
+"""Lists of rows as short codes of their residuals from the list's centre."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .codes import encode_blocks
+from .frame import Frame, FramedQueries
+from .memory import aligned_empty
+from .metrics import Metric
+from .ruler import make_ruler
+from .scan import scan_lists
+from .simd import BLOCK
+from .threads import Workers
+from .vectors import Neighbors, empty_neighbors, row_norms
+
+_SCRATCH_BYTES = 2**26
+
+
+def scan_cost(n_points: float, width: int) -> float:
+    """Rough nanoseconds to score that many codes."""
+    return n_points * (width + 32) / 100
+
+
+@dataclass(frozen=True)
+class CodeLists:
+    """Each list owns whole blocks of slots; a slot that pads one has the id -1."""
+
+    frame: Frame
+    centers: np.ndarray  # One a list, and then the origin.
+    center_norms: np.ndarray
+    starts: np.ndarray
+    sizes: np.ndarray
+    ids: np.ndarray
+    codes: np.ndarray
+    steps: np.ndarray
+    biases: np.ndarray
+    has_repeats: bool
+    code_norm: float = 0.0
+    code_error: float = 0.0
+
+    @classmethod
+    def build(
+        cls,
+        X: np.ndarray,
+        frame: Frame,
+        centers: np.ndarray,
+        labels: np.ndarray,
+        workers: Workers,
+    ) -> CodeLists:
+        """File row i of X in each of the lists ``labels[i]``."""
+        sizes = np.bincount(labels.ravel(), minlength=len(centers))
+        n_blocks = -(-sizes // BLOCK)
+        starts = BLOCK * (n_blocks.cumsum() - n_blocks)
+        owners = np.repeat(np.arange(len(centers)), n_blocks)
+        ids = _fill_slots(labels, sizes, n_blocks * BLOCK)
+        padded = aligned_empty((len(centers) + 1, frame.width), np.float32)
+        padded[:-1], padded[-1] = centers, 0
+        lists = cls(
+            frame=frame,
+            centers=padded,
+            center_norms=row_norms(padded).astype(np.float32),
+            starts=starts,
+            sizes=sizes,
+            ids=ids,
+            codes=aligned_empty((len(owners), BLOCK * frame.width), np.uint8),
+            steps=aligned_empty(ids.shape, np.float32),
+            biases=aligned_empty(ids.shape, np.float32),
+            has_repeats=labels.shape[1] > 1,
+        )
+        extremes = workers.stage("encoding", len(owners)).map(
+            lambda blocks: encode_blocks(lists, X, owners[blocks], blocks.start),
+            len(owners),
+            cost=BLOCK * (100 + 2 * frame.width),
+        )
+        code_norm, code_error = np.max(extremes, axis=0).tolist()
+        return replace(lists, code_norm=code_norm, code_error=code_error)
+
+    @classmethod
+    def flat(cls, X: np.ndarray, frame: Frame, workers: Workers) -> CodeLists:
+        """All rows in one list around the frame's centre."""
+        center = np.zeros((1, frame.width), np.float32)
+        return cls.build(X, frame, center, np.zeros((len(X), 1), np.int8), workers)
+
+    def lists_of(self, rows: np.ndarray) -> np.ndarray:
+        """The lists that hold each of the rows, along a new last axis."""
+        wanted, positions = np.unique(rows, return_inverse=True)
+        slots = np.flatnonzero(np.isin(self.ids, wanted, kind="table"))
+        slots = slots[np.argsort(self.ids[slots], kind="stable")]
+        lists = np.searchsorted(self.starts, slots, side="right") - 1
+        return lists.reshape(len(wanted), -1)[positions.reshape(rows.shape)]
+
+    def search(
+        self,
+        X: np.ndarray,
+        Q: np.ndarray,
+        framed: FramedQueries,
+        routes: np.ndarray,
+        k: int,
+        workers: Workers,
+        last_share: float = 1.0,
+        exact: bool = False,
+    ) -> Neighbors:
+        """Find each query's k nearest rows of X in the lists on its route."""
+        found = empty_neighbors(len(Q), k)
+        metric = Metric(self.frame.metric)
+        # Queries that start in nearby lists share the others, so they share a thread.
+        order = np.argsort(routes[:, 0], kind="stable")
+
+        def scan(part: slice) -> None:
+            ruler = make_ruler(metric, X, Q)
+            scan_lists(
+                self, ruler, framed, order[part], routes, last_share, exact, *found
+            )
+
+        n_points = routes.shape[1] * len(self.ids) / len(self.sizes)
+        cost = scan_cost(n_points, self.frame.width) + k * (200 + X.shape[1])
+        scratch = 64 * (k + 64) + 8 * routes.shape[1] + self.frame.width
+        workers.map(scan, len(Q), cost, least=256, most=_SCRATCH_BYTES // scratch + 1)
+        return found
+
+
+def _fill_slots(labels: np.ndarray, sizes: np.ndarray, n_slots: np.ndarray) -> np.ndarray:
+    """The row in each slot: every list's rows in order, and then its padding."""
+    is_used = np.repeat(
+        np.tile([True, False], len(sizes)), np.c_[sizes, n_slots - sizes].ravel()
+    )
+    # NumPy sorts 16-bit keys in linear time.
+    keys = labels.ravel().astype(np.min_scalar_type(len(sizes)))
+    rows = np.argsort(keys, kind="stable")
+    rows //= labels.shape[1]
+    ids = np.full(len(is_used), -1, np.int32)
+    ids[is_used] = rows
+    return ids

@@ -1,0 +1,101 @@
+"""Checks of parameters, and a `fit` that either succeeds or changes nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from functools import wraps
+from math import inf
+from numbers import Integral, Real
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from .machine import count_threads
+from .threads import Workers
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+class ParameterError(ValueError, TypeError):
+    """Of both kinds, as scikit-learn's is."""
+
+
+def is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def check_count(name: str, value: Any, least: int = 1, or_auto: bool = False) -> int:
+    if type(value) is int and value >= least:
+        return value
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        other = ' or "auto"' if or_auto else ""
+        raise ParameterError(
+            f"{name} must be an integer of at least {least}{other}, got {value!r}."
+        )
+    return int(value)
+
+
+def check_real(name: str, value: Any, least: float = -inf, or_auto: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= least:
+        bound = f" of at least {least}" if least > -inf else ""
+        other = ' or "auto"' if or_auto else ""
+        raise ParameterError(f"{name} must be a number{bound}{other}, got {value!r}.")
+    return float(value)
+
+
+def check_share(name: str, value: Any) -> float:
+    if not 0 < check_real(name, value) <= 1:
+        raise ParameterError(f"{name} must be above 0 and at most 1, got {value!r}.")
+    return float(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ParameterError(f"{name} must be one of {listed}; got {value!r}.")
+    return value
+
+
+def make_workers(n_jobs: Any, verbose: Any = False) -> Workers:
+    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
+        raise ParameterError(
+            f"n_jobs must be a non-zero integer or None, got {n_jobs!r}. "
+            "Use -1 for all cores."
+        )
+    if not isinstance(verbose, int | np.integer | np.bool_):
+        raise ParameterError(f"verbose must be True or False, got {verbose!r}.")
+    return Workers(count_threads(n_jobs if n_jobs is None else int(n_jobs)), bool(verbose))
+
+
+def draw_seed(random_state: Any) -> int:
+    """One integer from which all of a fit's randomness follows."""
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    try:
+        return int(check_random_state(random_state).randint(2**31 - 1))
+    except ValueError as error:
+        raise ParameterError(
+            "random_state must be None, an integer from 0 to 2**32 - 1, a RandomState "
+            f"or a Generator, got {random_state!r}."
+        ) from error
+
+
+def unfitted_copy(estimator: Any) -> Any:
+    """A shallow copy without the public fitted attributes."""
+    copy = object.__new__(type(estimator))
+    vars(copy).update(item for item in vars(estimator).items() if item[0][-1] != "_")
+    return copy
+
+
+def atomic(fit: Method) -> Method:
+    """Run ``fit`` on a copy, and take over its state only if it ends well."""
+
+    @wraps(fit)
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        draft = unfitted_copy(self)
+        result = fit(draft, *args, **kwargs)
+        self.__dict__ = vars(draft)
+        return self if result is draft else result
+
+    return cast(Method, wrapper)

@@ -1,0 +1,12 @@
+from libc.stdint cimport int64_t
+
+
+cdef class Rows:
+    cdef object array
+    cdef const char* data
+    cdef int64_t n, d, stride, n_bytes
+    cdef char kind
+    cdef int itemsize
+
+    cdef void load(self, int64_t i, double* out) noexcept nogil
+    cdef void prefetch(self, int64_t i) noexcept nogil

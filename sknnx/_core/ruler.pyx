@@ -1,0 +1,223 @@
+"""True distances between queries and fitted rows: the one distance layer.
+
+A `Ruler` is aimed at a query and then measures rows from it, in double precision and
+from the original values. It holds scratch space, so each thread makes its own.
+"""
+
+cimport cython
+from libc.math cimport fabs, pow, sqrt
+from libc.stdint cimport INT64_MAX, int32_t, int64_t
+
+from sknnx._core.rows cimport Rows
+from sknnx._core.simd cimport (
+    SK_ANY_NONZERO,
+    SK_GAPS,
+    SK_LARGEST_GAP,
+    SK_ONE_NONZERO,
+    SK_PRODUCTS,
+    SK_ROW_SQUARES,
+    SK_SQUARED_GAPS,
+    SK_UNEQUAL,
+    current_kernels,
+)
+
+import numpy as np
+
+FORMULAS = {
+    "euclidean": EUCLIDEAN,
+    "sqeuclidean": SQEUCLIDEAN,
+    "cosine": COSINE,
+    "inner_product": INNER_PRODUCT,
+    "manhattan": MANHATTAN,
+    "chebyshev": CHEBYSHEV,
+    "minkowski": MINKOWSKI,
+    "hamming": HAMMING,
+    "jaccard": JACCARD,
+}
+
+
+def make_ruler(metric, X, Q) -> Ruler:
+    """A ruler from the rows of Q to those of X: both dense, or both clean CSR."""
+    if X.shape[1] != Q.shape[1]:
+        raise ValueError(f"Rows of {X.shape[1]} and {Q.shape[1]} features do not match.")
+    cdef Ruler ruler
+    ruler = DenseRuler(X, Q) if isinstance(X, np.ndarray) else SparseRuler(X, Q)
+    ruler.kernels = current_kernels()
+    ruler.formula, ruler.p = FORMULAS[metric.name], metric.p
+    ruler.n, ruler.d = X.shape
+    ruler.n_queries = Q.shape[0]
+    return ruler
+
+
+cdef class Ruler:
+    def __init__(self, int64_t longest):
+        self.arena = Arena()
+        self.query = <double*>self.arena.take(8 * longest)
+        self.scratch = <double*>self.arena.take(8 * longest)
+        self.row = self.scratch
+
+    cdef void aim(self, int64_t query) noexcept nogil:
+        """Choose the query to measure from."""
+
+    cdef void fetch(self, int64_t row) noexcept nogil:
+        """Lay out a row's coordinates against the query's."""
+
+    cdef void prefetch(self, int64_t row) noexcept nogil:
+        """Hint that a row will be measured soon."""
+
+    cdef double distance(self, int64_t row) noexcept nogil:
+        cdef double union
+        self.fetch(row)
+        if self.formula == EUCLIDEAN:
+            return sqrt(self.reduce(SK_SQUARED_GAPS))
+        if self.formula == SQEUCLIDEAN:
+            return self.reduce(SK_SQUARED_GAPS)
+        if self.formula == COSINE:
+            return self.cosine()
+        if self.formula == INNER_PRODUCT:
+            return 0.0 - self.reduce(SK_PRODUCTS)
+        if self.formula == MANHATTAN:
+            return self.reduce(SK_GAPS)
+        if self.formula == CHEBYSHEV:
+            return self.reduce(SK_LARGEST_GAP)
+        if self.formula == MINKOWSKI:
+            return self.minkowski()
+        if self.formula == HAMMING:
+            return self.reduce(SK_UNEQUAL) / self.d
+        union = self.reduce(SK_ANY_NONZERO)
+        return self.reduce(SK_ONE_NONZERO) / union if union else 0.0
+
+    @cython.final
+    cdef inline double reduce(self, sk_reduction reduction) noexcept nogil:
+        if self.row_is_float:
+            return self.kernels.reduce_float[<int>reduction](
+                self.query, <const float*>self.row, self.length
+            )
+        return self.kernels.reduce_double[<int>reduction](
+            self.query, <const double*>self.row, self.length
+        )
+
+    @cython.final
+    cdef double cosine(self) noexcept nogil:
+        cdef double product = self.reduce(SK_PRODUCTS)
+        cdef double row_squares = self.reduce(SK_ROW_SQUARES)
+        if row_squares == 0 or self.query_squares == 0:
+            return 1.0
+        if product == row_squares == self.query_squares:
+            return 0.0  # A copy: the square roots below might leave a crumb.
+        product /= sqrt(row_squares) * sqrt(self.query_squares)
+        return min(max(1.0 - product, 0.0), 2.0)
+
+    @cython.final
+    cdef double minkowski(self) noexcept nogil:
+        # Powers of gaps relative to the largest neither overflow nor all vanish.
+        cdef double largest = self.reduce(SK_LARGEST_GAP), total = 0, value
+        cdef int64_t j
+        if largest == 0:
+            return 0.0
+        for j in range(self.length):
+            if self.row_is_float:
+                value = (<const float*>self.row)[j]
+            else:
+                value = (<const double*>self.row)[j]
+            total += pow(fabs(self.query[j] - value) / largest, self.p)
+        return largest * pow(total, 1 / self.p)
+
+
+cdef inline double sum_of_squares(Ruler ruler) noexcept nogil:
+    return ruler.kernels.reduce_double[<int>SK_ROW_SQUARES](
+        ruler.query, ruler.query, ruler.length
+    )
+
+
+@cython.final
+cdef class DenseRuler(Ruler):
+    cdef Rows rows, queries
+
+    def __init__(self, X, Q):
+        self.rows, self.queries = Rows(X), Rows(Q)
+        Ruler.__init__(self, self.rows.d)
+        self.length, self.row_bytes = self.rows.d, self.rows.n_bytes
+        self.row_is_float = self.rows.kind == b"f" and self.rows.itemsize == 4
+
+    cdef void aim(self, int64_t query) noexcept nogil:
+        self.queries.load(query, self.query)
+        if self.formula == COSINE:
+            self.query_squares = sum_of_squares(self)
+
+    cdef void fetch(self, int64_t row) noexcept nogil:
+        if self.rows.kind == b"f" and self.rows.itemsize >= 4:
+            self.row = self.rows.data + row * self.rows.stride
+        else:
+            self.rows.load(row, self.scratch)
+
+    cdef void prefetch(self, int64_t row) noexcept nogil:
+        self.rows.prefetch(row)
+
+
+@cython.final
+cdef class SparseRows:
+    """A CSR matrix with indices of either width and values of either precision."""
+
+    cdef const int32_t[::1] narrow_starts, narrow_columns
+    cdef const int64_t[::1] wide_starts, wide_columns
+    cdef const float[::1] floats
+    cdef const double[::1] doubles
+    cdef bint is_narrow, is_float
+
+    def __init__(self, X):
+        self.is_narrow = X.indices.dtype == np.int32
+        self.is_float = X.dtype == np.float32
+        if self.is_narrow:
+            self.narrow_starts, self.narrow_columns = X.indptr, X.indices
+        else:
+            self.wide_starts, self.wide_columns = X.indptr, X.indices
+        if self.is_float:
+            self.floats = X.data
+        else:
+            self.doubles = X.data
+
+    cdef inline int64_t start(self, int64_t row) noexcept nogil:
+        return self.narrow_starts[row] if self.is_narrow else self.wide_starts[row]
+
+    cdef inline int64_t column(self, int64_t entry, int64_t end) noexcept nogil:
+        if entry == end:
+            return INT64_MAX
+        return self.narrow_columns[entry] if self.is_narrow else self.wide_columns[entry]
+
+    cdef inline double value(self, int64_t entry) noexcept nogil:
+        return self.floats[entry] if self.is_float else self.doubles[entry]
+
+
+@cython.final
+cdef class SparseRuler(Ruler):
+    """Merges two rows over the columns that either stores, then measures as if dense."""
+
+    cdef SparseRows rows, queries
+    cdef int64_t first, last
+
+    def __init__(self, X, Q):
+        self.rows, self.queries = SparseRows(X), SparseRows(Q)
+        Ruler.__init__(self, min(X.shape[1], X.nnz + Q.nnz))
+        self.row_bytes = 12 * (X.nnz // X.shape[0] + 1)
+
+    cdef void aim(self, int64_t query) noexcept nogil:
+        self.first, self.last = self.queries.start(query), self.queries.start(query + 1)
+        cdef int64_t j
+        if self.formula == COSINE:
+            self.length = self.last - self.first
+            for j in range(self.length):
+                self.query[j] = self.queries.value(self.first + j)
+            self.query_squares = sum_of_squares(self)
+
+    cdef void fetch(self, int64_t row) noexcept nogil:
+        cdef int64_t a = self.first, b = self.rows.start(row), length = 0, left, right
+        cdef int64_t row_end = self.rows.start(row + 1)
+        while a < self.last or b < row_end:
+            left, right = self.queries.column(a, self.last), self.rows.column(b, row_end)
+            self.query[length] = self.queries.value(a) if left <= right else 0
+            self.scratch[length] = self.rows.value(b) if right <= left else 0
+            a += left <= right
+            b += right <= left
+            length += 1
+        self.length = length

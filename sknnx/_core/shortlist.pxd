@@ -1,0 +1,31 @@
+from libc.stdint cimport int32_t, int64_t
+
+from sknnx._core.heap cimport Neighbor
+from sknnx._core.memory cimport Arena
+from sknnx._core.ruler cimport Ruler
+
+
+cdef struct Shortlist:
+    double threshold  # No row whose score is above this can be among the k best.
+    int64_t count
+    int32_t* ids
+    float* lower
+    float* upper
+    Neighbor* tightest  # A heap of the k least upper bounds.
+
+
+cdef class Shortlists:
+    cdef Arena arena
+    cdef Ruler ruler
+    cdef Shortlist* lists
+    cdef Neighbor* best
+    cdef const int64_t[::1] queries
+    cdef const double[:, ::1] terms
+    cdef int64_t k, capacity, lookahead
+    cdef bint has_repeats, squares
+
+    cdef void offer(self, int64_t i, int32_t row, float lower, float upper) noexcept nogil
+    cdef void make_room(self, int64_t i) noexcept nogil
+    cdef void settle(self, int64_t i) noexcept nogil
+    cdef void measure(self, Shortlist* shortlist, int64_t first, int64_t last) noexcept nogil
+    cdef double score(self, int64_t i, double distance) noexcept nogil

@@ -1,0 +1,133 @@
+"""From bounds on scores to true neighbours, measuring as few rows as will do.
+
+Each query keeps the rows whose lower bound is under the k-th least upper bound. At the
+end it measures the k most promising, and then only those whose lower bound still
+beats the k-th true distance. So re-ranking has no size to tune: it grows by itself
+where codes are too coarse to tell rows apart.
+"""
+
+cimport cython
+from libc.math cimport INFINITY
+
+from sknnx._core.heap cimport heap_clear, heap_offer
+from sknnx._core.ruler cimport EUCLIDEAN
+
+
+cdef inline int64_t keep_under(
+    Shortlist* shortlist, int64_t first, double threshold
+) noexcept nogil:
+    """Drop the rows from `first` on that are certainly above the threshold."""
+    cdef int64_t j, kept = first
+    for j in range(first, shortlist.count):
+        shortlist.ids[kept] = shortlist.ids[j]
+        shortlist.lower[kept] = shortlist.lower[j]
+        shortlist.upper[kept] = shortlist.upper[j]
+        kept += shortlist.lower[j] <= threshold
+    shortlist.count = kept
+    return kept
+
+
+cdef inline int64_t bring_forward(Shortlist* shortlist) noexcept nogil:
+    """Move the rows with the least upper bounds to the front; return their count."""
+    cdef int32_t* ids = shortlist.ids
+    cdef float* lower = shortlist.lower
+    cdef int64_t j, front = 0
+    for j in range(shortlist.count):
+        if shortlist.upper[j] <= shortlist.threshold:
+            ids[front], ids[j] = ids[j], ids[front]
+            lower[front], lower[j] = lower[j], lower[front]
+            front += 1
+    return front
+
+
+@cython.final
+cdef class Shortlists:
+    """One shortlist for each of ``queries``, which index the ruler's and the terms."""
+
+    def __init__(self, Ruler ruler, queries, terms, int64_t k, bint exact, bint repeats):
+        self.ruler, self.queries, self.terms = ruler, queries, terms
+        self.k, self.has_repeats = k, repeats
+        self.squares = ruler.formula == EUCLIDEAN
+        self.capacity = (4 * k + 256 if exact else 2 * k + 44) // 16 * 16
+        self.lookahead = max(2048 // ruler.row_bytes, 1)
+        self.arena = Arena()
+        cdef int64_t i, n = self.queries.shape[0]
+        cdef int64_t size = k * sizeof(Neighbor) + 12 * self.capacity
+        cdef char* memory = <char*>self.arena.take(n * size)
+        self.lists = <Shortlist*>self.arena.take(n * sizeof(Shortlist))
+        self.best = <Neighbor*>self.arena.take(k * sizeof(Neighbor))
+        cdef Shortlist* shortlist
+        with nogil:
+            for i in range(n):
+                shortlist = self.lists + i
+                shortlist.threshold, shortlist.count = INFINITY, 0
+                shortlist.tightest = <Neighbor*>(memory + i * size)
+                shortlist.ids = <int32_t*>(shortlist.tightest + k)
+                shortlist.lower = <float*>(shortlist.ids + self.capacity)
+                shortlist.upper = shortlist.lower + self.capacity
+                heap_clear(shortlist.tightest, k)
+
+    cdef void offer(self, int64_t i, int32_t row, float lower, float upper) noexcept nogil:
+        cdef Shortlist* shortlist = self.lists + i
+        cdef const int32_t* ids = shortlist.ids
+        cdef int64_t j, count = shortlist.count
+        cdef int32_t seen = 0
+        if self.has_repeats:
+            for j in range(count):
+                seen |= ids[j] == row
+            if seen:
+                return
+        shortlist.ids[count] = row
+        shortlist.lower[count], shortlist.upper[count] = lower, upper
+        shortlist.count = count + 1
+        if upper < shortlist.threshold:
+            heap_offer(shortlist.tightest, self.k, upper, row)
+            shortlist.threshold = shortlist.tightest[0].distance
+        if shortlist.count == self.capacity:
+            self.make_room(i)
+
+    cdef void make_room(self, int64_t i) noexcept nogil:
+        cdef Shortlist* shortlist = self.lists + i
+        if 4 * keep_under(shortlist, 0, shortlist.threshold) <= 3 * self.capacity:
+            return
+        # The bounds are too loose to choose by, so let true distances stand in.
+        self.settle(i)
+        cdef int64_t j
+        cdef double score
+        heap_clear(shortlist.tightest, self.k)
+        for j in range(self.k):
+            shortlist.ids[j] = self.best[j].index
+            shortlist.lower[j] = shortlist.upper[j] = -INFINITY
+            score = self.score(i, self.best[j].distance)
+            heap_offer(shortlist.tightest, self.k, score, self.best[j].index)
+        shortlist.count = self.k
+        shortlist.threshold = shortlist.tightest[0].distance
+
+    cdef void settle(self, int64_t i) noexcept nogil:
+        """Leave the shortlist's true top k in the heap `best`."""
+        cdef Shortlist* shortlist = self.lists + i
+        cdef int64_t front = bring_forward(shortlist)
+        heap_clear(self.best, self.k)
+        self.ruler.aim(self.queries[i])
+        self.measure(shortlist, 0, front)
+        keep_under(shortlist, front, self.score(i, self.best[0].distance))
+        self.measure(shortlist, front, shortlist.count)
+
+    cdef void measure(self, Shortlist* shortlist, int64_t first, int64_t last) noexcept nogil:
+        cdef const int32_t* ids = shortlist.ids
+        cdef int64_t j
+        for j in range(first, min(first + self.lookahead, last)):
+            self.ruler.prefetch(ids[j])
+        for j in range(first, last):
+            if j + self.lookahead < last:
+                self.ruler.prefetch(ids[j + self.lookahead])
+            heap_offer(self.best, self.k, self.ruler.distance(ids[j]), ids[j])
+
+    cdef double score(self, int64_t i, double distance) noexcept nogil:
+        """A true distance on the scale of the scores."""
+        cdef int64_t query = self.queries[i]
+        if distance == INFINITY:
+            return INFINITY
+        if self.squares:
+            distance *= distance
+        return self.terms[query, 2] * distance + self.terms[query, 3]

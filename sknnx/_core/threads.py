@@ -1,0 +1,153 @@
+"""The one threading helper: ``nogil`` kernels over ranges of rows.
+
+Threads live for one call, so there is no pool to inherit across a fork. The caller
+only waits, which leaves it free to take Ctrl-C and raise the flag that kernels watch.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from .progress import Progress
+
+T = TypeVar("T")
+
+# Costs are rough nanoseconds, worked out from sizes. They shape chunks, never results.
+_INLINE_COST = 4e5
+_CHUNK_COST = 1e8
+
+_local = threading.local()
+_NEVER = bytes(1)
+
+
+def stop_flag() -> bytes | bytearray:
+    """A byte that turns non-zero when this thread's work is no longer wanted."""
+    return getattr(_local, "stop", _NEVER)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """A budget of threads, and where their progress goes."""
+
+    n_threads: int = 1
+    verbose: bool = False
+    progress: Progress | None = None
+
+    def stage(self, label: str, total: int) -> Workers:
+        """Workers that count their items towards a new line of progress."""
+        if not self.verbose:
+            return self.quiet
+        return Workers(self.n_threads, progress=Progress(label, total))
+
+    @property
+    def quiet(self) -> Workers:
+        if self.verbose or self.progress:
+            return Workers(self.n_threads)
+        return self
+
+    def map(
+        self,
+        task: Callable[[slice], T],
+        n_items: int,
+        cost: float,
+        least: int = 1,
+        most: int | None = None,
+    ) -> list[T]:
+        """Call ``task`` on consecutive slices of the items; return its results.
+
+        ``cost`` is that of one item. A slice has at most ``most`` items. A task that
+        watches `stop_flag` may ask for slices of ``least``, however long they take.
+        """
+        size = min(max(int(_CHUNK_COST / max(cost, 1)), least), most or n_items)
+        is_small = n_items * cost < _INLINE_COST
+        n_threads = 1 if is_small else self.n_threads
+        n_chunks = min(-(-n_items // (max(size, 1) * n_threads)) * n_threads, n_items)
+
+        def run(chunk: int) -> T:
+            first, last = (n_items * c // n_chunks for c in (chunk, chunk + 1))
+            result = task(slice(first, last))
+            if self.progress:
+                self.progress.advance(last - first)
+            return result
+
+        if is_small or hasattr(_local, "stop"):
+            return [run(chunk) for chunk in range(n_chunks)]
+        return _run_on_threads(run, n_chunks, n_threads)
+
+
+def _run_on_threads(run: Callable[[int], T], n_chunks: int, n_threads: int) -> list[T]:
+    results: list[Any] = [None] * n_chunks
+    errors: list[BaseException] = []
+    chunks, stop = iter(range(n_chunks)), bytearray(1)
+    lock = threading.Lock()
+
+    def work() -> None:
+        _local.stop = stop
+        try:
+            while not stop[0]:
+                with lock:
+                    chunk = next(chunks, None)
+                if chunk is None:
+                    break
+                results[chunk] = run(chunk)
+        except BaseException as error:
+            errors.append(error)
+            stop[0] = 1
+
+    threads = [
+        threading.Thread(target=work, name="sknnx", daemon=True)
+        for _ in range(min(n_threads, n_chunks))
+    ]
+    try:
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            while thread.is_alive():
+                thread.join(0.05)  # A bare join would miss a simulated interrupt.
+    finally:
+        stop[0] = 1
+    if errors:
+        raise errors[0]
+    return results
+
+
+@cache
+def _blas_pools() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _BlasLimit:
+    """BLAS's thread count is global: the first caller sets it, the last restores it."""
+
+    def __init__(self) -> None:
+        self.reset()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self.reset)
+
+    def reset(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @contextmanager
+    def __call__(self, n_threads: int) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._limiter = _blas_pools().limit(limits=n_threads)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._limiter.restore_original_limits()
+
+
+limit_blas = _BlasLimit()

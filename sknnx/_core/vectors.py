@@ -1,0 +1,46 @@
+"""Small reductions over dense or CSR rows, in bounded memory."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from .rows import largest_magnitude
+from .threads import Workers
+
+Matrix: TypeAlias = Any
+"""A 2-D array that `Rows` can read, or a CSR matrix with sorted, distinct indices."""
+
+Neighbors: TypeAlias = tuple[np.ndarray, np.ndarray]
+"""Distances and indices, one row a query. A missing neighbour is (inf, -1)."""
+
+
+def empty_neighbors(n_queries: int, k: int) -> Neighbors:
+    return np.empty((n_queries, k)), np.empty((n_queries, k), np.int64)
+
+
+def largest_value(X: Matrix, workers: Workers) -> float:
+    """The largest absolute value in X; not finite if some entry is not."""
+    if sp.issparse(X):
+        return float(np.maximum(X.data.max(initial=0), -X.data.min(initial=0)))
+    parts = workers.map(lambda rows: largest_magnitude(X[rows]), len(X), X.shape[1] / 4)
+    return parts[0] if len(parts) == 1 else float(np.max(parts))
+
+
+def squared_norms(X: Matrix) -> np.ndarray:
+    if sp.issparse(X):
+        squares = (np.square(X.data, dtype=np.float64), X.indices, X.indptr)
+        return sp.csr_array(squares, shape=X.shape).sum(axis=1)
+    return np.einsum("ij,ij->i", X, X, dtype=np.float64)
+
+
+def row_norms(X: Matrix) -> np.ndarray:
+    return np.sqrt(squared_norms(X))
+
+
+def unit_rows(X: np.ndarray) -> np.ndarray:
+    """Scale rows to unit length. Zero rows stay zero."""
+    norms = row_norms(X)
+    return X / np.where(norms > 0, norms, 1)[:, None]

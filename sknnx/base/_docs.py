@@ -1,0 +1,64 @@
+"""The descriptions of the contract's parameters, which every searcher's docstring shares."""
+
+from __future__ import annotations
+
+import re
+from textwrap import dedent, indent
+from typing import TypeVar
+
+T = TypeVar("T", bound=type)
+
+_ENTRIES = {
+    "n_neighbors": """
+        n_neighbors : int, default=5
+            How many neighbours to find.""",
+    "metric": """
+        metric : str or callable, default="euclidean"
+            The distance, in SciPy's conventions. "inner_product" is ``-<q, u>``.
+        p : float, default=2
+            The power of the "minkowski" metric.
+        metric_params : dict, default=None
+            Keyword arguments of a callable metric, or of one of SciPy's.""",
+    "output": """
+        mode : {"distance", "connectivity"}, default="distance"
+            What `transform` stores.
+        radius : float, default=1.0
+            The default of the radius methods.""",
+    "target_recall": """
+        target_recall : float, default=0.95
+            The share of the true neighbours to find, on average over new queries.
+            It can be changed after `fit`.""",
+    "random_state": """
+        random_state : int, RandomState, Generator or None, default=None
+            Fixes the index, whatever ``n_jobs`` is.""",
+    "running": """
+        n_jobs : int or None, default=-1
+            Threads. -1 is every core that the process may use. None is one, unless
+            a joblib context says otherwise.
+        verbose : bool, default=False
+            Whether to show progress on standard error.""",
+    "fitted": """
+        n_samples_fit_ : int
+            The number of fitted rows.
+        n_features_in_ : int
+            Their number of features.
+        feature_names_in_ : ndarray of shape (n_features_in_,)
+            The features' names, if X had any.
+        effective_metric_ : str or callable
+            The metric, with aliases resolved.""",
+    "estimated_recall": """
+        estimated_recall_ : float
+            The recall that calibration measured at the effort in use. NaN if a fixed
+            effort made `fit` skip it.""",
+}
+
+
+def fill_docstring(cls: T) -> T:
+    """Replace each line that is only ``{entry}`` with that entry."""
+    if cls.__doc__:
+        cls.__doc__ = re.sub(
+            r"(?m)^( *)\{(\w+)\}$",
+            lambda line: indent(dedent(_ENTRIES[line[2]]).strip(), line[1]),
+            cls.__doc__,
+        )
+    return cls

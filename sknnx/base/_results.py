@@ -1,0 +1,80 @@
+"""Reshaping found neighbours: without self, within a radius, as a sparse graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn import get_config
+
+from .._core.machine import require_memory
+from .._core.vectors import Neighbors
+
+
+def drop_self(found: Neighbors, rows: np.ndarray) -> Neighbors:
+    """Remove each query's own row, or else the farthest, from k + 1 neighbours."""
+    distances, indices = found
+    keep = indices != rows[:, None]
+    keep[keep.all(axis=1), -1] = False
+    return distances[keep].reshape(len(rows), -1), indices[keep].reshape(len(rows), -1)
+
+
+def put_self_first(found: Neighbors) -> Neighbors:
+    """Make each row its own first neighbour, even among its copies."""
+    rows = np.arange(len(found[0]))
+    distances, indices = drop_self(found, rows)
+    return np.c_[np.zeros(len(rows)), distances], np.c_[rows, indices]
+
+
+def within_radius(
+    search: Callable[[np.ndarray, int], Neighbors],
+    n_queries: int,
+    n_rows: int,
+    radius: float,
+    skip_self: bool,
+) -> Neighbors:
+    """Ask ``search(queries, k)`` for ever more neighbours, until one is too far."""
+    distances, indices = np.empty(n_queries, object), np.empty(n_queries, object)
+    pending, k, n_found = np.arange(n_queries), 32, 0
+    while len(pending):
+        k, unfinished = min(k, n_rows), []
+        for queries in np.array_split(pending, min(len(pending) * k // 2**22 + 1, len(pending))):
+            gaps, rows = search(queries, k)
+            inside = (gaps <= radius) & (rows >= 0)
+            is_cut = inside[:, -1] & (k < n_rows)
+            unfinished.append(queries[is_cut])
+            if skip_self:
+                inside &= rows != queries[:, None]
+            for i in np.flatnonzero(~is_cut):
+                query, keep = queries[i], inside[i]
+                distances[query], indices[query] = gaps[i, keep], rows[i, keep]
+            n_found += int(inside[~is_cut].sum())
+        pending = np.concatenate(unfinished)
+        require_memory(
+            16 * (n_found + len(pending) * k),
+            f"The neighbours within radius {radius}",
+            "Lower the radius, or pass fewer queries.",
+        )
+        k *= 8
+    return distances, indices
+
+
+def to_graph(
+    values: np.ndarray, indices: np.ndarray, lengths: np.ndarray, n_rows: int, dtype: Any
+) -> Any:
+    """CSR with its rows in the given order and its zeros stored."""
+    largest, limits = values.max(initial=0), np.finfo(dtype)
+    if largest > float(limits.max) or 0 < largest < float(limits.tiny):
+        raise ValueError(
+            f"Distances of about {largest:.3g} do not fit a {np.dtype(dtype)} graph. "
+            "Rescale the data, or pass it as float64."
+        )
+    index_type = sp.get_index_dtype(maxval=max(len(indices), n_rows))
+    starts = np.concatenate([[0], lengths.cumsum()]).astype(index_type)
+    wants_arrays = get_config().get("sparse_interface") == "sparray"
+    return (sp.csr_array if wants_arrays else sp.csr_matrix)(
+        (values.astype(dtype, copy=False), indices.astype(index_type), starts),
+        shape=(len(lengths), n_rows),
+    )

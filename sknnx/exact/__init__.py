@@ -1,0 +1,5 @@
+"""Exhaustive search (chapter 1)."""
+
+from ._brute import BruteSearcher
+
+__all__ = ["BruteSearcher"]
