@@ -11,6 +11,10 @@ cdef struct Bounds:
     double base
     double spread
     double spread_per_step
+    # A lower bound under `near` holds only once both ends move out by `extra_per_step`
+    # times the point's step.
+    double near
+    double extra_per_step
 
 
 cdef class Lists:
@@ -51,6 +55,8 @@ cdef inline float cut_for(
     kernels.lane_minima(scores, n // 16 * 16, n_lanes, minima)
     for j in range(n_lanes):
         low, high = min(low, minima[j]), max(high, minima[j])
+    if k == 1:
+        return low
     for _ in range(10):
         middle, count = (low + high) / 2, 0
         for j in range(n_lanes):

@@ -6,7 +6,10 @@ Let a and b be a query's and a point's residuals in steps, rounded to A and B. T
 
 Cauchy-Schwarz bounds both terms, which gives the margin of an exact search. An
 approximate search treats the rounding errors as uniform noise instead, and allows
-`DEVIATIONS` standard deviations of the sum. kernels.h draws the layout.
+for a few standard deviations, so that a slip only swaps near ties. That fails for a
+point much nearer the query than the list's centre is: the noise then swamps the
+distance, and is no longer independent of the vectors. Within `NEAR` times the centre's
+squared distance, the rigorous margin applies. kernels.h draws the layout.
 """
 
 cimport cython
@@ -25,7 +28,7 @@ from sknnx._core.simd cimport (
     sk_encoding,
 )
 
-cdef double DEVIATIONS = 2.0
+cdef double NEAR = 0.15
 cdef int64_t TILE_BYTES = 1 << 17
 
 
@@ -54,6 +57,7 @@ def encode_blocks(lists, X, const int64_t[::1] owners, int64_t first_block) -> t
     cdef double lack, norm = 0, error = 0
     cdef sk_encoding encoding
     cdef uint8_t* column
+    cdef float squared_error = 0
     with nogil:
         for block in range(first_block, first_block + owners.shape[0]):
             memset(&codes[block, 0], SK_POINT_OFFSET, SK_BLOCK * width)
@@ -70,11 +74,12 @@ def encode_blocks(lists, X, const int64_t[::1] owners, int64_t first_block) -> t
                     width,
                     SK_POINT_LIMIT,
                     code,
+                    &squared_error,
                 )
                 steps[slot] = encoding.step
                 biases[slot] = shrink * (encoding.squared_norm + lack)
                 norm = max(norm, sqrt(encoding.squared_norm) / encoding.step)
-                error = max(error, sqrt(encoding.squared_error))
+                error = max(error, sqrt(squared_error))
                 for j in range(width):
                     code[j] += SK_POINT_OFFSET
                 column = &codes[block, 4 * (slot % SK_BLOCK)]
@@ -119,18 +124,23 @@ cdef class Lists:
         """Encode a query for one list, so that its scores come out as lower bounds."""
         # An inner product takes the query whole: the last centre is the origin.
         cdef int64_t origin = self.centers.shape[0] - 1 if self.is_product else which
+        cdef float squared_error = self.width / 4.0  # The worst case, unless measured.
         cdef sk_encoding encoding = self.kernels.encode(
-            query, &self.centers[origin, 0], self.width, SK_QUERY_LIMIT, code
+            query,
+            &self.centers[origin, 0],
+            self.width,
+            SK_QUERY_LIMIT,
+            code,
+            &squared_error if exact else NULL,
         )
         cdef double norm = sqrt(encoding.squared_norm) / encoding.step
-        cdef double error = sqrt(encoding.squared_error)
+        cdef double error = sqrt(squared_error)
         cdef double margin = error * self.code_norm + (norm + error) * self.code_error
         margin = 1.001 * margin + 1e-6 * norm * self.code_norm + 1
+        cdef double rigorous = margin
+        cdef double deviation = sqrt((norm * norm + self.code_norm * self.code_norm) / 12)
         if not exact:
-            margin = min(
-                margin,
-                DEVIATIONS * sqrt((norm * norm + self.code_norm * self.code_norm) / 12),
-            )
+            margin = min(margin, deviation * (4 if self.is_product else 1.25))
         probe.code, probe.margin = code, <int32_t>margin + 1
         probe.factor = -encoding.step if self.is_product else -2 * encoding.step
 
@@ -143,4 +153,10 @@ cdef class Lists:
             # distance from the frame's centre rather than from the list's.
             middle = encoding.squared_norm
             slack = self.tolerance * middle + 1e-9 * reach * reach
-        return Bounds(middle - slack, 2 * slack, -2.0 * probe.factor * probe.margin)
+        return Bounds(
+            base=middle - slack,
+            spread=2 * slack,
+            spread_per_step=-2.0 * probe.factor * probe.margin,
+            near=-INFINITY if exact or self.is_product else NEAR * middle,
+            extra_per_step=-probe.factor * (rigorous - margin),
+        )

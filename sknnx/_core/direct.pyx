@@ -48,7 +48,7 @@ def measure_listed(
             for j in range(n_candidates):
                 row = candidates[query, j]
                 if j + 2 < n_candidates and candidates[query, j + 2] >= 0:
-                    ruler.prefetch(candidates[query, j + 2])
+                    ruler.expect(candidates[query, j + 2])
                 if row >= 0 and (j == 0 or row != candidates[query, j - 1]):
                     heap_offer(heap, k, ruler.distance(row), row)
             heap_write(heap, k, &distances[query, 0], &indices[query, 0])

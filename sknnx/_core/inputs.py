@@ -25,15 +25,17 @@ def check_rows(estimator: Any, X: Any, *, reset: bool, workers: Workers) -> Matr
     if reset and shape and (shape[0] or 0) > MAX_ROWS:
         raise ValueError(f"X has {shape[0]:,} rows, but the limit is {MAX_ROWS:,}.")
     rows = X if is_plain else _convert(estimator, X)
-    if (
-        reset
-        or not is_plain
-        or X.shape[1] != estimator.n_features_in_
-        or hasattr(estimator, "feature_names_in_")
-    ):
-        validate_data(estimator, X if shape else rows, reset=reset, skip_check_array=True)
+    is_frame = hasattr(X, "columns")
+    if is_frame:  # Names come first: aligning wrong ones may be what made a NaN.
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
     if rows.dtype.kind == "f":
         _check_values(rows, reset, workers)
+    if not is_frame and (
+        reset
+        or rows.shape[1] != estimator.n_features_in_
+        or hasattr(estimator, "feature_names_in_")
+    ):
+        validate_data(estimator, rows, reset=reset, skip_check_array=True)
     return rows
 
 

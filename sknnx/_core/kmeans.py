@@ -30,16 +30,20 @@ class Centroids:
         """Rough nanoseconds to find one vector's k nearest."""
         return scan_cost(*self.vectors.shape) + 100 * k + self.vectors.shape[1]
 
-    def nearest(self, vectors: np.ndarray, k: int, workers: Workers) -> np.ndarray:
+    def nearest(
+        self, vectors: np.ndarray, k: int, workers: Workers
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The scores and the labels of each vector's k nearest centroids, in order."""
+        scores = np.empty((len(vectors), k), np.float32)
         labels = np.empty((len(vectors), k), np.int32)
         workers.map(
             lambda rows: nearest_centroids(
-                self.table, self.vectors, vectors[rows], labels[rows]
+                self.table, self.vectors, vectors[rows], scores[rows], labels[rows]
             ),
             len(vectors),
             self.cost(k),
         )
-        return labels
+        return scores, labels
 
 
 def sum_by_label(vectors: np.ndarray, labels: np.ndarray, n_labels: int) -> np.ndarray:
@@ -63,7 +67,7 @@ def kmeans(
     workers = workers.stage("clustering", n_rounds * len(vectors))
     centroids = vectors[rng.choice(len(vectors), n_clusters, replace=False)]
     for rounds_left in reversed(range(n_rounds)):
-        labels = Centroids.of(centroids).nearest(vectors, 1, workers).ravel()
+        labels = Centroids.of(centroids).nearest(vectors, 1, workers)[1].ravel()
         sizes = np.bincount(labels, minlength=n_clusters)
         sums = sum_by_label(vectors, labels, n_clusters)
         np.divide(sums, sizes[:, None], out=centroids, where=sizes[:, None] > 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +15,12 @@ from .ruler import make_ruler
 from .scan import scan_lists
 from .simd import BLOCK
 from .threads import Workers
-from .vectors import Neighbors, empty_neighbors, row_norms
+from .vectors import Neighbors, empty_neighbors, row_norms, stable_order
 
 _SCRATCH_BYTES = 2**26
 
 
-def scan_cost(n_points: float, width: int) -> float:
+def scan_cost(n_points: Any, width: int) -> Any:
     """Rough nanoseconds to score that many codes."""
     return n_points * (width + 32) / 100
 
@@ -100,25 +101,27 @@ class CodeLists:
         routes: np.ndarray,
         k: int,
         workers: Workers,
-        last_share: float = 1.0,
         exact: bool = False,
     ) -> Neighbors:
         """Find each query's k nearest rows of X in the lists on its route."""
         found = empty_neighbors(len(Q), k)
         metric = Metric(self.frame.metric)
         # Queries that start in nearby lists share the others, so they share a thread.
-        order = np.argsort(routes[:, 0], kind="stable")
+        order = stable_order(routes[:, 0], len(self.sizes))
+        # Routes differ in length, so equal shares of the work are not equal counts.
+        sampled = routes[order[::8]]
+        n_points = np.where(sampled >= 0, self.sizes[sampled] + 4 * BLOCK, 0).sum(axis=1)
+        costs = scan_cost(n_points, self.frame.width) + k * (100 + X.shape[1] / 3)
+        finished = np.repeat(costs, 8)[: len(Q)].cumsum()
+        finished = finished / finished[-1] * len(Q)
 
-        def scan(part: slice) -> None:
+        def scan(share: slice) -> None:
+            first, last = np.searchsorted(finished, [share.start, share.stop], "right")
             ruler = make_ruler(metric, X, Q)
-            scan_lists(
-                self, ruler, framed, order[part], routes, last_share, exact, *found
-            )
+            scan_lists(self, ruler, framed, order[first:last], routes, exact, *found)
 
-        n_points = routes.shape[1] * len(self.ids) / len(self.sizes)
-        cost = scan_cost(n_points, self.frame.width) + k * (200 + X.shape[1])
-        scratch = 64 * (k + 64) + 8 * routes.shape[1] + self.frame.width
-        workers.map(scan, len(Q), cost, least=256, most=_SCRATCH_BYTES // scratch + 1)
+        scratch = 64 * (k + 64) + 4 * routes.shape[1] + self.frame.width
+        workers.map(scan, len(Q), costs.mean(), 256, _SCRATCH_BYTES // scratch + 1)
         return found
 
 
@@ -127,9 +130,7 @@ def _fill_slots(labels: np.ndarray, sizes: np.ndarray, n_slots: np.ndarray) -> n
     is_used = np.repeat(
         np.tile([True, False], len(sizes)), np.c_[sizes, n_slots - sizes].ravel()
     )
-    # NumPy sorts 16-bit keys in linear time.
-    keys = labels.ravel().astype(np.min_scalar_type(len(sizes)))
-    rows = np.argsort(keys, kind="stable")
+    rows = stable_order(labels.ravel(), len(sizes))
     rows //= labels.shape[1]
     ids = np.full(len(is_used), -1, np.int32)
     ids[is_used] = rows

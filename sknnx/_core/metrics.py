@@ -85,7 +85,10 @@ class Metric:
         if self.function is not None:
             rows = _float_rows(X)
             block = np.array(
-                [[self.function(q, u, **self.params) for u in rows] for q in _float_rows(Q)],
+                [
+                    [self.function(q, u, **self.params) for u in rows]
+                    for q in _float_rows(Q)
+                ],
                 dtype=float,
             )
         elif self.name == "haversine":

@@ -81,6 +81,13 @@ def draw_seed(random_state: Any) -> int:
         ) from error
 
 
+def keep_parameters(estimator: Any, arguments: dict[str, Any]) -> None:
+    """Store a constructor's ``locals()`` as they are, as scikit-learn asks."""
+    for name, value in arguments.items():
+        if name not in ("self", "__class__"):
+            setattr(estimator, name, value)
+
+
 def unfitted_copy(estimator: Any) -> Any:
     """A shallow copy without the public fitted attributes."""
     copy = object.__new__(type(estimator))

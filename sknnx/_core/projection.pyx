@@ -10,8 +10,8 @@ from sknnx._core.simd cimport (
     current_kernels,
 )
 
-# The largest coordinate whose squares can be summed in float32.
-cdef double REACH = 2.0 ** 50
+# The longest vector whose products with others are safe in float32.
+cdef double REACH = 2.0 ** 60
 
 
 cdef class Projector:
@@ -28,7 +28,7 @@ cdef class Projector:
         cdef double* row = self.row
         self.rows.load(i, row)
         cdef double norm = sqrt(
-            current_kernels().reduce_double[<int>SK_ROW_SQUARES](row, row, d)
+            current_kernels().reduce_double[<int>SK_ROW_SQUARES](row, row, d, row)
         )
         cdef double inverse = 1 / norm if norm else 0.0
         for j in range(d):
@@ -43,14 +43,16 @@ cdef class Projector:
         """
         cdef int64_t j, d = self.rows.d
         cdef const double* offset = &self.offset[0]
-        cdef const double* row = self.row
-        cdef double scale = self.scale, lack = 0
-        if not self.on_sphere:
-            self.rows.load(i, self.row)
-        elif self.load_unit(i) == 0:
-            lack = scale * scale
-        for j in range(d):
-            out[j] = <float>((row[j] - offset[j]) * scale)
+        cdef const char* row = self.rows.data + i * self.rows.stride
+        cdef double lack = 0
+        if self.rows.is_float and not self.on_sphere:
+            current_kernels().shift_float(<const float*>row, offset, self.scale, d, out)
+        else:
+            if not self.on_sphere:
+                self.rows.load(i, self.row)
+            elif self.load_unit(i) == 0:
+                lack = self.scale * self.scale
+            current_kernels().shift_double(self.row, offset, self.scale, d, out)
         for j in range(d, self.width):
             out[j] = 0
         return lack
@@ -84,13 +86,16 @@ def project_queries(frame, Q, float[:, ::1] out, double[:, ::1] terms) -> None:
                     out[i, j] = row[j] if j < d else 0
                 terms[i, 2] = scale / norm if norm else 0.0
                 terms[i, 3] = scale * current_kernels().reduce_double[<int>SK_PRODUCTS](
-                    row, offset, d
+                    row, offset, d, row
                 )
                 continue
             terms[i, 0] = projector.project(i, &out[i, 0])
-            extent = current_kernels().reduce_double[<int>SK_LARGEST_GAP](row, offset, d)
-            if extent * scale > REACH:
+            if not current_kernels().dot(&out[i, 0], &out[i, 0], out.shape[1]) < REACH**2:
+                projector.rows.load(i, row)
+                extent = current_kernels().reduce_double[<int>SK_LARGEST_GAP](
+                    row, offset, d, row
+                )
                 # Keep the direction for routing, and trust no bound.
                 for j in range(d):
-                    out[i, j] = (row[j] - offset[j]) / extent * REACH
+                    out[i, j] = (row[j] - offset[j]) / extent * REACH / sqrt(d)
                 terms[i, 1] = INFINITY

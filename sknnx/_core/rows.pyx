@@ -18,7 +18,7 @@ from libc.stdint cimport (
 from libc.string cimport memcpy
 
 from sknnx._core.memory cimport Arena
-from sknnx._core.simd cimport sk_prefetch
+from sknnx._core.simd cimport current_kernels, sk_prefetch
 
 cnp.import_array()
 
@@ -75,12 +75,13 @@ cdef class Rows:
         self.n, self.d, self.stride = X.shape[0], X.shape[1], X.strides[0]
         self.kind, self.itemsize = X.descr.kind, cnp.PyArray_ITEMSIZE(X)
         self.n_bytes = self.d * self.itemsize
+        self.is_float = self.kind == b"f" and self.itemsize == 4
 
     cdef void load(self, int64_t i, double* out) noexcept nogil:
         cdef const char* row = self.data + i * self.stride
         if self.kind == b"f":
             if self.itemsize == 4:
-                widen(<const float*>row, self.d, out)
+                current_kernels().widen(<const float*>row, self.d, out)
             elif self.itemsize == 8:
                 widen(<const double*>row, self.d, out)
             else:
@@ -129,7 +130,6 @@ def largest_magnitude(X) -> float:
     cdef Rows rows = Rows(X)
     cdef Arena arena = Arena()
     cdef double* row = <double*>arena.take(8 * rows.d)
-    cdef bint is_float = rows.kind == b"f" and rows.itemsize == 4
     cdef uint64_t bits = 0
     cdef uint32_t narrow_bits
     cdef float narrow = 0
@@ -137,7 +137,7 @@ def largest_magnitude(X) -> float:
     cdef int64_t i
     with nogil:
         for i in range(rows.n):
-            if is_float:
+            if rows.is_float:
                 bits = max(bits, top_bits(rows.data + i * rows.stride, rows.d, 4))
             else:
                 rows.load(i, row)
@@ -145,4 +145,4 @@ def largest_magnitude(X) -> float:
     narrow_bits = <uint32_t>bits
     memcpy(&narrow, &narrow_bits, 4)
     memcpy(&wide, &bits, 8)
-    return narrow if is_float else wide
+    return narrow if rows.is_float else wide

@@ -26,12 +26,15 @@ cdef class Ruler:
     cdef double* query
     cdef double* scratch
     cdef const void* row
+    cdef const void* ahead
     cdef bint row_is_float
     cdef int64_t length
 
     cdef void aim(self, int64_t query) noexcept nogil
     cdef void fetch(self, int64_t row) noexcept nogil
     cdef void prefetch(self, int64_t row) noexcept nogil
+    cdef void prefetch_query(self, int64_t query) noexcept nogil
+    cdef void expect(self, int64_t row) noexcept nogil
     cdef double distance(self, int64_t row) noexcept nogil
     cdef double reduce(self, sk_reduction reduction) noexcept nogil
     cdef double cosine(self) noexcept nogil

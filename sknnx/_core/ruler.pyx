@@ -54,7 +54,7 @@ cdef class Ruler:
         self.arena = Arena()
         self.query = <double*>self.arena.take(8 * longest)
         self.scratch = <double*>self.arena.take(8 * longest)
-        self.row = self.scratch
+        self.row = self.ahead = self.scratch
 
     cdef void aim(self, int64_t query) noexcept nogil:
         """Choose the query to measure from."""
@@ -63,7 +63,13 @@ cdef class Ruler:
         """Lay out a row's coordinates against the query's."""
 
     cdef void prefetch(self, int64_t row) noexcept nogil:
-        """Hint that a row will be measured soon."""
+        """Start fetching a row that will be measured soon."""
+
+    cdef void prefetch_query(self, int64_t query) noexcept nogil:
+        """Start fetching a query that will be aimed at soon."""
+
+    cdef void expect(self, int64_t row) noexcept nogil:
+        """Like `prefetch`, but spread over the next measurement, which it overlaps."""
 
     cdef double distance(self, int64_t row) noexcept nogil:
         cdef double union
@@ -91,10 +97,10 @@ cdef class Ruler:
     cdef inline double reduce(self, sk_reduction reduction) noexcept nogil:
         if self.row_is_float:
             return self.kernels.reduce_float[<int>reduction](
-                self.query, <const float*>self.row, self.length
+                self.query, <const float*>self.row, self.length, self.ahead
             )
         return self.kernels.reduce_double[<int>reduction](
-            self.query, <const double*>self.row, self.length
+            self.query, <const double*>self.row, self.length, self.ahead
         )
 
     @cython.final
@@ -126,7 +132,7 @@ cdef class Ruler:
 
 cdef inline double sum_of_squares(Ruler ruler) noexcept nogil:
     return ruler.kernels.reduce_double[<int>SK_ROW_SQUARES](
-        ruler.query, ruler.query, ruler.length
+        ruler.query, ruler.query, ruler.length, ruler.query
     )
 
 
@@ -138,7 +144,7 @@ cdef class DenseRuler(Ruler):
         self.rows, self.queries = Rows(X), Rows(Q)
         Ruler.__init__(self, self.rows.d)
         self.length, self.row_bytes = self.rows.d, self.rows.n_bytes
-        self.row_is_float = self.rows.kind == b"f" and self.rows.itemsize == 4
+        self.row_is_float = self.rows.is_float
 
     cdef void aim(self, int64_t query) noexcept nogil:
         self.queries.load(query, self.query)
@@ -153,6 +159,15 @@ cdef class DenseRuler(Ruler):
 
     cdef void prefetch(self, int64_t row) noexcept nogil:
         self.rows.prefetch(row)
+
+    cdef void prefetch_query(self, int64_t query) noexcept nogil:
+        self.queries.prefetch(query)
+
+    cdef void expect(self, int64_t row) noexcept nogil:
+        if self.rows.kind == b"f" and self.rows.itemsize >= 4 and self.row_bytes > 1024:
+            self.ahead = self.rows.data + row * self.rows.stride
+        else:
+            self.rows.prefetch(row)
 
 
 @cython.final

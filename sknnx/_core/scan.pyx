@@ -16,20 +16,15 @@ from sknnx._core.memory cimport Arena
 from sknnx._core.ruler cimport Ruler
 from sknnx._core.shortlist cimport Shortlist, Shortlists
 from sknnx._core.simd cimport (
-    SK_BLOCK,
     SK_MAX_TILE,
     sk_blocks,
     sk_code_size,
     sk_prefetch,
+    sk_prefetch_far,
     sk_probe,
 )
 
 from sknnx._core.threads import stop_flag
-
-
-cdef struct Visit:
-    int32_t query  # Its position in the batch.
-    int32_t size  # How many of the list's points it scans.
 
 
 @cython.final
@@ -40,8 +35,8 @@ cdef class Scan:
     cdef const float[:, ::1] vectors
     cdef const uint8_t[::1] stop
     cdef bint exact
-    # The visits, grouped by list: list c has those from first_visit[c] on.
-    cdef Visit* visits
+    # Queries by their place in the batch. List c's start at first_visit[c].
+    cdef int32_t* visits
     cdef int64_t* first_visit
     # For the visits of the list at hand.
     cdef int8_t* codes
@@ -57,7 +52,7 @@ cdef class Scan:
         self.lists, self.shortlists, self.vectors = lists, shortlists, vectors
         self.exact, self.stop = exact, stop_flag()
         cdef int64_t n = shortlists.queries.shape[0]
-        self.stride = lists.tile_size + SK_BLOCK
+        self.stride = lists.tile_size + 80  # Room to read past the end.
         self.arena = Arena()
         self.codes = <int8_t*>self.arena.take(n * sk_code_size(lists.width))
         self.probes = <sk_probe*>self.arena.take(n * sizeof(sk_probe))
@@ -66,30 +61,30 @@ cdef class Scan:
         self.minima = <float*>self.arena.take(4 * self.stride)
         self.hits = <int32_t*>self.arena.take(4 * self.stride)
 
-    cdef void group(self, const int32_t[:, ::1] routes, double last_share):
-        """Sort the visits by list. Partial ones come last, to share tiles."""
-        cdef int64_t n = self.shortlists.queries.shape[0], n_probes = routes.shape[1]
-        cdef int64_t n_lists = self.lists.sizes.shape[0], i, j, which, size
+    cdef int group(self, const int32_t[:, ::1] routes) except -1:
+        """Sort the visits by list."""
+        cdef const int64_t[::1] queries = self.shortlists.queries
+        cdef int64_t n_lists = self.lists.sizes.shape[0], i, j, which
         cdef int64_t* ends = <int64_t*>self.arena.take(8 * (n_lists + 1))
         self.first_visit = ends
-        self.visits = <Visit*>self.arena.take(n * n_probes * sizeof(Visit))
+        self.visits = <int32_t*>self.arena.take(4 * queries.shape[0] * routes.shape[1])
         with nogil:
             memset(ends, 0, 8 * (n_lists + 1))
-            for i in range(n):
-                for j in range(n_probes):
-                    ends[routes[self.shortlists.queries[i], j]] += 1
+            for i in range(queries.shape[0]):
+                for j in range(routes.shape[1]):
+                    if routes[queries[i], j] < 0:
+                        break
+                    ends[routes[queries[i], j]] += 1
             for which in range(n_lists):
                 ends[which + 1] += ends[which]
-            for i in range(n):
-                which = routes[self.shortlists.queries[i], n_probes - 1]
-                size = <int64_t>(last_share * self.lists.sizes[which] + 0.5)
-                ends[which] -= 1
-                self.visits[ends[which]] = Visit(i, size)
-            for i in range(n):
-                for j in range(n_probes - 1):
-                    which = routes[self.shortlists.queries[i], j]
+            for i in range(queries.shape[0]):
+                for j in range(routes.shape[1]):
+                    which = routes[queries[i], j]
+                    if which < 0:
+                        break
                     ends[which] -= 1
-                    self.visits[ends[which]] = Visit(i, self.lists.sizes[which])
+                    self.visits[ends[which]] = i
+        return 0
 
     cdef int64_t next_list(self, int64_t which) noexcept nogil:
         """The first list from `which` on that has visitors, or the number of lists."""
@@ -109,18 +104,19 @@ cdef class Scan:
             which = following
 
     cdef void encode_visitors(self, int64_t which) noexcept nogil:
-        cdef Visit* visits = self.visits + self.first_visit[which]
+        cdef int32_t* visits = self.visits + self.first_visit[which]
         cdef int64_t count = self.first_visit[which + 1] - self.first_visit[which]
         cdef int64_t v, j, query, code_size = sk_code_size(self.lists.width)
         cdef const float* coming
         cdef double slack
         for v in range(count):
             if v + 1 < count:
-                coming = &self.vectors[self.shortlists.queries[visits[v + 1].query], 0]
+                coming = &self.vectors[self.shortlists.queries[visits[v + 1]], 0]
                 for j in range(0, self.lists.width, 16):
                     sk_prefetch(coming + j)
-            sk_prefetch(self.shortlists.lists + visits[v].query)
-            query = self.shortlists.queries[visits[v].query]
+            for j in range(0, 96, 16):
+                sk_prefetch(self.shortlists.lists[visits[v]].tightest + j)
+            query = self.shortlists.queries[visits[v]]
             self.bounds[v] = self.lists.prepare(
                 &self.vectors[query, 0],
                 which,
@@ -138,7 +134,7 @@ cdef class Scan:
                 self.bounds[v].spread += 2 * slack
 
     cdef void scan_list(self, int64_t which, int64_t following) noexcept nogil:
-        cdef Visit* visits = self.visits + self.first_visit[which]
+        cdef int32_t* visits = self.visits + self.first_visit[which]
         cdef int64_t count = self.first_visit[which + 1] - self.first_visit[which]
         cdef int64_t n_turns = (count + SK_MAX_TILE - 1) // SK_MAX_TILE
         cdef int64_t size = self.lists.sizes[which], start = self.lists.starts[which]
@@ -150,14 +146,13 @@ cdef class Scan:
             if n_ahead == 0 and following < self.lists.sizes.shape[0]:
                 ahead, n_ahead = self.lists.starts[following], self.lists.sizes[following]
             n_ahead = min(n_ahead, self.lists.tile_size)
+            for v in range(ahead, ahead + n_ahead, 16):
+                sk_prefetch_far(&self.lists.ids[v])
+                sk_prefetch_far(&self.lists.steps[v])
+                sk_prefetch_far(&self.lists.biases[v])
             for turn in range(n_turns):
                 first, last = count * turn // n_turns, count * (turn + 1) // n_turns
-                # Visits are sorted, so the first of a turn goes farthest.
-                if visits[first].size <= done:
-                    break
-                blocks = self.lists.blocks(
-                    start + done, min(length, visits[first].size - done)
-                )
+                blocks = self.lists.blocks(start + done, length)
                 blocks.ahead = <size_t>&self.lists.codes[0, 0] + self.lists.width * (
                     ahead + n_ahead * turn // n_turns
                 )
@@ -167,11 +162,11 @@ cdef class Scan:
                 )
                 for v in range(first, last):
                     self.collect(
-                        visits[v].query,
+                        visits[v],
                         self.bounds + v,
                         self.scores + (v - first) * self.stride,
                         start + done,
-                        min(length, visits[v].size - done),
+                        length,
                     )
             done += length
 
@@ -181,13 +176,11 @@ cdef class Scan:
         """Offer a query the points, from slot `first` on, that may be among its best."""
         cdef Shortlist* shortlist = self.shortlists.lists + i
         cdef float cut = -INFINITY
-        if n <= 0:
-            return
         if shortlist.threshold == INFINITY:
             # Start with the best few, so that most others need no look.
             cut = cut_for(self.lists.kernels, scores, n, self.shortlists.k, self.minima)
             self.offer_between(i, bounds, scores, first, n, -INFINITY, cut)
-        cdef double limit = shortlist.threshold - bounds.base
+        cdef double limit = max(shortlist.threshold, bounds.near) - bounds.base
         limit += 2e-7 * fabs(limit)  # Round it up to a float.
         if limit > cut:
             self.offer_between(i, bounds, scores, first, n, cut, <float>limit)
@@ -203,13 +196,15 @@ cdef class Scan:
         float high,
     ) noexcept nogil:
         cdef int64_t h, slot
-        cdef double lower, gap
+        cdef double lower, gap, extra
         for h in range(self.lists.kernels.between(scores, n, low, high, self.hits)):
-            lower = scores[self.hits[h]] + bounds.base
+            slot, lower = first + self.hits[h], scores[self.hits[h]] + bounds.base
+            gap = bounds.spread + bounds.spread_per_step * self.lists.steps[slot]
+            gap += 2.1 * self.lists.tolerance * self.lists.biases[slot]
+            if lower <= bounds.near:
+                extra = bounds.extra_per_step * self.lists.steps[slot]
+                lower, gap = lower - extra, gap + 2 * extra
             if lower <= self.shortlists.lists[i].threshold:
-                slot = first + self.hits[h]
-                gap = bounds.spread + bounds.spread_per_step * self.lists.steps[slot]
-                gap += 2.1 * self.lists.tolerance * self.lists.biases[slot]
                 self.shortlists.offer(i, self.lists.ids[slot], lower, lower + gap)
 
 
@@ -219,27 +214,30 @@ def scan_lists(
     framed,
     const int64_t[::1] queries,
     const int32_t[:, ::1] routes,
-    double last_share,
     bint exact,
     double[:, ::1] distances,
     int64_t[:, ::1] indices,
 ) -> None:
     """Write the neighbours of the listed queries among the lists on their routes.
 
-    Only the first `last_share` of a route's last list is scanned.
+    A route may end early, with -1.
     """
-    cdef int64_t i, k = distances.shape[1]
+    cdef int64_t i, j, k = distances.shape[1]
     cdef Shortlists shortlists = Shortlists(
         ruler, queries, framed.terms, k, exact, lists.has_repeats
     )
     cdef Scan scan = Scan(Lists(lists), shortlists, framed.vectors, exact)
-    scan.group(routes, last_share)
+    scan.group(routes)
     with nogil:
         scan.run()
         for i in range(queries.shape[0]):
             if scan.stop[0]:
                 break
             shortlists.settle(i)
+            if i + 1 < queries.shape[0]:  # Sorting leaves the memory bus idle.
+                ruler.prefetch_query(queries[i + 1])
+                for j in range(0, 256, 16):
+                    sk_prefetch(shortlists.lists[i + 1].tightest + j)
             heap_write(
                 shortlists.best, k, &distances[queries[i], 0], &indices[queries[i], 0]
             )

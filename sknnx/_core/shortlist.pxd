@@ -3,6 +3,7 @@ from libc.stdint cimport int32_t, int64_t
 from sknnx._core.heap cimport Neighbor
 from sknnx._core.memory cimport Arena
 from sknnx._core.ruler cimport Ruler
+from sknnx._core.simd cimport sk_kernels
 
 
 cdef struct Shortlist:
@@ -11,21 +12,23 @@ cdef struct Shortlist:
     int32_t* ids
     float* lower
     float* upper
-    Neighbor* tightest  # A heap of the k least upper bounds.
+    float* tightest  # The least upper bounds, ascending.
 
 
 cdef class Shortlists:
     cdef Arena arena
     cdef Ruler ruler
+    cdef const sk_kernels* kernels
     cdef Shortlist* lists
     cdef Neighbor* best
     cdef const int64_t[::1] queries
     cdef const double[:, ::1] terms
-    cdef int64_t k, capacity, lookahead
+    cdef int64_t k, n_tightest, capacity, lookahead
     cdef bint has_repeats, squares
 
     cdef void offer(self, int64_t i, int32_t row, float lower, float upper) noexcept nogil
+    cdef void clear_bounds(self, Shortlist* shortlist) noexcept nogil
     cdef void make_room(self, int64_t i) noexcept nogil
     cdef void settle(self, int64_t i) noexcept nogil
-    cdef void measure(self, Shortlist* shortlist, int64_t first, int64_t last) noexcept nogil
+    cdef void measure(self, const int32_t* ids, int64_t first, int64_t last) noexcept nogil
     cdef double score(self, int64_t i, double distance) noexcept nogil

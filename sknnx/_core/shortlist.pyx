@@ -7,9 +7,10 @@ where codes are too coarse to tell rows apart.
 """
 
 cimport cython
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, fabs
+from libc.string cimport memset
 
-from sknnx._core.heap cimport heap_clear, heap_offer
+from sknnx._core.heap cimport heap_clear, heap_offer, heap_sort
 from sknnx._core.ruler cimport EUCLIDEAN
 
 
@@ -48,41 +49,47 @@ cdef class Shortlists:
         self.ruler, self.queries, self.terms = ruler, queries, terms
         self.k, self.has_repeats = k, repeats
         self.squares = ruler.formula == EUCLIDEAN
-        self.capacity = (4 * k + 256 if exact else 2 * k + 44) // 16 * 16
-        self.lookahead = max(2048 // ruler.row_bytes, 1)
-        self.arena = Arena()
+        self.capacity = (4 * k + 256 if exact else 2 * k + 44) // 32 * 32
+        self.n_tightest = (k + 7) // 8 * 8
+        self.lookahead = max(4096 // ruler.row_bytes, 1)
+        self.arena, self.kernels = Arena(), ruler.kernels
         cdef int64_t i, n = self.queries.shape[0]
-        cdef int64_t size = k * sizeof(Neighbor) + 12 * self.capacity
-        cdef char* memory = <char*>self.arena.take(n * size)
+        cdef int64_t size = 8 + self.n_tightest + 3 * self.capacity
+        cdef float* memory = <float*>self.arena.take(4 * n * size)
         self.lists = <Shortlist*>self.arena.take(n * sizeof(Shortlist))
         self.best = <Neighbor*>self.arena.take(k * sizeof(Neighbor))
         cdef Shortlist* shortlist
         with nogil:
             for i in range(n):
                 shortlist = self.lists + i
-                shortlist.threshold, shortlist.count = INFINITY, 0
-                shortlist.tightest = <Neighbor*>(memory + i * size)
-                shortlist.ids = <int32_t*>(shortlist.tightest + k)
+                shortlist.tightest = memory + i * size + 8
+                shortlist.ids = <int32_t*>(shortlist.tightest + self.n_tightest)
                 shortlist.lower = <float*>(shortlist.ids + self.capacity)
                 shortlist.upper = shortlist.lower + self.capacity
-                heap_clear(shortlist.tightest, k)
+                shortlist.count = 0
+                memset(shortlist.ids, 255, 4 * self.capacity)
+                self.clear_bounds(shortlist)
+
+    cdef void clear_bounds(self, Shortlist* shortlist) noexcept nogil:
+        cdef int64_t j
+        shortlist.threshold = INFINITY
+        (shortlist.tightest - 1)[0] = -INFINITY
+        for j in range(self.n_tightest):
+            shortlist.tightest[j] = INFINITY
 
     cdef void offer(self, int64_t i, int32_t row, float lower, float upper) noexcept nogil:
         cdef Shortlist* shortlist = self.lists + i
-        cdef const int32_t* ids = shortlist.ids
-        cdef int64_t j, count = shortlist.count
-        cdef int32_t seen = 0
-        if self.has_repeats:
-            for j in range(count):
-                seen |= ids[j] == row
-            if seen:
-                return
+        cdef int64_t count = shortlist.count
+        # Past the count lie only rows that were ruled out, so they may match too.
+        if self.has_repeats and self.kernels.contains(
+            shortlist.ids, min(count // 64 * 64 + 64, self.capacity), row
+        ):
+            return
         shortlist.ids[count] = row
         shortlist.lower[count], shortlist.upper[count] = lower, upper
         shortlist.count = count + 1
-        if upper < shortlist.threshold:
-            heap_offer(shortlist.tightest, self.k, upper, row)
-            shortlist.threshold = shortlist.tightest[0].distance
+        self.kernels.insert(shortlist.tightest, self.n_tightest, upper)
+        shortlist.threshold = shortlist.tightest[self.k - 1]
         if shortlist.count == self.capacity:
             self.make_room(i)
 
@@ -92,16 +99,17 @@ cdef class Shortlists:
             return
         # The bounds are too loose to choose by, so let true distances stand in.
         self.settle(i)
+        heap_sort(self.best, self.k)
+        self.clear_bounds(shortlist)
         cdef int64_t j
         cdef double score
-        heap_clear(shortlist.tightest, self.k)
         for j in range(self.k):
             shortlist.ids[j] = self.best[j].index
             shortlist.lower[j] = shortlist.upper[j] = -INFINITY
             score = self.score(i, self.best[j].distance)
-            heap_offer(shortlist.tightest, self.k, score, self.best[j].index)
+            shortlist.tightest[j] = score + 2e-7 * fabs(score)  # Rounded up.
         shortlist.count = self.k
-        shortlist.threshold = shortlist.tightest[0].distance
+        shortlist.threshold = shortlist.tightest[self.k - 1]
 
     cdef void settle(self, int64_t i) noexcept nogil:
         """Leave the shortlist's true top k in the heap `best`."""
@@ -109,18 +117,17 @@ cdef class Shortlists:
         cdef int64_t front = bring_forward(shortlist)
         heap_clear(self.best, self.k)
         self.ruler.aim(self.queries[i])
-        self.measure(shortlist, 0, front)
+        self.measure(shortlist.ids, 0, front)
         keep_under(shortlist, front, self.score(i, self.best[0].distance))
-        self.measure(shortlist, front, shortlist.count)
+        self.measure(shortlist.ids, front, shortlist.count)
 
-    cdef void measure(self, Shortlist* shortlist, int64_t first, int64_t last) noexcept nogil:
-        cdef const int32_t* ids = shortlist.ids
+    cdef void measure(self, const int32_t* ids, int64_t first, int64_t last) noexcept nogil:
         cdef int64_t j
         for j in range(first, min(first + self.lookahead, last)):
             self.ruler.prefetch(ids[j])
         for j in range(first, last):
             if j + self.lookahead < last:
-                self.ruler.prefetch(ids[j + self.lookahead])
+                self.ruler.expect(ids[j + self.lookahead])
             heap_offer(self.best, self.k, self.ruler.distance(ids[j]), ids[j])
 
     cdef double score(self, int64_t i, double distance) noexcept nogil:

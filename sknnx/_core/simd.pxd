@@ -22,7 +22,6 @@ cdef extern from "kernels.h" nogil:
     ctypedef struct sk_encoding:
         float step
         float squared_norm
-        float squared_error
 
     ctypedef struct sk_probe:
         const int8_t* code
@@ -38,8 +37,12 @@ cdef extern from "kernels.h" nogil:
         uintptr_t ahead
         int64_t ahead_step
 
-    ctypedef double (*float_reducer)(const double*, const float*, int64_t) noexcept nogil
-    ctypedef double (*double_reducer)(const double*, const double*, int64_t) noexcept nogil
+    ctypedef double (*float_reducer)(
+        const double*, const float*, int64_t, const void*
+    ) noexcept nogil
+    ctypedef double (*double_reducer)(
+        const double*, const double*, int64_t, const void*
+    ) noexcept nogil
 
     ctypedef struct sk_kernels:
         const char* name
@@ -47,18 +50,29 @@ cdef extern from "kernels.h" nogil:
         double_reducer* reduce_double
         float (*dot)(const float*, const float*, int64_t) noexcept nogil
         float (*squared_distance)(const float*, const float*, int64_t) noexcept nogil
+        void (*widen)(const float*, int64_t, double*) noexcept nogil
+        void (*shift_float)(
+            const float*, const double*, double, int64_t, float*
+        ) noexcept nogil
+        void (*shift_double)(
+            const double*, const double*, double, int64_t, float*
+        ) noexcept nogil
         sk_encoding (*encode)(
-            const float*, const float*, int64_t, int, int8_t*
+            const float*, const float*, int64_t, int, int8_t*, float*
         ) noexcept nogil
         void (*scan)(
             const sk_blocks*, const sk_probe*, int, float*, int64_t
         ) noexcept nogil
         int64_t (*between)(const float*, int64_t, float, float, int32_t*) noexcept nogil
         void (*lane_minima)(const float*, int64_t, int64_t, float*) noexcept nogil
+        void (*rank)(const float*, int64_t, int32_t*) noexcept nogil
+        void (*insert)(float*, int64_t, float) noexcept nogil
+        bint (*contains)(const int32_t*, int64_t, int32_t) noexcept nogil
 
     const sk_kernels* sk_level(int index)
     int64_t sk_code_size(int64_t width)
     void sk_prefetch(const void* address)
+    void sk_prefetch_far(const void* address)
 
 
 cdef const sk_kernels* current_kernels() noexcept nogil

@@ -1,21 +1,17 @@
 """The one threading helper: ``nogil`` kernels over ranges of rows.
 
-Threads live for one call, so there is no pool to inherit across a fork. The caller
-only waits, which leaves it free to take Ctrl-C and raise the flag that kernels watch.
+The caller only waits, which leaves it free to take Ctrl-C and raise the flag that long
+kernels watch. Small work runs inline, and so does work that a task starts.
 """
 
 from __future__ import annotations
 
-import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
+from .pool import run_together
 from .progress import Progress
 
 T = TypeVar("T")
@@ -87,67 +83,22 @@ def _run_on_threads(run: Callable[[int], T], n_chunks: int, n_threads: int) -> l
     results: list[Any] = [None] * n_chunks
     errors: list[BaseException] = []
     chunks, stop = iter(range(n_chunks)), bytearray(1)
-    lock = threading.Lock()
 
     def work() -> None:
         _local.stop = stop
         try:
-            while not stop[0]:
-                with lock:
-                    chunk = next(chunks, None)
-                if chunk is None:
+            for chunk in chunks:
+                if stop[0]:
                     break
                 results[chunk] = run(chunk)
         except BaseException as error:
             errors.append(error)
             stop[0] = 1
 
-    threads = [
-        threading.Thread(target=work, name="sknnx", daemon=True)
-        for _ in range(min(n_threads, n_chunks))
-    ]
     try:
-        for thread in threads:
-            thread.start()
-        for thread in threads:
-            while thread.is_alive():
-                thread.join(0.05)  # A bare join would miss a simulated interrupt.
+        run_together(work, min(n_threads, n_chunks))
     finally:
         stop[0] = 1
     if errors:
         raise errors[0]
     return results
-
-
-@cache
-def _blas_pools() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
-class _BlasLimit:
-    """BLAS's thread count is global: the first caller sets it, the last restores it."""
-
-    def __init__(self) -> None:
-        self.reset()
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self.reset)
-
-    def reset(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    @contextmanager
-    def __call__(self, n_threads: int) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limiter = _blas_pools().limit(limits=n_threads)
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limiter.restore_original_limits()
-
-
-limit_blas = _BlasLimit()

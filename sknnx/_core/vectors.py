@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
+from sklearn import get_config
 
 from .rows import largest_magnitude
 from .threads import Workers
@@ -19,6 +20,12 @@ Neighbors: TypeAlias = tuple[np.ndarray, np.ndarray]
 
 def empty_neighbors(n_queries: int, k: int) -> Neighbors:
     return np.empty((n_queries, k)), np.empty((n_queries, k), np.int64)
+
+
+def csr_class() -> Any:
+    """The class of sparse output that scikit-learn's settings ask for."""
+    wants_arrays = get_config().get("sparse_interface") == "sparray"
+    return sp.csr_array if wants_arrays else sp.csr_matrix
 
 
 def largest_value(X: Matrix, workers: Workers) -> float:
@@ -44,3 +51,8 @@ def unit_rows(X: np.ndarray) -> np.ndarray:
     """Scale rows to unit length. Zero rows stay zero."""
     norms = row_norms(X)
     return X / np.where(norms > 0, norms, 1)[:, None]
+
+
+def stable_order(labels: np.ndarray, n_labels: int) -> np.ndarray:
+    """A stable argsort. NumPy does it in linear time if the keys fit 16 bits."""
+    return np.argsort(labels.astype(np.min_scalar_type(n_labels)), kind="stable")

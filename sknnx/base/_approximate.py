@@ -1,4 +1,4 @@
-"""``target_recall``: the least effort that meets it, measured on rows held out of the build."""
+"""``target_recall``: the least effort that meets it, measured on held-out rows."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from .._core.params import (
     check_share,
     draw_seed,
     is_auto,
+    keep_parameters,
     unfitted_copy,
 )
 from .._core.threads import Workers
@@ -27,7 +28,7 @@ from ._docs import fill_docstring
 from ._results import drop_self
 from ._searcher import NeighborsSearcher
 
-_N_SAMPLES = 1500
+_N_SAMPLES = 2500
 _LARGEST_K = 64
 
 
@@ -70,6 +71,8 @@ class ApproximateSearcher(NeighborsSearcher):
     _holds_out: ClassVar[bool] = False
     _unreachable_remedy: ClassVar[str] = "Build a larger index"
 
+    target_recall: float
+    random_state: Any
     _curve: RecallCurve | None
 
     def __init__(
@@ -86,18 +89,7 @@ class ApproximateSearcher(NeighborsSearcher):
         n_jobs: int | None = -1,
         verbose: bool = False,
     ):
-        super().__init__(
-            n_neighbors,
-            metric=metric,
-            p=p,
-            metric_params=metric_params,
-            mode=mode,
-            radius=radius,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        self.target_recall = target_recall
-        self.random_state = random_state
+        keep_parameters(self, locals())
 
     @abstractmethod
     def _max_effort(self) -> int:
@@ -171,7 +163,9 @@ class ApproximateSearcher(NeighborsSearcher):
         held_out = self._held_out()
         if queries is not None:
             if queries.shape[0] > 2 * _N_SAMPLES:
-                queries = queries[self._rng(0).permutation(queries.shape[0])[: 2 * _N_SAMPLES]]
+                queries = queries[
+                    self._rng(0).permutation(queries.shape[0])[: 2 * _N_SAMPLES]
+                ]
             self._build_and_calibrate(queries)
         elif not len(held_out):
             self._build(X)
@@ -181,6 +175,7 @@ class ApproximateSearcher(NeighborsSearcher):
             self._build_and_calibrate(X[held_out], held_out)
         else:
             rest = unfitted_copy(self)
+            held_out = held_out[:: 1 + (10 * len(held_out) > X.shape[0])]
             rest._X = X[np.delete(np.arange(X.shape[0]), held_out)]
             rest.n_samples_fit_, rest.n_features_in_ = rest._X.shape
             rest._build_and_calibrate(X[held_out])
@@ -190,17 +185,20 @@ class ApproximateSearcher(NeighborsSearcher):
             self._curve = replace(curve, efforts=curve.efforts * growth)
         self._effort(self.n_neighbors)  # Warns now if the target is out of reach.
 
-    def _build_and_calibrate(self, queries: Matrix, own_rows: np.ndarray | None = None) -> None:
+    def _build_and_calibrate(
+        self, queries: Matrix, own_rows: np.ndarray | None = None
+    ) -> None:
         workers, is_indexed = self._workers(), own_rows is not None
         k = min(max(self.n_neighbors + 1, _LARGEST_K), self._X.shape[0] - is_indexed)
-        # The truth comes first, so that its codes are gone before the index's exist.
-        truth = self._exact_neighbors(
-            queries, k + is_indexed, workers.stage("calibrating", queries.shape[0])
-        )
+        self._build(self._X)
+        truth = self._sample_neighbors(queries, k + is_indexed, workers)
         if own_rows is not None:
             truth = drop_self(truth, own_rows)
-        self._build(self._X)
         self._curve = self._measure_curve(Trial(queries, truth, own_rows), workers.quiet)
+
+    def _sample_neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
+        """The truth that calibration measures against."""
+        return self._exact_neighbors(Q, k, workers.stage("calibrating", Q.shape[0]))
 
     def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:
         """Search with the sample at a ladder of efforts."""
@@ -210,16 +208,21 @@ class ApproximateSearcher(NeighborsSearcher):
         samples = (self._climb(trial, int(k), efforts, workers) for k in ks)
         return RecallCurve.from_samples(ks, efforts, samples)
 
-    def _climb(self, trial: Trial, k: int, efforts: np.ndarray, workers: Workers) -> np.ndarray:
+    def _climb(
+        self, trial: Trial, k: int, efforts: np.ndarray, workers: Workers
+    ) -> np.ndarray:
         """Each sample query's recall at each effort."""
-        recalls = np.empty((trial.queries.shape[0], len(efforts)))
+        # A query with many neighbours says more, and costs more, so fewer will do.
+        step = trial.queries.shape[0] // max(40_000 // k, 100) + 1
+        queries, kth = trial.queries[::step], trial.truth[0][::step, k - 1 : k]
+        recalls = np.empty((len(kth), len(efforts)))
         for column, effort in enumerate(efforts.tolist()):
             if trial.own_rows is None:
-                found = self._search(trial.queries, k, effort, workers)
+                found = self._search(queries, k, effort, workers)
             else:
-                found = self._search(trial.queries, k + 1, effort, workers)
-                found = drop_self(found, trial.own_rows)
-            hits = found[0] <= trial.truth[0][:, k - 1 : k]
+                found = self._search(queries, k + 1, effort, workers)
+                found = drop_self(found, trial.own_rows[::step])
+            hits = found[0] <= kth
             recalls[:, column:] = hits.mean(axis=1, keepdims=True)
             if hits.mean() >= max(0.999, self.target_recall):
                 # The rest of the ladder is dear; take the top to find them all.

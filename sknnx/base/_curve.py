@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 # The target is met with this many standard errors to spare.
-_DEVIATIONS = 1.5
+_DEVIATIONS = 1.25
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,21 @@ class RecallCurve:
             assured.append(recalls[-1] - _DEVIATIONS * np.sqrt(variance / len(sample)))
         rising = np.maximum.accumulate(assured, axis=1)
         return cls(ks, efforts.astype(float), np.array(recalls), rising)
+
+    @classmethod
+    def from_needs(
+        cls, ks: np.ndarray, efforts: np.ndarray, needed: np.ndarray, distances: np.ndarray
+    ) -> RecallCurve:
+        """Summarise the least effort that finds each true neighbour of each query."""
+        shape = (len(needed), len(efforts))
+        cells = np.searchsorted(efforts, needed) + shape[1] * np.arange(shape[0])[:, None]
+
+        def recalls(k: int) -> np.ndarray:
+            is_hit = distances <= distances[:, k - 1 : k]  # Ties count too.
+            counts = np.bincount(cells[is_hit], minlength=shape[0] * shape[1])
+            return np.minimum(counts.reshape(shape).cumsum(axis=1), k) / k
+
+        return cls.from_samples(ks, efforts, map(recalls, ks))
 
     def least_effort(self, target: float, k: int) -> float:
         """The effort at which k neighbours meet the target, or else the greatest."""

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 
+from .._core.blas import limit_blas
 from .._core.direct import measure_listed
 from .._core.exhaustive import Exhaustive
 from .._core.inputs import check_rows
@@ -18,7 +19,7 @@ from .._core.machine import require_memory
 from .._core.metrics import COMPILED_METRICS, Metric
 from .._core.params import make_workers
 from .._core.ruler import make_ruler
-from .._core.threads import Workers, limit_blas
+from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors, empty_neighbors
 
 _BATCH_ENTRIES = 2**24
@@ -55,7 +56,9 @@ class Engine(BaseEstimator, metaclass=ABCMeta):
 
         def solve(part: slice) -> None:
             queries = Q[part]
-            candidates = self._check_candidates(queries, self._candidates(queries, k, effort))
+            candidates = self._check_candidates(
+                queries, self._candidates(queries, k, effort)
+            )
             ruler = make_ruler(self._metric, self._X, queries)
             measure_listed(ruler, candidates, distances[part], indices[part])
 
@@ -109,7 +112,9 @@ class Engine(BaseEstimator, metaclass=ABCMeta):
         for effort in efforts[1:]:
             if not len(short):
                 break
-            distances[short], indices[short] = self._search(Q[short], k, effort, workers.quiet)
+            distances[short], indices[short] = self._search(
+                Q[short], k, effort, workers.quiet
+            )
             short = short[indices[short, -1] < 0]
         if len(short):
             every_row = Exhaustive(self._X, self._metric)
@@ -168,13 +173,15 @@ class Engine(BaseEstimator, metaclass=ABCMeta):
 
 def _check_precomputed(X: Matrix, is_data: bool) -> None:
     if (X.data if sp.issparse(X) else X).min(initial=0) < 0:
-        raise ValueError("Negative values in data: precomputed distances cannot be negative.")
+        raise ValueError(
+            "Negative values in data: precomputed distances cannot be negative."
+        )
     if is_data and X.shape[0] != X.shape[1]:
         raise ValueError(f"Precomputed distances must be square to fit, got {X.shape}.")
 
 
 def _searchers_that(qualifies: Callable[[type[Engine]], bool]) -> str:
-    names, pending = set(), [Engine]
+    names, pending = set(), Engine.__subclasses__()
     while pending:
         kind = pending.pop()
         pending += kind.__subclasses__()

@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn import get_config
 
 from .._core.machine import require_memory
-from .._core.vectors import Neighbors
+from .._core.vectors import Neighbors, csr_class
 
 
 def drop_self(found: Neighbors, rows: np.ndarray) -> Neighbors:
@@ -40,7 +39,9 @@ def within_radius(
     pending, k, n_found = np.arange(n_queries), 32, 0
     while len(pending):
         k, unfinished = min(k, n_rows), []
-        for queries in np.array_split(pending, min(len(pending) * k // 2**22 + 1, len(pending))):
+        for queries in np.array_split(
+            pending, min(len(pending) * k // 2**22 + 1, len(pending))
+        ):
             gaps, rows = search(queries, k)
             inside = (gaps <= radius) & (rows >= 0)
             is_cut = inside[:, -1] & (k < n_rows)
@@ -73,8 +74,7 @@ def to_graph(
         )
     index_type = sp.get_index_dtype(maxval=max(len(indices), n_rows))
     starts = np.concatenate([[0], lengths.cumsum()]).astype(index_type)
-    wants_arrays = get_config().get("sparse_interface") == "sparray"
-    return (sp.csr_array if wants_arrays else sp.csr_matrix)(
+    return csr_class()(
         (values.astype(dtype, copy=False), indices.astype(index_type), starts),
         shape=(len(lengths), n_rows),
     )

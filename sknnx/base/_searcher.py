@@ -9,7 +9,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.params import atomic, check_choice, check_count, check_real
+from .._core.params import atomic, check_choice, check_count, check_real, keep_parameters
 from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors, row_norms
 from ._docs import fill_docstring
@@ -40,6 +40,10 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
     {fitted}
     """
 
+    n_neighbors: int
+    mode: str
+    radius: float
+
     def __init__(
         self,
         n_neighbors: int = 5,
@@ -52,14 +56,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
         n_jobs: int | None = -1,
         verbose: bool = False,
     ):
-        self.n_neighbors = n_neighbors
-        self.metric = metric
-        self.p = p
-        self.metric_params = metric_params
-        self.mode = mode
-        self.radius = radius
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+        keep_parameters(self, locals())
 
     @atomic
     def fit(self, X: Any, y: Any = None, *, queries: Any = None) -> Self:
@@ -83,19 +80,29 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
         self : object
             The fitted searcher.
         """
-        check_count("n_neighbors", self.n_neighbors)
-        check_choice("mode", self.mode, _MODES)
-        self._metric, workers = self._check_metric(), self._workers()
-        self._check_radius(None)
+        workers = self._check_parameters()
         self._X = self._check_rows(X, workers, reset=True)
         if queries is not None:
             queries = self._check_rows(queries, workers)
-        self.n_samples_fit_ = self._n_features_out = self._X.shape[0]
+        return self._fit_checked(self._X, queries)
+
+    def _check_parameters(self) -> Workers:
+        check_count("n_neighbors", self.n_neighbors)
+        check_choice("mode", self.mode, _MODES)
+        self._metric = self._check_metric()
+        self._check_radius(None)
+        return self._workers()
+
+    def _fit_checked(self, X: Matrix, queries: Matrix | None) -> Self:
+        """Fit on rows that a searcher has validated already."""
+        workers, self._X = self._check_parameters(), X
+        self.n_samples_fit_, self.n_features_in_ = X.shape
+        self._n_features_out = self.n_samples_fit_
         self.effective_metric_ = self._metric.function or self._metric.name
         if self._metric.name == "inner_product":
-            self._largest_norm = row_norms(self._X).max()
+            self._largest_norm = row_norms(X).max()
         with self._blas_limit(workers.n_threads):
-            self._fit(self._X, queries)
+            self._fit(X, queries)
         return self
 
     def _fit(self, X: Matrix, queries: Matrix | None) -> None:
@@ -225,7 +232,9 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
             ``n_neighbors + 1`` distances a row, or ``n_neighbors`` ones.
         """
         if X is None:
-            raise ValueError("transform needs X. For the fitted rows, use kneighbors_graph().")
+            raise ValueError(
+                "transform needs X. For the fitted rows, use kneighbors_graph()."
+            )
         return self.kneighbors_graph(X, self._row_length(), self.mode)
 
     @atomic
@@ -306,7 +315,9 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
         if k + skip_self > n:
             hint = " (a row is not its own neighbour)" if skip_self else ""
             if k == self.n_neighbors + 1:
-                hint = hint or f" (a distance graph stores n_neighbors={k - 1} and one more)"
+                hint = (
+                    hint or f" (a distance graph stores n_neighbors={k - 1} and one more)"
+                )
             raise ValueError(
                 f"Expected n_neighbors {'<' if skip_self else '<='} n_samples_fit, but "
                 f"n_neighbors = {k} and n_samples_fit = {n}{hint}. Lower n_neighbors."

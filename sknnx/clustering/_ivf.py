@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from math import ceil, sqrt
+from math import sqrt
 from typing import Any
 
 import numpy as np
 from sklearn.base import clone
 
 from .._core.frame import FRAME_METRICS, Frame, FramedQueries
-from .._core.kmeans import Centroids
 from .._core.lists import CodeLists
 from .._core.machine import require_memory
-from .._core.params import ParameterError, check_count, is_auto
+from .._core.params import ParameterError, check_count, is_auto, keep_parameters
 from .._core.threads import Workers
 from .._core.vectors import Neighbors
 from ..base import ApproximateSearcher, NeighborsSearcher
@@ -20,6 +19,9 @@ from ..base._approximate import Trial, effort_ladder
 from ..base._curve import RecallCurve
 from ..base._docs import fill_docstring
 from ._partition import Partition
+from ._routing import Bars, longest_route
+
+_N_PILOTS = 200
 
 
 @fill_docstring
@@ -37,9 +39,9 @@ class IVFSearcher(ApproximateSearcher):
         The number of lists, at most that of the rows. "auto" is a few times the
         square root of the number of rows.
     n_probes : float or "auto", default="auto"
-        The lists that a query scans; 2.5 is two lists and half of the third. "auto" is
-        the least that meets ``target_recall``. Probing every list is exact. It can be
-        changed after `fit`.
+        The lists that a query scans, on average: one near a border gets more, one deep
+        inside a cluster fewer. "auto" is the least that meets ``target_recall``.
+        Probing every list is exact. It can be changed after `fit`.
     n_assignments : int or "auto", default="auto"
         The lists that each row is filed in. "auto" is 2, or 1 for rows of few features.
     router : NeighborsSearcher, default=None
@@ -60,7 +62,7 @@ class IVFSearcher(ApproximateSearcher):
     n_assignments_ : int
         The lists that each row is filed in.
     cluster_centers_ : ndarray of shape (n_clusters_, n_features_in_)
-        The centroids that queries are routed by.
+        The lists' centres; among unit vectors for cosine.
     router_ : NeighborsSearcher or None
         The fitted clone of ``router``.
     {estimated_recall}
@@ -83,6 +85,10 @@ class IVFSearcher(ApproximateSearcher):
     _holds_out = True
     _unreachable_remedy = "Use a more exact router"
 
+    n_clusters: int | str
+    n_assignments: int | str
+    router: NeighborsSearcher | None
+
     def __init__(
         self,
         n_neighbors: int = 5,
@@ -101,22 +107,7 @@ class IVFSearcher(ApproximateSearcher):
         n_jobs: int | None = -1,
         verbose: bool = False,
     ):
-        super().__init__(
-            n_neighbors,
-            metric=metric,
-            p=p,
-            metric_params=metric_params,
-            mode=mode,
-            radius=radius,
-            target_recall=target_recall,
-            random_state=random_state,
-            n_jobs=n_jobs,
-            verbose=verbose,
-        )
-        self.n_clusters = n_clusters
-        self.n_probes = n_probes
-        self.n_assignments = n_assignments
-        self.router = router
+        keep_parameters(self, locals())
 
     @property
     def n_probes_(self) -> float:
@@ -125,7 +116,7 @@ class IVFSearcher(ApproximateSearcher):
     @property
     def cluster_centers_(self) -> np.ndarray:
         self._check_queries(None)
-        return self._lists.frame.restore(self._signposts.vectors)
+        return self._lists.frame.restore(self._lists.centers[:-1])
 
     def _max_effort(self) -> int:
         return self.n_clusters_
@@ -159,69 +150,89 @@ class IVFSearcher(ApproximateSearcher):
         workers = self._workers()
         frame = Frame.fit(X, self._metric.name, workers.quiet)
         shape = (self.n_clusters_, self.n_assignments_)
-        partition = Partition.learn(X, frame, shape, self._held_out(), self._rng(), workers)
-        self._lists = CodeLists.build(X, frame, partition.centers, partition.labels, workers)
-        metric = "inner_product" if frame.metric == "inner_product" else "euclidean"
-        self._signposts = Centroids.of(partition.signposts, metric)
-        self.router_ = None if self.router is None else self._fit_router(metric)
+        held_out, searcher = self._held_out(), self._seeded_router()
+        partition = Partition.learn(
+            X, frame, shape, held_out, searcher, self._rng(), workers
+        )
+        self._lists = CodeLists.build(
+            X, frame, partition.centers, partition.labels, workers
+        )
+        self._subspace, self._router = partition.subspace, partition.router
+        self.router_ = self._router.searcher
+        typical = self._rng(2).permutation(held_out if len(held_out) else len(X))
+        vectors = frame.queries(X[typical[: 2**20 // self.n_clusters_ + 32]]).vectors
+        self._bars = Bars.fit(self._rank_lists(vectors, self.n_clusters_, workers.quiet)[0])
 
-    def _fit_router(self, metric: str) -> NeighborsSearcher:
-        router = clone(self.router).set_params(metric=metric, n_jobs=self.n_jobs)
+    def _seeded_router(self) -> NeighborsSearcher | None:
+        if self.router is None:
+            return None
+        router = clone(self.router).set_params(n_jobs=self.n_jobs)
         if router.get_params().get("random_state", 0) is None:
             router.set_params(random_state=self._seed)
-        return router.fit(self._signposts.vectors)
+        return router
 
-    def _route(
-        self, Q: np.ndarray, n_lists: int, workers: Workers
-    ) -> tuple[FramedQueries, np.ndarray]:
-        """Take the queries into the frame, and find each one's nearest lists in order."""
-        frame = self._lists.frame
-        framed = frame.empty_queries(len(Q))
-        routes = np.empty((len(Q), n_lists), np.int32)
+    def _rank_lists(
+        self, vectors: np.ndarray, n_lists: int, workers: Workers
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._router.keys(self._subspace(vectors), n_lists, workers)
+
+    def _search(self, Q: np.ndarray, k: int, effort: float, workers: Workers) -> Neighbors:
+        frame, n_lists = self._lists.frame, longest_route(effort, self.n_clusters_)
+        framed, routes = frame.empty_queries(len(Q)), np.empty((len(Q), n_lists), np.int32)
+        is_exact = effort == self.n_clusters_
 
         def route(part: slice) -> None:
             vectors, _ = frame.queries(Q[part], FramedQueries(*(a[part] for a in framed)))
-            if self.router_ is None:
-                routes[part] = self._signposts.nearest(vectors, n_lists, Workers())
+            if is_exact:
+                routes[part] = np.arange(n_lists)
+            else:
+                keys, routes[part] = self._rank_lists(vectors, n_lists, Workers())
+                self._bars.trim(routes[part], keys, effort)
 
-        workers.map(route, len(Q), self._signposts.cost(n_lists))
-        if self.router_ is not None:
-            routes[:] = self.router_._neighbors(framed.vectors, n_lists, workers)[1]
-        return framed, routes
+        cost = self._router.cost(n_lists) + 2 * frame.width
+        workers.quiet.map(route, len(Q), cost, most=2**19 // (frame.width + n_lists) + 1)
+        return self._lists.search(self._X, Q, framed, routes, k, workers, is_exact)
 
-    def _search(self, Q: np.ndarray, k: int, effort: float, workers: Workers) -> Neighbors:
-        n_lists, is_exact = ceil(effort), effort == self.n_clusters_
-        framed, routes = self._route(Q, n_lists, workers.quiet)
-        last_share = effort - (n_lists - 1)
-        return self._lists.search(self._X, Q, framed, routes, k, workers, last_share, is_exact)
+    def _sample_neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
+        """Search exactly for a few queries, and as widely as those needed for the rest.
+
+        That misses under a thousandth of the neighbours, at a fraction of the cost.
+        """
+        if self.router_ is not None or self.target_recall > 0.995 or len(Q) < 3 * _N_PILOTS:
+            return super()._sample_neighbors(Q, k, workers)
+        pilots, everything = Q[:: len(Q) // _N_PILOTS], self.n_clusters_
+        _, neighbors = self._search(pilots, k, everything, workers.quiet)
+        effort = 1.5 * np.quantile(
+            self._needed_probes(pilots, neighbors, workers.quiet), 0.999
+        )
+        if not effort * self.n_assignments_ < everything:
+            return super()._sample_neighbors(Q, k, workers)
+        workers = workers.stage("calibrating", len(Q))
+        return self._widening_search(Q, k, [effort, everything], workers)
+
+    def _needed_probes(
+        self, Q: np.ndarray, neighbors: np.ndarray, workers: Workers
+    ) -> np.ndarray:
+        """The least effort at which each query meets each of its neighbours."""
+        labels, n_lists = self._lists.lists_of(neighbors), self.n_clusters_
+
+        def rank(part: slice) -> np.ndarray:
+            vectors = self._lists.frame.queries(Q[part]).vectors
+            keys, routes = self._rank_lists(vectors, n_lists, Workers())
+            ranks, rows = np.empty_like(routes), np.arange(len(routes))[:, None]
+            ranks[rows, routes] = np.arange(n_lists)
+            first = ranks[rows[..., None], labels[part]].min(axis=2)
+            return self._bars.least_probes(keys[rows, first], first)
+
+        needed = workers.map(rank, len(Q), self._router.cost(n_lists), most=128)
+        return np.minimum(np.vstack(needed), n_lists)
 
     def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:
-        """Read the whole curve off the ranks of the true neighbours' lists."""
+        """Read the whole curve off the places of the true neighbours' lists."""
         if self.router_ is not None:  # Its order depends on how many it is asked for.
             return super()._measure_curve(trial, workers)
-        distances, neighbors = trial.truth
-        labels = self._lists.lists_of(neighbors)
-        needed = np.empty(neighbors.shape, np.int32)
-
-        def rank(part: slice) -> None:
-            _, routes = self._route(trial.queries[part], self.n_clusters_, Workers())
-            ranks, rows = np.empty_like(routes), np.arange(len(routes))[:, None]
-            ranks[rows, routes] = np.arange(1, self.n_clusters_ + 1)
-            needed[part] = ranks[rows[..., None], labels[part]].min(axis=2)
-
-        workers.map(rank, len(needed), self._signposts.cost(self.n_clusters_), most=64)
-        efforts = effort_ladder(self.n_clusters_, 1.08)
-        columns = np.searchsorted(efforts, needed)
-        columns += len(efforts) * np.arange(len(needed))[:, None]
-
-        def recalls(k: int) -> np.ndarray:
-            counts = np.bincount(
-                columns[distances <= distances[:, k - 1 : k]],  # Ties are hits too.
-                minlength=len(needed) * len(efforts),
-            )
-            return np.minimum(counts.reshape(len(needed), -1).cumsum(axis=1) / k, 1)
-
+        needed = self._needed_probes(trial.queries, trial.truth[1], workers)
         largest_k = needed.shape[1]
         own_ks = np.minimum([self.n_neighbors, self.n_neighbors + 1], largest_k)
         ks = np.union1d(effort_ladder(largest_k, 1.6), own_ks)
-        return RecallCurve.from_samples(ks, efforts, map(recalls, ks))
+        return RecallCurve.from_needs(ks, self._bars.n_probes, needed, trial.truth[0])

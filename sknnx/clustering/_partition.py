@@ -1,30 +1,39 @@
-"""Cutting the rows into lists: the book's clustering function."""
+"""Cutting the rows into lists: the book's clustering function.
+
+Inner product clusters directions, because by position long rows would end up alone and
+short ones in a heap. Data with a steep spectrum is clustered on its leading principal
+components, which makes both k-means and routing cheaper.
+"""
 
 from __future__ import annotations
 
-import os
+from collections.abc import Callable
 from dataclasses import dataclass
-from math import isqrt
 
 import numpy as np
 
 from .._core.frame import Frame
-from .._core.kmeans import Centroids, kmeans, sum_by_label
+from .._core.kmeans import kmeans, sum_by_label
+from .._core.subspace import Subspace
 from .._core.threads import Workers
-from .._core.vectors import row_norms, unit_rows
+from .._core.vectors import row_norms, stable_order, unit_rows
+from ..base import NeighborsSearcher
+from ._routing import Router
 from ._spill import choose_lists
 
-T = lambda name, default: type(default)(os.environ.get(name, default))
+_ROWS_PER_CLUSTER = 64
+_N_ROUNDS = 8
+_SPILL_CANDIDATES = 12
+_VARIANCE_SHARE = 0.88
 _CHUNK_ENTRIES = 2**19
 
 
 @dataclass(frozen=True)
 class Partition:
-    """The lists of each row, with what stands for each list in the index's frame."""
-
-    labels: np.ndarray  # (n_rows, n_assignments)
-    centers: np.ndarray  # What residuals are taken from.
-    signposts: np.ndarray  # What queries are routed by.
+    labels: np.ndarray  # The lists of each row, nearest first.
+    centers: np.ndarray  # The lists' means in the frame, which residuals are taken from.
+    router: Router  # Over the centroids, in the subspace.
+    subspace: Subspace
 
     @classmethod
     def learn(
@@ -33,69 +42,129 @@ class Partition:
         frame: Frame,
         shape: tuple[int, int],
         held_out: np.ndarray,
+        searcher: NeighborsSearcher | None,
         rng: np.random.Generator,
         workers: Workers,
     ) -> Partition:
         """Make ``shape`` = (lists, lists a row), learning nothing from ``held_out``."""
         n_clusters, n_assignments = shape
-        is_product = frame.metric == "inner_product"
-        # Inner product clusters directions: by position, long rows would end up alone.
-        space = Frame.fit(X, "cosine", workers) if is_product else frame
         sample = _sample_rows(len(X), n_clusters, held_out, rng)
-        sphere = space if space.metric == "cosine" and T("SPH", 1) else None
-        centroids = kmeans(space.rows(X, sample), n_clusters, T("ROUNDS", 8), rng, workers, sphere)
-        centroids = _group_nearby(centroids, rng, workers.quiet)
-        labels = _assign(X, space, Centroids.of(centroids), n_assignments, workers)
-        if not is_product:
-            return cls(labels, centroids, centroids)
-        directions = unit_rows(space.restore(centroids))
-        centers = _list_means(X, frame, labels[:, 0], sample, n_clusters)
-        norms = row_norms(X)
-        power = T("POW", 4.0)
-        w = np.bincount(labels[:, 0], norms**power, n_clusters) / np.maximum(np.bincount(labels[:, 0], minlength=n_clusters), 1)
-        lengths = w ** (1 / power)
-        lengths = (lengths / lengths.mean()) ** T("EXP", 0.0) * lengths.mean()
-        return cls(labels, centers, frame.rows(directions * lengths[:, None], np.arange(n_clusters)))
+        is_product = frame.metric == "inner_product"
+        if is_product:
+            space, subspace = Frame.fit(X, "cosine", workers), Subspace()
+        else:
+            space, subspace = frame, _choose_subspace(X, frame, sample, n_clusters, rng)
+
+        def images(rows: np.ndarray) -> np.ndarray:
+            return subspace(space.rows(X, rows))
+
+        chunk = _CHUNK_ENTRIES // frame.width + 1
+        vectors = np.vstack(
+            workers.map(
+                lambda part: images(sample[part]), len(sample), frame.width, most=chunk
+            )
+        )
+        sphere = space if space.metric == "cosine" and subspace.axes is None else None
+        centroids = kmeans(vectors, n_clusters, _N_ROUNDS, rng, workers, sphere)
+        del vectors
+        centroids = _order_by_place(centroids)
+        router = Router.fit(centroids, "euclidean", None if is_product else searcher)
+        labels = _assign(images, len(X), chunk, router, n_assignments, workers)
+        centers = _list_means(X, frame, labels[:, 0], n_clusters, workers.quiet)
+        if is_product:
+            reaches = _list_reaches(X, labels[:, 0], n_clusters)[:, None]
+            tips = frame.rows(
+                unit_rows(space.restore(centroids)) * reaches, np.arange(n_clusters)
+            )
+            router = Router.fit(tips, frame.metric, searcher)
+        return cls(labels, centers, router, subspace)
 
 
 def _sample_rows(
     n: int, n_clusters: int, held_out: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     rows = np.delete(np.arange(n), held_out if n - len(held_out) >= n_clusters else [])
-    size = min(T("PER", 64) * n_clusters, len(rows))
+    size = min(_ROWS_PER_CLUSTER * n_clusters, len(rows))
     return np.sort(rng.choice(rows, size, replace=False))
 
 
-def _group_nearby(
-    centroids: np.ndarray, rng: np.random.Generator, workers: Workers
-) -> np.ndarray:
-    """Number the centroids so that near ones tend to be close in memory too."""
-    groups = Centroids.of(kmeans(centroids, isqrt(len(centroids)), 3, rng, workers))
-    return centroids[np.argsort(groups.nearest(centroids, 1, workers)[:, 0], kind="stable")]
+def _choose_subspace(
+    X: np.ndarray,
+    frame: Frame,
+    sample: np.ndarray,
+    n_clusters: int,
+    rng: np.random.Generator,
+) -> Subspace:
+    # Projecting and routing on m axes takes m (d + lists) products, against d * lists.
+    worthwhile = int(0.6 * n_clusters * frame.width / (frame.width + n_clusters))
+    vectors = frame.rows(X, sample[:: len(sample) // 1000 + 1])
+    return Subspace.fit(vectors, _VARIANCE_SHARE, min(worthwhile, 128), rng)
+
+
+def _order_by_place(centroids: np.ndarray) -> np.ndarray:
+    """Halve the centroids along their widest direction, again and again.
+
+    Any range of list numbers is then one region, and a thread that takes the queries
+    of a range reads little else.
+    """
+    if len(centroids) <= 16:
+        return centroids
+    centered = centroids - centroids.mean(axis=0, dtype=np.float64)
+    positions = np.einsum("ij,j->i", centered, centered[0])
+    for _ in range(4):  # Power iteration, by einsum to stay clear of BLAS's threads.
+        direction = np.einsum("ij,i->j", centered, positions / (abs(positions).max() or 1))
+        positions = np.einsum("ij,j->i", centered, direction)
+    halves = np.array_split(np.argsort(positions, kind="stable"), 2)
+    return np.vstack([_order_by_place(centroids[half]) for half in halves])
 
 
 def _assign(
-    X: np.ndarray, space: Frame, centroids: Centroids, n_assignments: int, workers: Workers
+    images: Callable[[np.ndarray], np.ndarray],
+    n: int,
+    chunk: int,
+    router: Router,
+    n_assignments: int,
+    workers: Workers,
 ) -> np.ndarray:
-    labels = np.empty((len(X), n_assignments), np.int32)
-    n_nearest = min(1 + T("NEAR", 8) * (n_assignments - 1), len(centroids.vectors))
+    labels = np.empty((n, n_assignments), np.int32)
+    n_nearest = min(1 + _SPILL_CANDIDATES * (n_assignments - 1), len(router.vectors))
 
     def assign(part: slice) -> None:
-        vectors = space.rows(X, np.arange(part.start, part.stop))
-        nearest = centroids.nearest(vectors, n_nearest, Workers())
+        vectors = images(np.arange(part.start, part.stop))
+        _, nearest = router.nearest(vectors, n_nearest, Workers())
         if n_assignments > 1:
-            choose_lists(vectors, centroids.vectors, nearest, n_assignments, T("LAM", 1.0))
+            choose_lists(vectors, router.vectors, nearest, n_assignments)
         labels[part] = nearest[:, :n_assignments]
 
-    workers.stage("assigning", len(X)).map(
-        assign, len(X), centroids.cost(n_nearest), most=_CHUNK_ENTRIES // space.width + 1
-    )
+    workers.stage("assigning", n).map(assign, n, router.cost(n_nearest), most=chunk)
     return labels
 
 
 def _list_means(
-    X: np.ndarray, frame: Frame, labels: np.ndarray, sample: np.ndarray, n_clusters: int
+    X: np.ndarray, frame: Frame, labels: np.ndarray, n_clusters: int, workers: Workers
 ) -> np.ndarray:
-    sums = sum_by_label(frame.rows(X, sample), labels[sample], n_clusters)
-    sizes = np.bincount(labels[sample], minlength=n_clusters)
-    return (sums / np.maximum(sizes, 1)[:, None]).astype(np.float32)
+    """The mean of up to 64 of each list's own rows; the frame's centre if it has none."""
+    sizes = np.bincount(labels, minlength=n_clusters)
+    rows = stable_order(labels, n_clusters)
+    starts, taken = sizes.cumsum() - sizes, np.minimum(sizes, _ROWS_PER_CLUSTER)
+
+    def average(part: slice) -> np.ndarray:
+        counts = taken[part]
+        owners, turns = np.nonzero(np.arange(_ROWS_PER_CLUSTER) < counts[:, None])
+        members = rows[starts[part][owners] + turns * sizes[part][owners] // counts[owners]]
+        sums = sum_by_label(frame.rows(X, members), owners, len(counts))
+        return sums / np.maximum(counts, 1, dtype=np.float32)[:, None]
+
+    entries = _ROWS_PER_CLUSTER * frame.width
+    return np.vstack(
+        workers.map(average, n_clusters, entries, most=_CHUNK_ENTRIES // entries + 1)
+    )
+
+
+def _list_reaches(X: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarray:
+    """A soft maximum of each list's norms: its long rows are the ones that win."""
+    norms = row_norms(X)
+    largest = norms.max() or 1.0
+    powers = np.bincount(labels, (norms / largest) ** 8, n_clusters)
+    sizes = np.maximum(np.bincount(labels, minlength=n_clusters), 1)
+    return largest * (powers / sizes) ** (1 / 8)

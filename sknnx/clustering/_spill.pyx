@@ -17,7 +17,6 @@ def choose_lists(
     const float[:, ::1] centroids,
     int32_t[:, ::1] nearest,
     int64_t n_assignments,
-    float weight,
 ) -> None:
     """Reorder each row's nearest centroids so that its lists come first."""
     cdef const sk_kernels* kernels = current_kernels()
@@ -41,7 +40,7 @@ def choose_lists(
                     # The two residuals' inner product, by the law of cosines.
                     overlap = (gaps[last] + gaps[j] - between) / 2
                     if gaps[last] > 0:
-                        losses[j] += weight * overlap * overlap / gaps[last]
+                        losses[j] += overlap * overlap / gaps[last]
                     if losses[j] < least:
                         best, least = j, losses[j]
                 j = last + 1

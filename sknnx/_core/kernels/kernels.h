@@ -49,8 +49,7 @@ typedef enum {
 
 typedef struct {
     float step;
-    float squared_norm;  /* of the vector */
-    float squared_error; /* of rounding, in steps */
+    float squared_norm;
 } sk_encoding;
 
 /* A query, ready to be scored:
@@ -75,23 +74,43 @@ typedef struct {
 
 typedef struct {
     const char *name;
-    /* Both accumulate in double, in the same order at every level. */
-    double (*reduce_float[SK_N_REDUCTIONS])(const double *q, const float *u, int64_t d);
-    double (*reduce_double[SK_N_REDUCTIONS])(const double *q, const double *u, int64_t d);
+    /* Both accumulate in double, in the same order at every level. `ahead` is the row
+     * to fetch meanwhile; it is never dereferenced. */
+    double (*reduce_float[SK_N_REDUCTIONS])(const double *q, const float *u, int64_t d,
+                                            const void *ahead);
+    double (*reduce_double[SK_N_REDUCTIONS])(const double *q, const double *u, int64_t d,
+                                             const void *ahead);
+    void (*widen)(const float *row, int64_t d, double *out);
+    /* out = (row - offset) * scale */
+    void (*shift_float)(const float *row, const double *offset, double scale, int64_t d,
+                        float *out);
+    void (*shift_double)(const double *row, const double *offset, double scale, int64_t d,
+                         float *out);
     float (*dot)(const float *a, const float *b, int64_t width);
     float (*squared_distance)(const float *a, const float *b, int64_t width);
-    /* Write the code of x - center, and the starting sums behind it. */
+    /* Write the code of x - center, and the starting sums behind it. Unless it is
+     * NULL, `squared_error` gets that of the rounding, in steps. */
     sk_encoding (*encode)(const float *x, const float *center, int64_t width, int limit,
-                          int8_t *code);
+                          int8_t *code, float *squared_error);
     /* Score up to SK_MAX_TILE probes; probe i writes from scores + i * stride. */
     void (*scan)(const sk_blocks *blocks, const sk_probe *probes, int n_probes,
                  float *scores, int64_t stride);
-    /* List the positions whose score lies in (low, high]; return how many. */
+    /* List the positions whose score lies in (low, high]; return how many.
+     * `scores` must be readable up to the next multiple of 64. */
     int64_t (*between)(const float *scores, int64_t n, float low, float high,
                        int32_t *positions);
     /* minima[j] = the least of scores[j], scores[j + n_lanes], ...
      * Both counts are multiples of SK_BLOCK, and n_lanes <= n. */
     void (*lane_minima)(const float *scores, int64_t n, int64_t n_lanes, float *minima);
+    /* ranks[i] = where a stable sort would put values[i]. Quadratic, but branch-free.
+     * `values` must be infinite from n up to the next multiple of 8, and
+     * `ranks` as long. */
+    void (*rank)(const float *values, int64_t n, int32_t *ranks);
+    /* Insert a value into n ascending ones, dropping the last. n is a multiple of 8,
+     * and sorted[-1] is minus infinity. */
+    void (*insert)(float *sorted, int64_t n, float value);
+    /* Whether an id is among n, a multiple of 32. */
+    int (*contains)(const int32_t *ids, int64_t n, int32_t id);
 } sk_kernels;
 
 /* The tables that this processor can run, slowest first; NULL past the last. */

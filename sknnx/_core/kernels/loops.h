@@ -27,14 +27,18 @@
         (void)q;                                                                       \
         return combine(sum, value);                                                    \
     }                                                                                  \
-    static sum_type name(const sum_type *q, const row_type *u, int64_t d)              \
+    static sum_type name(const sum_type *q, const row_type *u, int64_t d,              \
+                         const void *ahead)                                            \
     {                                                                                  \
         sum_type sums[parts][8] = {{0}}, total = 0, *lanes = sums[0];                  \
         int64_t i = 0;                                                                 \
         while (i + parts * 8 <= d)                                                     \
-            for (int part = 0; part < parts; part++, i += 8)                           \
+            for (int part = 0; part < parts; part++, i += 8) {                         \
+                if (part * 8 * sizeof *u % 64 == 0)                                    \
+                    sk_prefetch((const row_type *)ahead + i);                          \
                 SK_LANES for (int j = 0; j < 8; j++)                                   \
                     sums[part][j] = name##_add(sums[part][j], q[i + j], u[i + j]);     \
+            }                                                                          \
         for (; i + 8 <= d; i += 8)                                                     \
             SK_LANES for (int j = 0; j < 8; j++)                                       \
                 lanes[j] = name##_add(lanes[j], q[i + j], u[i + j]);                   \
@@ -63,8 +67,79 @@ SK_REDUCE_ROWS(largest_gap, SK_MAX, fabs(q - u))
 SK_REDUCE_ROWS(unequal, SK_SUM, q != u ? 1.0 : 0.0)
 SK_REDUCE_ROWS(one_nonzero, SK_SUM, (q != 0) != (u != 0) ? 1.0 : 0.0)
 SK_REDUCE_ROWS(any_nonzero, SK_SUM, fabs(q) + fabs(u) != 0 ? 1.0 : 0.0)
-SK_REDUCE(dot, float, float, 4, SK_SUM, q * u)
-SK_REDUCE(squared_distance, float, float, 4, SK_SUM, (q - u) * (q - u))
+SK_REDUCE(products_single, float, float, 4, SK_SUM, q * u)
+SK_REDUCE(squared_gaps_single, float, float, 4, SK_SUM, (q - u) * (q - u))
+
+static float dot(const float *a, const float *b, int64_t width)
+{
+    return products_single(a, b, width, a);
+}
+
+static float squared_distance(const float *a, const float *b, int64_t width)
+{
+    return squared_gaps_single(a, b, width, a);
+}
+
+static void widen(const float *restrict row, int64_t d, double *restrict out)
+{
+    for (int64_t i = 0; i < d; i++)
+        out[i] = row[i];
+}
+
+#define SK_SHIFT(type)                                                                 \
+    static void shift_##type(const type *restrict row, const double *restrict offset,  \
+                             double scale, int64_t d, float *restrict out)             \
+    {                                                                                  \
+        for (int64_t i = 0; i < d; i++)                                                \
+            out[i] = (float)((row[i] - offset[i]) * scale);                            \
+    }
+
+SK_SHIFT(float)
+SK_SHIFT(double)
+
+static void rank(const float *restrict values, int64_t n, int32_t *restrict ranks)
+{
+    /* Eight values at a time count those before them; earlier ones win ties. */
+    for (int64_t first = 0; first < n; first += 8) {
+        const float *own = values + first;
+        int32_t counts[8] = {0};
+        for (int64_t i = 0; i < first; i++)
+            SK_LANES for (int j = 0; j < 8; j++)
+                counts[j] += values[i] <= own[j];
+        for (int i = 0; i < 8; i++)
+            SK_LANES for (int j = 0; j < 8; j++)
+                counts[j] += (own[i] < own[j]) | ((own[i] == own[j]) & (i < j));
+        for (int64_t i = first + 8; i < n; i++)
+            SK_LANES for (int j = 0; j < 8; j++)
+                counts[j] += values[i] < own[j];
+        memcpy(ranks + first, counts, sizeof counts);
+    }
+}
+
+static void insert(float *sorted, int64_t n, float value)
+{
+    for (float *run = sorted + n - 8; run >= sorted; run -= 8) {
+        float merged[8];
+        SK_LANES for (int j = 0; j < 8; j++) {
+            float shifted = SK_MAX(run[j - 1], value);
+            merged[j] = SK_MIN(run[j], shifted);
+        }
+        SK_LANES for (int j = 0; j < 8; j++)
+            run[j] = merged[j];
+    }
+}
+
+static int contains(const int32_t *ids, int64_t n, int32_t id)
+{
+    int32_t found[8] = {0}, any = 0;
+    for (int64_t i = 0; i < n; i += 32)
+        for (int part = 0; part < 32; part += 8)
+            SK_LANES for (int j = 0; j < 8; j++)
+                found[j] |= -(ids[i + part + j] == id);
+    for (int j = 0; j < 8; j++)
+        any |= found[j];
+    return any != 0;
+}
 
 static void lane_minima(const float *restrict scores, int64_t n, int64_t n_lanes,
                         float *restrict minima)
@@ -93,9 +168,10 @@ SK_INLINE float choose_step(float largest, float squared_half, int limit)
     {squared_gaps_##type, products_##type, row_squares_##type, gaps_##type,         \
      largest_gap_##type,  unequal_##type,  one_nonzero_##type, any_nonzero_##type}
 
-#define SK_TABLE(name, scan)                                                        \
-    {name,   SK_REDUCTIONS(float), SK_REDUCTIONS(double), dot, squared_distance,    \
-     encode, scan, between, lane_minima}
+#define SK_TABLE(name, scan)                                                           \
+    {name, SK_REDUCTIONS(float), SK_REDUCTIONS(double), widen, shift_float,            \
+     shift_double, dot, squared_distance, encode, scan, between, lane_minima, rank,    \
+     insert, contains}
 
 /* Calls `tile` with its count of probes as a constant, so that it unrolls. */
 #define SK_SCAN(scan, tile)                                                         \
@@ -130,12 +206,14 @@ SK_INLINE int64_t plain_between(const float *scores, int64_t first, int64_t last
     return count;
 }
 
-SK_INLINE sk_encoding plain_encode(const float *restrict x, const float *restrict center,
-                                   int64_t width, int limit, int8_t *restrict code)
+#ifdef SK_PLAIN_ENCODE
+static sk_encoding encode(const float *restrict x, const float *restrict center,
+                          int64_t width, int limit, int8_t *restrict code,
+                          float *squared_error)
 {
     const float rounder = 12582912.0f; /* Adding 1.5 * 2^23 drops the fraction. */
     float largest[8] = {0}, errors[8] = {0}, peak = 0, squared_half = 0;
-    sk_encoding result = {0, 0, 0};
+    sk_encoding result = {0, 0};
 
     for (int64_t start = 0; start < width; start += SK_SEGMENT) {
         float squares[8] = {0}, halves[2] = {0};
@@ -172,7 +250,10 @@ SK_INLINE sk_encoding plain_encode(const float *restrict x, const float *restric
             starts[j / 2 % 2] -= (uint16_t)(SK_POINT_OFFSET * (int32_t)sums[j]);
         memcpy(code + width + start / SK_SEGMENT * 4, starts, sizeof starts);
     }
-    for (int j = 0; j < 8; j++)
-        result.squared_error += errors[j];
+    for (int j = 1; j < 8; j++)
+        errors[0] += errors[j];
+    if (squared_error)
+        *squared_error = errors[0];
     return result;
 }
+#endif

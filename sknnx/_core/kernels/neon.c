@@ -4,6 +4,7 @@
 #ifdef SK_HAS_NEON
 #include <arm_neon.h>
 
+#define SK_PLAIN_ENCODE
 #include "loops.h"
 
 #if defined(__ARM_FEATURE_DOTPROD)
@@ -13,12 +14,6 @@
 #else
 #define DOTPROD __attribute__((target("arch=armv8.2-a+dotprod")))
 #endif
-
-static sk_encoding encode(const float *x, const float *center, int64_t width, int limit,
-                          int8_t *code)
-{
-    return plain_encode(x, center, width, limit, code);
-}
 
 static int64_t between(const float *scores, int64_t n, float low, float high,
                        int32_t *positions)

@@ -1,11 +1,6 @@
 /* The kernels in plain C, for any processor. */
+#define SK_PLAIN_ENCODE
 #include "loops.h"
-
-static sk_encoding encode(const float *x, const float *center, int64_t width, int limit,
-                          int8_t *code)
-{
-    return plain_encode(x, center, width, limit, code);
-}
 
 static int64_t between(const float *scores, int64_t n, float low, float high,
                        int32_t *positions)

@@ -1,0 +1,3 @@
+import numpy as np
+
+def aligned_empty(shape: tuple[int, ...], dtype: type) -> np.ndarray: ...

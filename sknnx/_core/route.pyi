@@ -1,0 +1,8 @@
+from numpy import ndarray
+
+from .lists import CodeLists
+
+def estimate_scores(lists: CodeLists, vectors: ndarray, out: ndarray) -> None: ...
+def nearest_centroids(
+    lists: CodeLists, centroids: ndarray, vectors: ndarray, scores: ndarray, labels: ndarray
+) -> None: ...

@@ -1,0 +1,8 @@
+from .metrics import Metric
+from .vectors import Matrix
+
+FORMULAS: dict[str, int]
+
+class Ruler: ...
+
+def make_ruler(metric: Metric, X: Matrix, Q: Matrix) -> Ruler: ...

@@ -1,0 +1,5 @@
+from numpy import ndarray
+
+def choose_lists(
+    vectors: ndarray, centroids: ndarray, nearest: ndarray, n_assignments: int
+) -> None: ...

@@ -1,0 +1,45 @@
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+# `python -m pytest` puts the checkout first on the path. Unless it was built in place,
+# its uncompiled sources would shadow the installed package.
+ROOT = Path(__file__).resolve().parents[1]
+if not any(path.suffix in (".so", ".pyd") for path in ROOT.glob("sknnx/_core/simd.*")):
+    sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != ROOT]
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def pytest_generate_tests(metafunc):
+    from sknnx._core import simd
+
+    if "level" in metafunc.fixturenames:
+        metafunc.parametrize("level", simd.levels(), indirect=True)
+
+
+@pytest.fixture
+def level(request):
+    """Run a test at each SIMD level of this machine."""
+    from sknnx._core import simd
+
+    before = simd.current_level()
+    simd.use_level(request.param)
+    yield request.param
+    simd.use_level(before)

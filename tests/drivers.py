@@ -1,0 +1,52 @@
+"""Build a C test driver for each architecture, and run it natively or under qemu."""
+
+import os
+import platform
+import shutil
+import subprocess
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+KERNELS = ROOT / "sknnx/_core/kernels"
+NATIVE = {"arm64": "aarch64", "AMD64": "x86_64"}.get(platform.machine(), platform.machine())
+LEVELS = {"x86_64": ["portable", "avx2"], "aarch64": ["portable", "neon", "neon-dotprod"]}
+TARGETS = [(machine, level) for machine in LEVELS for level in LEVELS[machine]]
+
+
+def unavailable(reason):
+    (pytest.fail if os.environ.get("SKNNX_REQUIRE_QEMU") else pytest.skip)(reason)
+
+
+@cache
+def _build(machine, sources):
+    is_native = machine == NATIVE
+    compiler = ["cc"] if is_native else [f"{machine}-linux-gnu-gcc", "-static"]
+    emulator = [] if is_native else [f"qemu-{machine}", "-cpu", "max"]
+    for tool in compiler[:1] + emulator[:1]:
+        if not shutil.which(tool):
+            unavailable(f"{tool} is not installed; .ci/run names its package.")
+    folder = tempfile.TemporaryDirectory()
+    program = Path(folder.name, "driver")
+    flags = ["-O3", "-ffp-contract=off", "-Wall", "-Wextra", "-Werror", f"-I{KERNELS}"]
+    sources = [*sources, *KERNELS.glob("*.c")]
+    subprocess.run([*compiler, *flags, *sources, "-lm", "-o", program], check=True)
+    command = [*emulator, program]
+    return command, subprocess.check_output(command, text=True).split(), folder
+
+
+def driver(machine, level, *sources):
+    """A function ``run(kernel, sizes, *arrays)`` that returns the driver's output."""
+    command, levels, _ = _build(machine, sources)
+    if level not in levels:
+        unavailable(f"This processor cannot run {level}.")
+
+    def run(kernel, sizes, *arrays):
+        numbers = map(str, [*sizes, 0, 0, 0])
+        data = b"".join(array.tobytes() for array in arrays)
+        return subprocess.check_output([*command, level, kernel, *numbers], input=data)
+
+    return run

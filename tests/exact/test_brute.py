@@ -1,0 +1,159 @@
+"""What only BruteSearcher takes, and inputs aimed at its error bound."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from oracle import assert_same, checked_recall, manifold
+from rosters import MAIN_METRICS
+from scipy.spatial.distance import cdist
+from sklearn.metrics import pairwise_distances
+
+from sknnx import BruteSearcher
+from sknnx._core.exhaustive import Exhaustive
+from sknnx._core.threads import Workers
+
+SHAPES = {
+    "gaussian": lambda rng, size: rng.normal(size=size),
+    "ties": lambda rng, size: rng.integers(2, size=size),
+    "heavy tails": lambda rng, size: rng.standard_cauchy(size) ** 3,
+    "norms": lambda rng, size: (
+        rng.normal(size=size) * 10 ** rng.uniform(-15, 15, (size[0], 1))
+    ),
+    "near copies": lambda rng, size: (
+        rng.normal(size=size[1]) + 1e-7 * rng.normal(size=size)
+    ),
+    "groups": lambda rng, size: (
+        rng.normal(size=size) + 1e6 * rng.integers(2, size=(size[0], 1))
+    ),
+    "line": lambda rng, size: np.outer(np.arange(size[0], 0, -1), rng.normal(size=size[1])),
+    "mostly zero": lambda rng, size: rng.normal(size=size) * (rng.random(size) < 0.02),
+}
+
+
+@pytest.mark.parametrize("metric", MAIN_METRICS)
+@pytest.mark.parametrize("shape", SHAPES)
+@settings(max_examples=8)
+@given(
+    seed=st.integers(0, 2**32),
+    d=st.sampled_from([1, 2, 17, 130, 600]),
+    k=st.sampled_from([1, 10, 150]),
+    dtype=st.sampled_from([np.float32, np.float64]),
+    form=st.sampled_from([np.asarray, np.asarray, sp.csr_array]),
+)
+def test_the_shortlist_loses_nothing(metric, shape, seed, d, k, dtype, form):
+    points = form(SHAPES[shape](np.random.default_rng(seed), (1520, d)).astype(dtype))
+    X, Q = points[:1500], points[1490:]
+    searcher = BruteSearcher(k, metric=metric).fit(X)
+    every_distance = Exhaustive(X, searcher._metric).search(Q, k, Workers())
+    assert_same(searcher.kneighbors(Q), every_distance)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "metric"),
+    [
+        ({"metric": "l2"}, "euclidean"),
+        ({"metric": "l1"}, "manhattan"),
+        ({"metric": "cityblock"}, "manhattan"),
+        ({"metric": "minkowski", "p": 1}, "manhattan"),
+        ({"metric": "minkowski", "p": np.inf}, "chebyshev"),
+        ({"metric": "minkowski", "metric_params": {"p": 1, "w": None}}, "manhattan"),
+    ],
+)
+def test_aliases(spelling, metric):
+    X, Q = manifold(50, 5)
+    searcher = BruteSearcher(**spelling).fit(X)
+    assert searcher.effective_metric_ == metric
+    assert checked_recall(searcher.kneighbors(Q), Q, X, metric) == 1
+
+
+def test_a_high_power_does_not_overflow():
+    searcher = BruteSearcher(2, metric="minkowski", p=500).fit([[1e3, 0], [0, 1e-3]])
+    assert_allclose(searcher.kneighbors([[0, 0]])[0], [[1e-3, 1e3]])
+
+
+@pytest.mark.parametrize(
+    ("metric", "params"),
+    [
+        ("canberra", {}),
+        ("haversine", {}),
+        ("seuclidean", {"V": np.array([1.0, 9])}),
+        ("minkowski", {"p": 1, "w": np.array([1.0, 9])}),
+        (lambda a, b, power: abs(a - b).sum() ** power, {"power": 0.5}),
+    ],
+)
+def test_borrowed_metrics_and_callables(metric, params):
+    X, Q = manifold(60, 2, n_queries=9)
+    distances, _ = BruteSearcher(metric=metric, metric_params=params).fit(X).kneighbors(Q)
+    assert_allclose(distances, np.sort(pairwise_distances(Q, X, metric, **params))[:, :5])
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"metric": "minkowski", "p": 0}, "p must be"),
+        ({"metric": "mahalanobis"}, "VI"),
+        ({"metric_params": {"colour": 1}}, "colour"),
+        ({"metric_params": [1]}, "dict"),
+        ({"metric": lambda a, b: np.nan}, "finite"),
+        ({"metric": "precomputed"}, "square"),
+    ],
+)
+def test_bad_metrics(params, message):
+    with pytest.raises(ValueError, match=message):
+        BruteSearcher(1, **params).fit(np.ones((4, 2))).kneighbors()
+
+
+def test_precomputed_distances_dense_and_sparse():
+    X, Q = manifold(80, 6)
+    plain = BruteSearcher(9).fit(X)
+    for among, to in [(cdist(X, X), cdist(Q, X)), (plain.transform(X), plain.transform(Q))]:
+        searcher = BruteSearcher(9, metric="precomputed").fit(among)
+        assert_array_equal(searcher.kneighbors(to)[1], plain.kneighbors(Q)[1])
+        assert_array_equal(searcher.kneighbors()[1], plain.kneighbors()[1])
+    assert [len(row) for row in searcher.radius_neighbors(to, np.inf)[1]] == [10] * len(Q)
+    with pytest.raises(ValueError, match=r"11 neighbors.*only 10"):
+        searcher.kneighbors(to, 11)
+    with pytest.raises(ValueError, match="Negative"):
+        searcher.kneighbors(-to)
+
+
+def test_sparse_queries_of_dense_rows():
+    X, Q = manifold(50, 5)
+    searcher = BruteSearcher().fit(X)
+    assert_same(searcher.kneighbors(sp.csr_array(Q)), searcher.kneighbors(Q))
+
+
+@pytest.mark.parametrize("metric", ["cosine", "manhattan"])
+def test_billions_of_sparse_features_cost_nothing(metric):
+    X = sp.csr_array(([1.0, 2, 3], [5, 2**33, 2**33], [0, 2, 3, 3]), shape=(3, 2**34))
+    assert BruteSearcher(1, metric=metric).fit(X).kneighbors(X[[1, 0]])[1].tolist() == [
+        [1],
+        [0],
+    ]
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_no_full_distance_matrix_is_made(metric, form, rng):
+    X = form(rng.random((6000, 2)))
+    searcher = BruteSearcher(metric=metric, n_jobs=2).fit(X)
+    tracemalloc.start()
+    searcher.kneighbors()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 8 * 6000**2 / 4
+
+
+def test_offsets_beyond_32_bits(tmp_path):
+    # Rows far apart in a file with holes: only the touched pages ever exist.
+    mapped = np.memmap(tmp_path / "wide", np.uint8, "w+", shape=(40, 2**27))
+    X = mapped[:, :9]
+    X[:] = np.arange(40)[:, None]
+    searcher = BruteSearcher(1).fit(X)
+    assert np.shares_memory(searcher._X, mapped)
+    assert_array_equal(searcher.kneighbors(X)[1].ravel(), np.arange(40))
