@@ -81,7 +81,7 @@ class IVFSearcher(ApproximateSearcher):
     _metrics = FRAME_METRICS
     _uses_blas = False
     _effort_name = "n_probes"
-    _effort_step = 1 / 8
+    _effort_step = 1 / 16
     _holds_out = True
     _unreachable_remedy = "Use a more exact router"
 

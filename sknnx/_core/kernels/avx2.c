@@ -149,8 +149,7 @@ SK_INLINE void tile(const sk_blocks *blocks, const sk_probe *probes, const int n
                 sums[q][0] = sums[q][1] = _mm256_set1_epi32(load_word(queries[q] + starts));
             do {
                 sk_prefetch_far(ahead);
-                if (n < SK_MAX_TILE) /* A full tile is slow enough for one. */
-                    sk_prefetch_far(ahead + ahead_step / 2);
+                sk_prefetch_far(ahead + ahead_step / 2);
                 ahead += ahead_step;
                 for (int row = 0; row < 2; row++, rows += 64, i += 4) {
                     __m256i left = LOAD(rows), right = LOAD(rows + 32);
