@@ -15,12 +15,17 @@ FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
 
 
 def extension(source: Path) -> Extension:
-    kernels = sorted(KERNELS.glob("*.c")) if source.stem == "simd" else []
+    """A folder's C kernels are compiled into its ``simd`` module, and shared from there."""
+    own = source.parent / "kernels"
+    kernels = sorted(own.glob("*.c")) if source.stem.lstrip("_") == "simd" else []
     return Extension(
         ".".join(source.with_suffix("").parts),
         [path.as_posix() for path in (source, *kernels)],
-        depends=[path.as_posix() for path in KERNELS.glob("*.h")],
-        include_dirs=[str(KERNELS), numpy.get_include()],
+        depends=[path.as_posix() for path in {*KERNELS.glob("*.h"), *own.glob("*.h")}],
+        include_dirs=[
+            *map(str, sorted(Path("sknnx").glob("*/kernels"))),
+            numpy.get_include(),
+        ],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_22_API_VERSION")],
         extra_compile_args=[] if sys.platform == "win32" else FLAGS,
     )

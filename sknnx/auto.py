@@ -128,5 +128,8 @@ class AutoSearcher(NeighborsSearcher):
     def _neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
         return self.searcher_._neighbors(Q, k, workers)
 
+    def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
+        return self.searcher_._own_neighbors(k, workers)
+
     def _exact_neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
         return self.searcher_._exact_neighbors(Q, k, workers)

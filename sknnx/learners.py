@@ -130,7 +130,11 @@ class _Learner(BaseEstimator):
         check_count("leaf_size", self.leaf_size)
         is_exact = check_choice("algorithm", self.algorithm, _ALGORITHMS) != "auto"
         if self.searcher is None:
-            searcher = BruteSearcher() if is_exact else AutoSearcher(random_state=0)
+            searcher = (
+                BruteSearcher()
+                if is_exact
+                else AutoSearcher(target_recall=0.99, random_state=0)
+            )
         elif hasattr(self.searcher, "kneighbors") and not isinstance(self.searcher, type):
             searcher = clone(self.searcher)
         else:

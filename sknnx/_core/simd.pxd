@@ -57,6 +57,9 @@ cdef extern from "kernels.h" nogil:
         void (*shift_double)(
             const double*, const double*, double, int64_t, float*
         ) noexcept nogil
+        void (*multiply)(
+            const float*, int64_t, int64_t, const float*, int64_t, float*
+        ) noexcept nogil
         sk_encoding (*encode)(
             const float*, const float*, int64_t, int, int8_t*, float*
         ) noexcept nogil

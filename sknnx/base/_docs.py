@@ -54,8 +54,9 @@ _ENTRIES = {
         n_neighbors : int, default=5
             How many neighbours vote.
         searcher : estimator, default=None
-            Finds the neighbours; a clone is fitted. None is a seeded `AutoSearcher`.
-            It keeps its own metric and threads unless those below are changed.
+            Finds the neighbours; a clone is fitted. None is a seeded `AutoSearcher` with
+            a target recall of 0.99. It keeps its own metric and threads unless
+            those below are changed.
         weights : {"uniform", "distance"}, callable or None, default="uniform"
             Equal votes, votes by inverse distance, or a function of the distances.
         algorithm : {"auto", "ball_tree", "kd_tree", "brute"}, default="auto"

@@ -86,11 +86,6 @@ class Engine(BaseEstimator, metaclass=ABCMeta):
     def _neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
         """The k neighbours of validated queries, in batches that bound scratch space."""
         n_queries = Q.shape[0]
-        require_memory(
-            32 * n_queries * k,
-            f"{k:,} neighbours for each of {n_queries:,} queries",
-            "Lower n_neighbors, or pass fewer queries at a time.",
-        )
         workers = workers.stage("searching", n_queries)
         efforts = list(self._efforts(k))
         step = int(_BATCH_ENTRIES / (Q.size / n_queries + (efforts[0] or 0) + 1)) + 1
@@ -103,6 +98,10 @@ class Engine(BaseEstimator, metaclass=ABCMeta):
                 Q[part], k, efforts, workers
             )
         return distances, indices
+
+    def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
+        """The k neighbours of every fitted row, among which it may be itself."""
+        return self._neighbors(self._X, k, workers)
 
     def _widening_search(
         self, Q: Matrix, k: int, efforts: list[Any], workers: Workers

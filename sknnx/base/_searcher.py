@@ -9,6 +9,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.machine import require_memory
 from .._core.params import atomic, check_choice, check_count, check_real, keep_parameters
 from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors, row_norms
@@ -258,7 +259,9 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
             As that of `transform`.
         """
         self.fit(X, y, **fit_params)
-        found = self._kneighbors(self._X, self._row_length(), False, self._workers())
+        found = self._kneighbors(
+            self._X, self._row_length(), True, self._workers(), keep_self=True
+        )
         if self._metric.name != "inner_product":
             found = put_self_first(found)
         return self._graph(self._X, found, self.mode)
@@ -308,8 +311,14 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
         return check_count("n_neighbors", self.n_neighbors) + is_distance
 
     def _kneighbors(
-        self, Q: Matrix, k: int | None, skip_self: bool, workers: Workers
+        self,
+        Q: Matrix,
+        k: int | None,
+        are_own: bool,
+        workers: Workers,
+        keep_self: bool = False,
     ) -> Neighbors:
+        skip_self = are_own and not keep_self
         k = check_count("n_neighbors", self.n_neighbors if k is None else k)
         n = self.n_samples_fit_
         if k + skip_self > n:
@@ -322,7 +331,15 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
                 f"Expected n_neighbors {'<' if skip_self else '<='} n_samples_fit, but "
                 f"n_neighbors = {k} and n_samples_fit = {n}{hint}. Lower n_neighbors."
             )
-        found = self._neighbors(Q, k + skip_self, workers)
+        require_memory(
+            32 * Q.shape[0] * k,
+            f"{k:,} neighbours for each of {Q.shape[0]:,} queries",
+            "Lower n_neighbors, or pass fewer queries at a time.",
+        )
+        if are_own:
+            found = self._own_neighbors(k + skip_self, workers)
+        else:
+            found = self._neighbors(Q, k, workers)
         if skip_self:
             found = drop_self(found, np.arange(n))
         if self._metric.name == "precomputed" and found[1].min() < 0:

@@ -18,6 +18,7 @@ from ..base import ApproximateSearcher, NeighborsSearcher
 from ..base._approximate import Trial, effort_ladder
 from ..base._curve import RecallCurve
 from ..base._docs import fill_docstring
+from ._all_points import all_points
 from ._partition import Partition
 from ._routing import Bars, longest_route
 
@@ -192,6 +193,9 @@ class IVFSearcher(ApproximateSearcher):
         cost = self._router.cost(n_lists) + 2 * frame.width
         workers.quiet.map(route, len(Q), cost, most=2**19 // (frame.width + n_lists) + 1)
         return self._lists.search(self._X, Q, framed, routes, k, workers, is_exact)
+
+    def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
+        return all_points(self, k, workers)
 
     def _sample_neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
         """Search exactly for a few queries, and as widely as those needed for the rest.

@@ -40,6 +40,14 @@ static void reduce(const sk_kernels *kernels, int64_t d)
     give(shifted, 8 * d);
 }
 
+static void multiply(const sk_kernels *kernels, int64_t n, int64_t width, int64_t n_columns)
+{
+    float *rows = take(4 * n * width), *matrix = take(4 * width * n_columns);
+    float *out = blank(4 * n * n_columns);
+    kernels->multiply(rows, n, width, matrix, n_columns, out);
+    give(out, 4 * n * n_columns);
+}
+
 static void encode(const sk_kernels *kernels, int64_t width, int limit)
 {
     float *x = take(4 * width), *center = take(4 * width), error;
@@ -95,6 +103,8 @@ int main(int argc, char **argv)
             int a = atoi(argv[3]), b = atoi(argv[4]), c = atoi(argv[5]);
             if (!strcmp(argv[2], "reduce"))
                 reduce(kernels, a);
+            else if (!strcmp(argv[2], "multiply"))
+                multiply(kernels, a, b, c);
             else if (!strcmp(argv[2], "encode"))
                 encode(kernels, a, b);
             else if (!strcmp(argv[2], "scan"))

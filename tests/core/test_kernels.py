@@ -43,6 +43,13 @@ def test_reductions(run, rng, d):
     assert_allclose(singles[:2], [a @ b, (a - b) @ (a - b)], rtol=1e-5)
 
 
+@pytest.mark.parametrize("shape", [(1, 3, 16), (7, 97, 48)])
+def test_multiply(run, rng, shape):
+    rows, matrix = rng.random(shape[:2], np.float32), rng.random(shape[1:], np.float32)
+    product = np.frombuffer(run("multiply", shape, rows, matrix), "f4")
+    assert_allclose(product, (rows @ matrix).ravel(), rtol=1e-5)
+
+
 @pytest.mark.parametrize("width", [8, 104, 256, 792])
 @pytest.mark.parametrize("limit", [63, 127])
 @pytest.mark.parametrize("kind", ["normal", "flat", "spike", "zero"])

@@ -88,6 +88,9 @@ typedef struct {
                          float *out);
     float (*dot)(const float *a, const float *b, int64_t width);
     float (*squared_distance)(const float *a, const float *b, int64_t width);
+    /* out = rows @ matrix, all row-major; n_columns is a multiple of 16. */
+    void (*multiply)(const float *rows, int64_t n_rows, int64_t width, const float *matrix,
+                     int64_t n_columns, float *out);
     /* Write the code of x - center, and the starting sums behind it. Unless it is
      * NULL, `squared_error` gets that of the rounding, in steps. */
     sk_encoding (*encode)(const float *x, const float *center, int64_t width, int limit,

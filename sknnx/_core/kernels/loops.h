@@ -16,8 +16,10 @@
 /* Keeps GCC from unrolling a loop over lanes before it vectorises it. */
 #if defined(__GNUC__) && !defined(__clang__)
 #define SK_LANES _Pragma("GCC unroll 1")
+#define SK_UNROLL _Pragma("GCC unroll 8")
 #else
 #define SK_LANES
+#define SK_UNROLL
 #endif
 
 #define SK_REDUCE(name, sum_type, row_type, parts, combine, term)                      \
@@ -97,6 +99,27 @@ static void widen(const float *restrict row, int64_t d, double *restrict out)
 SK_SHIFT(float)
 SK_SHIFT(double)
 
+static void multiply(const float *restrict rows, int64_t n_rows, int64_t width,
+                     const float *restrict matrix, int64_t n_columns, float *restrict out)
+{
+    for (int64_t first = 0; first < n_rows; first += 4)
+        for (int64_t column = 0; column < n_columns; column += 16) {
+            float sums[4][2][8] = {{{0}}};
+            const float *tile[4];
+            for (int r = 0; r < 4; r++)
+                tile[r] = rows + SK_MIN(first + r, n_rows - 1) * width;
+            for (int64_t i = 0; i < width; i++)
+                SK_UNROLL for (int r = 0; r < 4; r++)
+                    SK_UNROLL for (int side = 0; side < 2; side++) {
+                        const float *line = matrix + i * n_columns + column + 8 * side;
+                        SK_LANES for (int j = 0; j < 8; j++)
+                            sums[r][side][j] += tile[r][i] * line[j];
+                    }
+            for (int r = 0; r < SK_MIN(4, n_rows - first); r++)
+                memcpy(out + (first + r) * n_columns + column, sums[r], sizeof sums[r]);
+        }
+}
+
 static void rank(const float *restrict values, int64_t n, int32_t *restrict ranks)
 {
     /* Eight values at a time count those before them; earlier ones win ties. */
@@ -170,8 +193,8 @@ SK_INLINE float choose_step(float largest, float squared_half, int limit)
 
 #define SK_TABLE(name, scan)                                                           \
     {name, SK_REDUCTIONS(float), SK_REDUCTIONS(double), widen, shift_float,            \
-     shift_double, dot, squared_distance, encode, scan, between, lane_minima, rank,    \
-     insert, contains}
+     shift_double, dot, squared_distance, multiply, encode, scan, between, lane_minima,\
+     rank, insert, contains}
 
 /* Calls `tile` with its count of probes as a constant, so that it unrolls. */
 #define SK_SCAN(scan, tile)                                                         \

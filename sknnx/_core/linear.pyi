@@ -1,0 +1,3 @@
+from numpy import ndarray
+
+def multiply(rows: ndarray, matrix: ndarray) -> ndarray: ...
