@@ -14,6 +14,7 @@ import os
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -26,7 +27,12 @@ from ours import OURS, TARGETS
 from peers import PEERS
 from report import Entry, Point, plot, tabulate
 
-CONTESTANTS = OURS | PEERS
+MAIN_FIELD = OURS | PEERS
+CONTESTANTS = MAIN_FIELD | {
+    name: kind
+    for path in sorted(Path(__file__).parent.glob("*_contestants.py"))
+    for name, kind in import_module(path.stem).CONTESTANTS.items()
+}
 RACES = ("fashion", "text:cosine", "text:inner_product", "sift")
 
 
@@ -46,7 +52,7 @@ class Race:
         process = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
         self.lanes[name] = self.stack.enter_context(process)
         build = process.submit(lane.enter, kind, self.course, rebuild).result()
-        entry = Entry(name, name in OURS, kind.exact, build)
+        entry = Entry(name, kind.package == "sknnx", kind.exact, build)
         for ladder in build.pop("ladders"):
             previous = -1.0
             for setting in ladder:
@@ -76,7 +82,7 @@ def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
     add("races", nargs="*", default=RACES, metavar="COLLECTION[:METRIC]")
-    add("--only", nargs="+", choices=CONTESTANTS, default=list(CONTESTANTS), metavar="NAME")
+    add("--only", nargs="+", choices=CONTESTANTS, default=list(MAIN_FIELD), metavar="NAME")
     add("-k", type=int, default=10, help="neighbours a query")
     add("--threads", type=int, default=2)
     add("--queries", type=int, default=5000)
