@@ -14,6 +14,7 @@ from .metrics import Metric
 from .ruler import make_ruler
 from .scan import scan_lists
 from .simd import BLOCK
+from .slots import count_labels, fill_slots
 from .threads import Workers
 from .vectors import Neighbors, empty_neighbors, row_norms, stable_order
 
@@ -52,11 +53,12 @@ class CodeLists:
         workers: Workers,
     ) -> CodeLists:
         """File row i of X in each of the lists ``labels[i]``."""
-        sizes = np.bincount(labels.ravel(), minlength=len(centers))
+        labels = labels.astype(np.int32, order="C", copy=False)
+        sizes = count_labels(labels, len(centers))
         n_blocks = -(-sizes // BLOCK)
         starts = BLOCK * (n_blocks.cumsum() - n_blocks)
         owners = np.repeat(np.arange(len(centers)), n_blocks)
-        ids = _fill_slots(labels, sizes, n_blocks * BLOCK)
+        ids = fill_slots(labels, starts, BLOCK * len(owners))
         padded = aligned_empty((len(centers) + 1, frame.width), np.float32)
         padded[:-1], padded[-1] = centers, 0
         lists = cls(
@@ -83,7 +85,7 @@ class CodeLists:
     def flat(cls, X: np.ndarray, frame: Frame, workers: Workers) -> CodeLists:
         """All rows in one list around the frame's centre."""
         center = np.zeros((1, frame.width), np.float32)
-        return cls.build(X, frame, center, np.zeros((len(X), 1), np.int8), workers)
+        return cls.build(X, frame, center, np.zeros((len(X), 1), np.int32), workers)
 
     def lists_of(self, rows: np.ndarray) -> np.ndarray:
         """The lists that hold each of the rows, along a new last axis."""
@@ -123,15 +125,3 @@ class CodeLists:
         scratch = 64 * (k + 64) + 4 * routes.shape[1] + self.frame.width
         workers.map(scan, len(Q), costs.mean(), 256, _SCRATCH_BYTES // scratch + 1)
         return found
-
-
-def _fill_slots(labels: np.ndarray, sizes: np.ndarray, n_slots: np.ndarray) -> np.ndarray:
-    """The row in each slot: every list's rows in order, and then its padding."""
-    is_used = np.repeat(
-        np.tile([True, False], len(sizes)), np.c_[sizes, n_slots - sizes].ravel()
-    )
-    rows = stable_order(labels.ravel(), len(sizes))
-    rows //= labels.shape[1]
-    ids = np.full(len(is_used), -1, np.int32)
-    ids[is_used] = rows
-    return ids
