@@ -1,6 +1,7 @@
 """Nearest-neighbour search as scikit-learn estimators, at the recall you ask for."""
 
-from . import reductions
+from . import io, reductions
+from ._storage import load, save
 from .auto import AutoSearcher
 from .base import ApproximateSearcher, NeighborsSearcher
 from .clustering import IVFSearcher
@@ -17,5 +18,8 @@ __all__ = [
     "KNeighborsClassifier",
     "KNeighborsRegressor",
     "NeighborsSearcher",
+    "io",
+    "load",
     "reductions",
+    "save",
 ]

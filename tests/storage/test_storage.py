@@ -1,0 +1,140 @@
+import errno
+import multiprocessing
+import os
+import pickle
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_array_equal
+from oracle import assert_same, manifold
+from rosters import each, each_metric
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import sknnx
+from sknnx import BruteSearcher, IVFSearcher, KNeighborsClassifier
+from sknnx._core import simd
+from sknnx._storage import container
+
+X, Q = manifold(300, 12, n_queries=20)
+
+
+@pytest.fixture
+def path(tmp_path):
+    path = tmp_path / "index.sknnx"
+    sknnx.save(IVFSearcher(random_state=0).fit(X), path)
+    return path
+
+
+@each_metric()
+def test_every_searcher_comes_back_at_any_level(entry, metric, tmp_path):
+    X, Q = entry.data()
+    searcher = entry(metric=metric).fit(X)
+    sknnx.save(searcher, tmp_path / "file")
+    expected, before = searcher.kneighbors(Q), simd.current_level()
+    for mmap in (False, True):
+        loaded = sknnx.load(tmp_path / "file", mmap=mmap)
+        assert repr(loaded) == repr(searcher)
+        assert_same(loaded.kneighbors(Q), expected)
+    try:
+        simd.use_level("portable")
+        assert np.mean(loaded.kneighbors(Q)[1] == expected[1]) > 0.98
+    finally:
+        simd.use_level(before)
+
+
+@each(lambda entry: entry.takes_sparse)
+def test_sparse_rows_come_back(entry, tmp_path):
+    rows = sp.csr_array(X * (X > 0.5))
+    searcher = entry().fit(rows)
+    sknnx.save(searcher, tmp_path / "file")
+    assert_same(
+        sknnx.load(tmp_path / "file", True).kneighbors(rows), searcher.kneighbors(rows)
+    )
+
+
+@pytest.mark.parametrize("seed", [np.random.RandomState(0), np.random.default_rng(0)])
+def test_nested_estimators_names_and_labels_come_back(path, seed):
+    frame, labels = (
+        pd.DataFrame(X).add_prefix("é"),
+        np.array(["a", "b"], object)[[0, 1] * 150],
+    )
+    searcher = IVFSearcher(router=BruteSearcher(), radius=np.inf, random_state=seed)
+    model = make_pipeline(StandardScaler(), KNeighborsClassifier(searcher=searcher))
+    sknnx.save(model.fit(frame, labels), path)
+    loaded = sknnx.load(path)
+    assert_array_equal(loaded.predict(frame), model.predict(frame), strict=True)
+    assert_array_equal(loaded.feature_names_in_, frame.columns)
+    assert loaded[-1]._X is loaded[-1].searcher_._X
+    assert loaded[-1].searcher.random_state.random() == seed.random()
+
+
+def test_a_mapped_index_can_be_saved_over_its_own_file(path):
+    mapped = sknnx.load(path, mmap=True)
+    assert not mapped._X.flags.writeable
+    sknnx.save(mapped, path)
+    assert_same(sknnx.load(path).kneighbors(Q), mapped.kneighbors(Q))
+
+
+def test_every_cut_and_flip_is_caught(path, rng):
+    whole = path.read_bytes()
+    for trial, place in enumerate([*range(128), *rng.integers(len(whole), size=872)]):
+        flipped = bytearray(whole)
+        flipped[place // 2 if trial < 128 else place] ^= 1 << trial % 8
+        path.write_bytes(whole[:place] if trial % 2 else flipped)
+        with pytest.raises(ValueError, match="cut short" if trial % 2 else "damaged"):
+            sknnx.load(path, mmap=trial % 3 == 0)
+
+
+def test_foreign_and_newer_files(path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(container, "FORMAT_VERSION", 99)
+        sknnx.save(BruteSearcher(), path)
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        sknnx.load(path)
+    path.write_bytes(pickle.dumps(BruteSearcher()))
+    with pytest.raises(ValueError, match="not a sknnx file"):
+        sknnx.load(path)
+
+
+@pytest.mark.parametrize(
+    "name", ["pathlib:Path", "sknnx.io:Path", "sknnx.io:read_vectors", "sknnx.no:Thing"]
+)
+def test_only_known_classes_are_made(path, name):
+    container.write_container(path, ["object", [name, ["dict", []]]], [])
+    with pytest.raises(ValueError, match="not a known estimator"):
+        sknnx.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    before = path.read_bytes()
+    with pytest.raises(TypeError, match=r"BruteSearcher\.metric.*pickle"):
+        sknnx.save(BruteSearcher(metric=lambda a, b: 0), path)
+    with pytest.raises(TypeError, match="an estimator and then a path"):
+        sknnx.save(path, BruteSearcher())
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        sknnx.save(BruteSearcher().fit(X), path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
+@pytest.mark.parametrize("step", ["_write_array", "os.fsync"])
+def test_a_killed_save_leaves_the_old_file(path, step):
+    def save_and_die():
+        owner, name = (os, "fsync") if step == "os.fsync" else (container, step)
+        setattr(owner, name, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
+        sknnx.save(BruteSearcher().fit(X), path)
+
+    writer = multiprocessing.get_context("fork").Process(target=save_and_die)
+    writer.start()
+    writer.join(60)
+    assert writer.exitcode == -signal.SIGKILL
+    assert type(sknnx.load(path)) is IVFSearcher
