@@ -29,7 +29,7 @@ class Engine(BaseEstimator, metaclass=ABCMeta):
     """Checks input against what a method takes, and turns its search into k results."""
 
     _metrics: ClassVar[tuple[str, ...]] = COMPILED_METRICS
-    _takes_sparse: ClassVar[bool] = False
+    _takes_sparse: ClassVar[Any] = False  # Or a property, if parameters decide.
     _uses_blas: ClassVar[bool] = True
 
     metric: Any
@@ -149,7 +149,8 @@ class Engine(BaseEstimator, metaclass=ABCMeta):
         if sp.issparse(X) and not self._takes_sparse:
             raise ValueError(
                 f"{type(self).__name__} takes dense data, but X is sparse. Use "
-                f"{_searchers_that(lambda kind: kind._takes_sparse)}, or pass X.toarray()."
+                f"{_searchers_that(lambda kind: kind._takes_sparse is True)}, "
+                "or pass X.toarray()."
             )
         X = check_rows(self, X, reset=reset, workers=workers.quiet)
         metric = self._metric

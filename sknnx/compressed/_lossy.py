@@ -1,0 +1,137 @@
+"""What searchers on lossy codes share: ``keep_vectors``, and the promises it weakens."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from math import ceil
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.base import clone
+
+from .._core.direct import measure_listed
+from .._core.exhaustive import Exhaustive
+from .._core.params import ParameterError, atomic, check_share
+from .._core.ruler import make_ruler
+from .._core.threads import Workers
+from .._core.vectors import Matrix, Neighbors, empty_neighbors
+from ..base import ApproximateSearcher
+from ..base._approximate import Trial, effort_ladder
+from ..base._curve import RecallCurve
+from ..base._results import drop_self, put_self_first
+from ._encoded import keep_best
+
+_SLAB_ENTRIES = 2**25
+
+
+def trial_ks(n_neighbors: int, largest: int) -> np.ndarray:
+    """The numbers of neighbours to keep a curve for, when each comes free."""
+    own = np.minimum([n_neighbors, n_neighbors + 1], largest)
+    return np.union1d(effort_ladder(largest, 1.6), own)
+
+
+class LossySearcher(ApproximateSearcher):
+    """A searcher that can forget the rows once it has their codes."""
+
+    keep_vectors: bool
+    _has_vectors = True
+
+    def _fit(self, X: Matrix, queries: Matrix | None) -> None:
+        self._has_vectors = self._keeps_vectors()
+        # Only inner product has an objective that depends on the queries.
+        self._typical_queries = queries if self._metric.name == "inner_product" else None
+        super()._fit(X, queries)
+        del self._typical_queries
+        if not self._has_vectors:  # Queries still take their form from these no rows.
+            self._X = X[:0] if sp.issparse(X) else np.empty((0, X.shape[1]), X.dtype)
+
+    def _keeps_vectors(self) -> bool:
+        if not isinstance(self.keep_vectors, bool | np.bool_):
+            raise ParameterError(
+                f"keep_vectors must be True or False, got {self.keep_vectors!r}."
+            )
+        return bool(self.keep_vectors)
+
+    def _nested(self, estimator: Any) -> Any:
+        """A clone that runs on this searcher's threads, and by default from its seed."""
+        estimator = clone(estimator)
+        params = estimator.get_params(deep=False)
+        if "n_jobs" in params:
+            estimator.set_params(n_jobs=self.n_jobs)
+        if params.get("random_state", 0) is None:
+            estimator.set_params(random_state=self._seed)
+        return estimator
+
+    @atomic
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        if self._keeps_vectors():
+            return super().fit_transform(X, y, **fit_params)
+        Q, workers = self.fit(X, y, **fit_params)._check_queries(X)
+        found = self._kneighbors(Q, self._row_length(), False, workers)
+        if self._metric.name != "inner_product":
+            found = put_self_first(found)
+        return self._graph(Q, found, self.mode)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        self._require_vectors("score", "Read estimated_recall_")
+        return super().score(X, y)
+
+    def _check_queries(self, X: Any) -> tuple[Matrix, Workers]:
+        if X is None:
+            self._require_vectors("Querying with X=None", "Pass the rows as X")
+        return super()._check_queries(X)
+
+    def _require_vectors(self, what: str, remedy: str) -> None:
+        if not self._has_vectors:
+            raise ValueError(
+                f"{what} needs the fitted rows, which keep_vectors=False dropped. "
+                f"{remedy}, or fit with keep_vectors=True."
+            )
+
+    def _rerank(self, Q: Matrix, candidates: np.ndarray, k: int) -> Neighbors:
+        found = empty_neighbors(Q.shape[0], k)
+        measure_listed(make_ruler(self._metric, self._X, Q), candidates, *found)
+        return found
+
+    def _exact_by_slabs(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
+        """Exact search that never holds an index of all the rows."""
+        X, found = self._X, empty_neighbors(Q.shape[0], 0)
+        step = int(_SLAB_ENTRIES * X.shape[0] / (X.size or 1)) + k
+        for first in range(0, X.shape[0], step):
+            slab = Exhaustive.build(X[first : first + step], self._metric, workers.quiet)
+            distances, rows = slab.search(Q, min(k, slab.X.shape[0]), workers.quiet)
+            found = keep_best(found, distances, rows + first, k)
+        return found
+
+    def _discount(
+        self, curve: RecallCurve, trial: Trial, effort: float, workers: Workers
+    ) -> RecallCurve:
+        """Scale a curve by the recall of the estimates alone, at an ample effort."""
+        Q, truth, is_indexed = trial.queries, trial.truth[0], trial.own_rows is not None
+        found = self._search(Q, truth.shape[1] + is_indexed, effort, workers)
+        if trial.own_rows is not None:
+            found = drop_self(found, trial.own_rows)
+        shares = np.empty((len(curve.ks), 1))
+        for row, k in enumerate(curve.ks):
+            distances, _ = self._rerank(Q, found[1][:, :k].copy(), k)
+            shares[row] = np.mean(distances <= truth[:, k - 1 : k])
+        return replace(
+            curve, recalls=curve.recalls * shares, assured=curve.assured * shares
+        )
+
+    def _calibrated_effort(self, k: int) -> float:
+        if self._has_vectors or self._curve is None:
+            return super()._calibrated_effort(k)
+        curve, target = self._curve, check_share("target_recall", self.target_recall)
+        best = curve.recall_at(curve.efforts[-1], k)
+        if best < target:
+            warnings.warn(
+                f"target_recall={target} is out of reach: these codes alone find "
+                f"{best:.3f}. Use longer codes or keep_vectors=True, or lower "
+                "target_recall.",
+                stacklevel=2,
+            )
+            target *= best  # The greatest effort would buy next to nothing more.
+        return ceil(curve.least_effort(target, k) / self._effort_step) * self._effort_step
