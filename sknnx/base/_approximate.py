@@ -171,19 +171,27 @@ class ApproximateSearcher(NeighborsSearcher):
             self._build(X)
             greatest, certain = np.array([self._max_effort()]), np.ones((1, 1))
             self._curve = RecallCurve(np.array([1]), greatest, certain, certain)
-        elif self._holds_out:
-            self._build_and_calibrate(X[held_out], held_out)
         else:
-            rest = unfitted_copy(self)
-            held_out = held_out[:: 1 + (10 * len(held_out) > X.shape[0])]
-            rest._X = X[np.delete(np.arange(X.shape[0]), held_out)]
-            rest.n_samples_fit_, rest.n_features_in_ = rest._X.shape
-            rest._build_and_calibrate(X[held_out])
-            curve, growth = rest._curve, X.shape[0] / rest._X.shape[0]
-            del rest
-            self._build(X)
-            self._curve = replace(curve, efforts=curve.efforts * growth)
+            self._calibrate_on_held_out(X, held_out)
         self._effort(self.n_neighbors)  # Warns now if the target is out of reach.
+
+    def _calibrate_on_held_out(self, X: Matrix, held_out: np.ndarray) -> None:
+        """Index all of X, and set ``_curve`` from rows that were strangers to the index.
+
+        An index that can take rows late overrides this, to be built only once.
+        """
+        if self._holds_out:
+            self._build_and_calibrate(X[held_out], held_out)
+            return
+        rest = unfitted_copy(self)
+        held_out = held_out[:: 1 + (10 * len(held_out) > X.shape[0])]
+        rest._X = X[np.delete(np.arange(X.shape[0]), held_out)]
+        rest.n_samples_fit_, rest.n_features_in_ = rest._X.shape
+        rest._build_and_calibrate(X[held_out])
+        curve, growth = rest._curve, X.shape[0] / rest._X.shape[0]
+        del rest
+        self._build(X)
+        self._curve = replace(curve, efforts=curve.efforts * growth)
 
     def _build_and_calibrate(
         self, queries: Matrix, own_rows: np.ndarray | None = None

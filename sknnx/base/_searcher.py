@@ -130,9 +130,18 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
         indices : int64 ndarray of shape (n_queries, n_neighbors)
             The neighbours' positions among the fitted rows.
         """
-        Q, workers = self._check_queries(X)
-        found = self._kneighbors(Q, n_neighbors, X is None, workers)
+        found = self._shortcut(X, n_neighbors)
+        if found is None:
+            Q, workers = self._check_queries(X)
+            found = self._kneighbors(Q, n_neighbors, X is None, workers)
         return found if return_distance else found[1]
+
+    def _shortcut(self, X: Any, k: Any) -> Neighbors | None:
+        """Answer a call whose arguments are plainly valid, or leave it to the checks.
+
+        Nothing has been validated yet, not even that the searcher is fitted.
+        """
+        return None
 
     def kneighbors_graph(
         self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"

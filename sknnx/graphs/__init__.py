@@ -1,0 +1,4 @@
+from ._hnsw import HNSWSearcher
+from ._knn import KNNGraphSearcher
+from ._nsw import NSWSearcher
+from ._vamana import VamanaSearcher

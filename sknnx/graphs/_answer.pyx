@@ -1,0 +1,160 @@
+"""Answering queries: a walk on the codes, and then true distances to its best nodes."""
+
+cimport cython
+cimport numpy as cnp
+from libc.stdint cimport int32_t, int64_t, uint64_t
+
+from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write
+from sknnx._core.rows cimport Rows
+from sknnx._core.ruler cimport Ruler
+from sknnx._core.simd cimport sk_prefetch
+from sknnx.graphs._beam cimport Beam
+from sknnx.graphs._gauge cimport Gauge, node_of
+
+import numpy as np
+
+cnp.import_array()
+
+
+def make_directory(const uint64_t[::1] fingerprints) -> np.ndarray:
+    """A hash table from fingerprints to nodes, by linear probing. -1 is a free slot."""
+    cdef int64_t node, slot, n_slots = 1 << int(2 * fingerprints.shape[0]).bit_length()
+    cdef int32_t[::1] slots = np.full(n_slots, -1, np.int32)
+    with nogil:
+        for node in range(fingerprints.shape[0]):
+            slot = first_slot(fingerprints[node], n_slots)
+            while slots[slot] >= 0:
+                slot = (slot + 1) & (n_slots - 1)
+            slots[slot] = node
+    return np.asarray(slots)
+
+
+cdef inline int64_t first_slot(uint64_t fingerprint, int64_t n_slots) noexcept nogil:
+    return (fingerprint >> 20) & (n_slots - 1)
+
+
+@cython.final
+cdef class Answerer:
+    """Finds k neighbours with a beam of a given width. For one thread at a time."""
+
+    cdef Beam beam
+    cdef Gauge gauge
+    cdef Ruler ruler
+    cdef const int32_t[::1] next_copy, directory
+    cdef const uint64_t[::1] fingerprints
+    cdef Neighbor* best
+    cdef int32_t* shortlist
+    cdef int64_t k, width, n_ranked
+
+    def __init__(self, graph, int64_t k, int64_t width):
+        nodes = graph.nodes
+        self.k, self.width = k, max(width, k)
+        self.beam = Beam(graph, False, self.width)
+        self.gauge, self.ruler = self.beam.gauge, self.beam.gauge.ruler
+        self.next_copy, self.directory = nodes.next_copy, nodes.directory
+        self.fingerprints = nodes.fingerprints
+        # A wider beam asks for more certainty, and one that holds every node for all.
+        self.n_ranked = k + 2 + self.width // 5
+        if self.width >= self.beam.layers[0].n_nodes:
+            self.n_ranked = self.width
+        self.best = <Neighbor*>self.beam.arena.take(k * sizeof(Neighbor))
+        self.shortlist = <int32_t*>self.beam.arena.take(4 * (self.n_ranked + 1))
+
+    def detached(self) -> Answerer:
+        """Stop watching the flag of the task that made it, so as to outlive that task."""
+        self.beam.stop = bytes(1)
+        return self
+
+    cdef void answer(self, double* distances, int64_t* indices) noexcept nogil:
+        """Search for the loaded query. If it is a stored row, start from there too."""
+        cdef uint64_t wanted = self.gauge.kernels.fingerprint(self.ruler.query, self.ruler.d)
+        cdef int64_t n_slots = self.directory.shape[0], slot = first_slot(wanted, n_slots)
+        sk_prefetch(&self.directory[slot])
+        self.gauge.aim_at_loaded()
+        cdef int32_t own = self.directory[slot]
+        while own >= 0 and self.fingerprints[own] != wanted:
+            slot = (slot + 1) & (n_slots - 1)
+            own = self.directory[slot]
+        if own >= self.beam.layers[0].n_nodes:
+            own = -1
+        self.beam.search(self.width, own)
+        self.rank(own, distances, indices)
+
+    cdef void rank(self, int32_t own, double* distances, int64_t* indices) noexcept nogil:
+        """Measure the rows of the beam's best nodes, and of the query's own."""
+        cdef int32_t* rows = self.shortlist
+        cdef int64_t i, n = 0, lookahead = max(4096 // self.ruler.row_bytes, 1)
+        cdef int32_t row, node
+        cdef bint has_copies = self.next_copy.shape[0] > 0
+        if own >= 0:
+            rows[0], n = self.gauge.rows[own], 1
+        for i in range(min(self.n_ranked, self.beam.size)):
+            node = node_of(self.beam.entries[i])
+            rows[n] = self.gauge.rows[node]
+            n += node != own
+        for i in range(min(lookahead, n)):
+            self.ruler.prefetch(rows[i])
+        heap_clear(self.best, self.k)
+        for i in range(n):
+            if i + lookahead < n:
+                self.ruler.expect(rows[i + lookahead])
+            row = rows[i]
+            heap_offer(self.best, self.k, self.ruler.distance(row), row)
+            for _ in range(self.k - 1 if has_copies else 0):
+                row = self.next_copy[row]
+                if row < 0:
+                    break
+                heap_offer(self.best, self.k, self.ruler.distance(row), row)
+        heap_write(self.best, self.k, distances, indices)
+
+    def answer_all(self, Q, double[:, ::1] distances, int64_t[:, ::1] indices) -> None:
+        cdef Rows queries = Rows(Q)
+        cdef int64_t i
+        with nogil:
+            for i in range(queries.n):
+                if self.beam.stop[0]:
+                    break
+                self.gauge.load(queries, i)
+                self.answer(&distances[i, 0], &indices[i, 0])
+
+    def answer_one(self, cnp.ndarray Q):
+        """The neighbours of one clean query, or None if it needs a closer look."""
+        if not (
+            Q.ndim == 2
+            and Q.shape[0] == 1
+            and Q.shape[1] == self.ruler.d
+            and cnp.PyArray_TYPE(Q) <= cnp.NPY_DOUBLE
+        ):
+            return None
+        if not self.gauge.load(Rows(Q), 0):
+            return None
+        cdef cnp.npy_intp[2] shape = [1, self.k]
+        cdef cnp.ndarray distances = cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, 0)
+        cdef cnp.ndarray indices = cnp.PyArray_EMPTY(2, shape, cnp.NPY_INT64, 0)
+        cdef int64_t* found = <int64_t*>indices.data
+        with nogil:
+            self.answer(<double*>distances.data, found)
+        return (distances, indices) if found[self.k - 1] >= 0 else None
+
+    def answer_own(
+        self,
+        X,
+        const int32_t[::1] nodes,
+        int64_t n_hops,
+        const int32_t[::1] places,
+        double[:, ::1] distances,
+        int64_t[:, ::1] indices,
+    ) -> None:
+        """Write, at the given places, what a few hops from each of the nodes find."""
+        cdef Rows rows = Rows(X)
+        cdef int64_t i
+        with nogil:
+            for i in range(nodes.shape[0]):
+                if self.beam.stop[0]:
+                    break
+                if i + 1 < nodes.shape[0]:
+                    rows.prefetch(self.gauge.rows[nodes[i + 1]])
+                self.gauge.load(rows, self.gauge.rows[nodes[i]])
+                self.gauge.aim_at_loaded()
+                self.beam.explore(nodes[i], self.width, n_hops)
+                self.rank(nodes[i], &distances[places[i], 0], &indices[places[i], 0])

@@ -1,0 +1,239 @@
+"""What the approximate graph searchers share: all but the choice of edges."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import replace
+from math import isqrt
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .._core.frame import FRAME_METRICS
+from .._core.threads import Workers
+from .._core.vectors import Neighbors, csr_class, empty_neighbors
+from ..base import ApproximateSearcher
+from ._answer import Answerer
+from ._calibration import beam_curve, least_hops, search_without, stretched
+from ._network import Network, Rule
+from ._nodes import Nodes
+
+_MOST_WITHHELD = 2500
+_N_OWN_SAMPLES = 500
+_LARGEST_K = 64
+# A wider walk could outlast the second in which Ctrl-C must stop it.
+_WIDEST_SHORTCUT = 2048
+
+
+class _Desk(NamedTuple):
+    """Answerers that are ready for single queries, and the parameters they were for."""
+
+    k: Any
+    beam_width: Any
+    target_recall: Any
+    n_jobs: Any
+    idle: list[Answerer]
+
+
+# Scratch space is no part of a fitted searcher, which queries never change.
+_desks: WeakKeyDictionary[Network, _Desk] = WeakKeyDictionary()
+
+
+class GraphSearcher(ApproximateSearcher):
+    """A subclass supplies ``_rule`` and ``_wire``."""
+
+    _metrics = (*FRAME_METRICS, "manhattan", "hamming")
+    _uses_blas = False
+    _effort_name = "beam_width"
+
+    beam_width: int | str
+    _stored: Network  # Without the rows, which ``_X`` holds.
+
+    @abstractmethod
+    def _rule(self) -> Rule:
+        """Check the parameters, and say how a node that is inserted gets its links."""
+
+    @abstractmethod
+    def _wire(self, nodes: Nodes, n_nodes: int, rule: Rule, workers: Workers) -> Network:
+        """Link the first ``n_nodes``."""
+
+    def _n_leaders(self, n_nodes: int) -> int:
+        """How many nodes, drawn at random, are numbered first."""
+        return min(isqrt(n_nodes) // 4 + 1, 128)
+
+    @property
+    def beam_width_(self) -> int:
+        return max(int(self._effort(self.n_neighbors)), self.n_neighbors)
+
+    @property
+    def graph_(self) -> Any:
+        self._check_queries(None)
+        nodes, links = self._stored.nodes, self._stored.links
+        owners, slots = np.nonzero(links != np.arange(len(links))[:, None])
+        copied = np.flatnonzero(nodes.next_copy >= 0)
+        sources = np.r_[nodes.rows[owners], copied]
+        targets = np.r_[nodes.rows[links[owners, slots]], nodes.next_copy[copied]]
+        shape = (self.n_samples_fit_,) * 2
+        return csr_class()((np.ones(len(sources)), (sources, targets)), shape=shape)
+
+    @property
+    def _network(self) -> Network:
+        return replace(self._stored, nodes=replace(self._stored.nodes, X=self._X))
+
+    def _store(self, network: Network) -> None:
+        self._stored = replace(network, nodes=replace(network.nodes, X=np.empty(0)))
+
+    def _max_effort(self) -> int:
+        return len(self._stored.links)
+
+    def _build(self, X: np.ndarray) -> None:
+        self._build_most(X)
+        self._insert_rest()
+
+    def _calibrate_on_held_out(self, X: np.ndarray, held_out: np.ndarray) -> None:
+        """Build without the last nodes, query with them, and then insert them."""
+        self._build_most(X)
+        nodes = self._stored.nodes
+        withheld = np.arange(self._max_effort(), len(nodes))
+        queries = X[nodes.rows[withheld]] if len(withheld) else X[:1]
+        curve = self._measure(queries, nodes.with_copies(withheld)[0])
+        self._insert_rest()
+        self._curve = stretched(curve, len(nodes))
+
+    def _build_and_calibrate(
+        self, queries: np.ndarray, own_rows: np.ndarray | None = None
+    ) -> None:
+        self._build(self._X)
+        shuffled = queries[self._rng(0).permutation(len(queries))]
+        self._curve = self._measure(shuffled, np.empty(0, int))
+
+    def _build_most(self, X: np.ndarray) -> None:
+        rule, workers, rng = self._rule(), self._workers(), self._rng(2)
+        nodes = Nodes.of(X, self._metric.name, rng, workers)
+        n_withheld = min(len(nodes) // 8, _MOST_WITHHELD)
+        n_nodes, rule = len(nodes) - n_withheld, rule.within(len(nodes))
+        nodes = nodes.arranged(self._n_leaders(n_nodes), n_withheld, rng)
+        self._finish(self._wire(nodes, n_nodes, rule, workers), rule, workers)
+
+    def _insert_rest(self) -> None:
+        network, workers = self._network, self._workers()
+        n_nodes = len(network.nodes)
+        rule = self._rule().within(n_nodes)
+        self._finish(network.grown(n_nodes, rule, self._rng(3), workers), rule, workers)
+
+    def _finish(self, network: Network, rule: Rule, workers: Workers) -> None:
+        if self._metric.name == "inner_product":
+            # Inversion puts the longest rows around the origin, where answers begin.
+            weights = network.nodes.weights[: len(network.links)]
+            longest = np.argsort(weights, kind="stable")[:16]
+            starts = np.union1d(network.starts, longest).astype(np.int32)
+            network = replace(network, starts=starts)
+        self._store(network.connected(rule, workers))
+        self.code_bits_ = network.nodes.grid.n_bits
+
+    def _measure(self, queries: np.ndarray, withheld: np.ndarray) -> Any:
+        workers = self._workers().quiet
+        others = search_without(self._X, self._metric, withheld, workers)
+        ks = np.minimum([1, 4, self.n_neighbors, _LARGEST_K], len(self._X) - len(withheld))
+        return beam_curve(
+            lambda which, k, width: self._search(queries[which], k, width, workers)[0],
+            lambda part, k: others.search(queries[part], k, workers)[0],
+            len(queries),
+            np.unique(np.r_[ks, min(16, ks[-1])]),
+            self._max_effort(),
+            self.target_recall,
+        )
+
+    def _search(self, Q: np.ndarray, k: int, effort: int, workers: Workers) -> Neighbors:
+        network, (distances, indices) = self._network, empty_neighbors(len(Q), k)
+
+        def solve(part: slice) -> None:
+            Answerer(network, k, effort).answer_all(Q[part], distances[part], indices[part])
+
+        width = max(effort, k)
+        cost = width * (network.hop_cost + width) + k * Q.shape[1] / 2
+        workers.map(solve, len(Q), cost, most=max(len(Q) // 8, 64))
+        return distances, indices
+
+    def _shortcut(self, X: Any, k: Any) -> Neighbors | None:
+        """One query in a plain array: reuse an answerer, while the parameters last."""
+        if type(X) is not np.ndarray or X.shape[:1] != (1,) or self.verbose is not False:
+            return None
+        k = self.n_neighbors if k is None else k
+        try:
+            its_k, beam_width, target_recall, n_jobs, idle = _desks[self._stored]
+        except (AttributeError, KeyError):
+            return self._open_desk(X, k)
+        if not (
+            its_k == k
+            and type(its_k) is type(k)
+            and beam_width is self.beam_width
+            and target_recall is self.target_recall
+            and n_jobs is self.n_jobs
+        ):
+            return self._open_desk(X, k)
+        try:
+            answerer = idle.pop()
+        except IndexError:  # Other threads have them all.
+            return self._open_desk(X, k, idle)
+        found = answerer.answer_one(X)
+        idle.append(answerer)
+        return found
+
+    def _open_desk(
+        self, X: np.ndarray, k: Any, idle: list[Answerer] | None = None
+    ) -> Neighbors:
+        """Answer with every check, which vouches for the parameters from then on."""
+        Q, workers = self._check_queries(X)
+        found = self._kneighbors(Q, k, False, workers)
+        width = max(int(self._effort(k)), k)
+        if width <= _WIDEST_SHORTCUT and not hasattr(self, "feature_names_in_"):
+            idle = [] if idle is None else idle
+            idle.append(Answerer(self._network, k, width).detached())
+            parameters = (k, self.beam_width, self.target_recall, self.n_jobs)
+            _desks[self._stored] = _Desk(*parameters, idle)
+        return found
+
+    def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
+        """Start at each row's own node, and take as few hops as a sample shows will do."""
+        X, network = self._X, self._network
+        nodes, n_nodes = network.nodes, len(network.nodes)
+        # Under inner product, a row's answers are not near it.
+        if self._metric.name == "inner_product" or n_nodes < max(4 * _N_OWN_SAMPLES, 8 * k):
+            return super()._own_neighbors(k, workers)
+
+        def explore(
+            which: np.ndarray, n_hops: int, places: np.ndarray, n: int, workers: Workers
+        ) -> Neighbors:
+            found, width = empty_neighbors(n, k), max(n_hops, k + k // 4 + 4)
+
+            def solve(part: slice) -> None:
+                answerer = Answerer(network, k, width)
+                answerer.answer_own(X, which[part], n_hops, places[part], *found)
+
+            workers.map(solve, len(which), n_hops * network.hop_cost + k * X.shape[1] / 2)
+            return found
+
+        n_hops = max(int(self._effort(k)), k)
+        if self._fixed_effort() is None:
+            sample = self._rng(4).choice(n_nodes, _N_OWN_SAMPLES, False).astype(np.int32)
+
+            def probe(which: np.ndarray, k: int, n_hops: int) -> np.ndarray:
+                places = np.arange(len(which), dtype=np.int32)
+                found = explore(sample[which], n_hops, places, len(which), workers.quiet)
+                return found[0][:, k > 1 :]  # A row is no credit to its own search.
+
+            kth = self._exact_neighbors(X[nodes.rows[sample]], k, workers.quiet)[0][:, -1]
+            n_hops = least_hops(probe, kth, k, n_nodes, self.target_recall)
+        everyone = np.arange(n_nodes, dtype=np.int32)
+        distances, indices = explore(
+            everyone, n_hops, nodes.rows, len(X), workers.stage("searching", n_nodes)
+        )
+        short = nodes.rows[indices[nodes.rows, -1] < 0]
+        if len(short):
+            distances[short], indices[short] = self._neighbors(X[short], k, workers.quiet)
+        if len(nodes.next_copy):
+            firsts = nodes.with_copies(everyone)[1]
+            return distances[firsts], indices[firsts]
+        return distances, indices

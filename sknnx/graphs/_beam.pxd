@@ -1,0 +1,40 @@
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+
+from sknnx._core.memory cimport Arena
+from sknnx.graphs._gauge cimport Gauge
+
+
+cdef struct Layer:
+    const int32_t* links
+    int64_t n_nodes
+    int64_t width
+
+
+cdef class Beam:
+    cdef Arena arena
+    cdef Gauge gauge
+    cdef object arrays
+    cdef const int32_t[::1] starts
+    cdef const uint8_t[::1] stop
+    cdef Layer* layers
+    cdef int64_t n_layers, lookahead
+    # The best nodes so far, ascending. The marked ones have been expanded, as have
+    # all before the cursor.
+    cdef int64_t* entries
+    cdef int64_t capacity, width, size, cursor
+    # The first of the nodes that were expanded, in the order of the walk.
+    cdef int64_t* trail
+    cdef int64_t n_hops
+    # Every node that was met: a queue to score from, and a bit for each.
+    cdef int32_t* met
+    cdef uint64_t* is_met
+    cdef int64_t n_met, n_fetched, n_scored
+    cdef float* scores
+    cdef int64_t* passed
+
+    cdef void search(self, int64_t width, int32_t hint) noexcept nogil
+    cdef void explore(self, int32_t node, int64_t width, int64_t n_hops) noexcept nogil
+    cdef void restart(self, int64_t width) noexcept nogil
+    cdef void meet(self, const int32_t* nodes, int64_t n) noexcept nogil
+    cdef void admit(self, const Layer* layer, int64_t last) noexcept nogil
+    cdef void walk(self, const Layer* layer, int64_t most_hops) noexcept nogil

@@ -1,0 +1,139 @@
+"""The beam search that every approximate graph is built and queried with.
+
+It keeps the best nodes met so far, and expands the best that it has not expanded yet,
+until there is none. A walk waits for memory more than it computes, so it runs one step
+ahead: the neighbours of one node are fetched while those of the last are scored.
+"""
+
+cimport cython
+from libc.stdint cimport INT64_MAX
+from libc.string cimport memmove, memset
+
+from sknnx._core.simd cimport sk_prefetch
+from sknnx.graphs._gauge cimport make_entry, node_of, place_of
+
+from sknnx._core.threads import stop_flag
+
+cdef enum:
+    BATCH = 128
+
+
+cdef inline void fetch_links(const Layer* layer, int64_t entry) noexcept nogil:
+    cdef const int32_t* links = layer.links + node_of(entry) * layer.width
+    cdef int64_t i
+    for i in range(0, layer.width, 16):
+        sk_prefetch(links + i)
+
+
+@cython.final
+cdef class Beam:
+    """Scratch space for walks on one graph, of up to ``capacity`` entries."""
+
+    def __init__(self, graph, bint between_nodes, int64_t capacity):
+        self.gauge, self.arena = Gauge(graph.nodes, between_nodes), Arena()
+        self.arrays, self.starts, self.stop = graph.layers, graph.starts, stop_flag()
+        self.n_layers, self.capacity = len(graph.layers), capacity
+        self.layers = <Layer*>self.arena.take(self.n_layers * sizeof(Layer))
+        cdef const int32_t[:, ::1] links
+        for i, links in enumerate(graph.layers):
+            self.layers[i] = Layer(&links[0, 0], links.shape[0], links.shape[1])
+        cdef int64_t n = self.gauge.rows.shape[0]
+        self.lookahead = max(2048 // (self.gauge.aim.size or self.gauge.ruler.row_bytes), 4)
+        self.entries = <int64_t*>self.arena.take(8 * (capacity + 1))
+        self.trail = <int64_t*>self.arena.take(8 * capacity)
+        self.scores = <float*>self.arena.take(4 * BATCH)
+        self.passed = <int64_t*>self.arena.take(8 * BATCH)
+        self.met = <int32_t*>self.arena.take(4 * (n + 1))
+        self.is_met = <uint64_t*>self.arena.take(n // 8 + 8)
+        memset(self.is_met, 0, n // 8 + 8)
+
+    cdef void search(self, int64_t width, int32_t hint) noexcept nogil:
+        """Go down the layers towards the gauge's aim. A hint, unless -1, is a start."""
+        cdef int32_t node = self.starts[0]
+        cdef int64_t level
+        for level in range(self.n_layers - 1, 0, -1):
+            self.restart(1)
+            self.meet(&node, 1)
+            self.walk(self.layers + level, INT64_MAX)
+            node = node_of(self.entries[0])
+        self.restart(width)
+        self.meet(&node, 1)
+        self.meet(&hint, 0 <= hint < self.layers[0].n_nodes)
+        self.meet(&self.starts[0], self.starts.shape[0])
+        self.walk(self.layers, INT64_MAX)
+
+    cdef void explore(self, int32_t node, int64_t width, int64_t n_hops) noexcept nogil:
+        """Take a few hops from a node that is known to be in the right place."""
+        self.restart(width)
+        self.meet(&node, 1)
+        self.walk(self.layers, n_hops)
+
+    cdef void restart(self, int64_t width) noexcept nogil:
+        cdef int64_t i
+        for i in range(self.n_met):
+            self.is_met[self.met[i] >> 6] = 0
+        self.width = width
+        self.size = self.cursor = self.n_hops = 0
+        self.n_met = self.n_fetched = self.n_scored = 0
+
+    cdef inline void meet(self, const int32_t* nodes, int64_t n) noexcept nogil:
+        """Queue those of the nodes that are new."""
+        cdef int32_t* met = self.met
+        cdef uint64_t* is_met = self.is_met
+        cdef int64_t i, node, n_met = self.n_met
+        cdef uint64_t word
+        for i in range(n):
+            node = nodes[i]
+            word = is_met[node >> 6]
+            is_met[node >> 6] = word | <uint64_t>1 << (node & 63)
+            met[n_met] = node
+            n_met += ~word >> (node & 63) & 1
+        self.n_met = n_met
+
+    cdef void admit(self, const Layer* layer, int64_t last) noexcept nogil:
+        """Score the queue up to `last`, and take the best into the beam."""
+        cdef int64_t* entries = self.entries
+        cdef int64_t* passed = self.passed
+        cdef int64_t size = self.size, width = self.width, cursor = self.cursor
+        cdef int64_t i, n, lead, n_ahead, n_passed, bar, place
+        cdef const int32_t* nodes
+        while self.n_scored < last:
+            nodes, n = self.met + self.n_scored, min(last - self.n_scored, <int64_t>BATCH)
+            lead = max(min(self.n_scored + self.lookahead, self.n_met), self.n_fetched)
+            self.gauge.fetch(self.met + self.n_fetched, lead - self.n_fetched)
+            n_ahead = min(n, self.n_met - lead)
+            self.gauge.score_fetching(nodes, n, self.met + lead, n_ahead, self.scores)
+            self.n_fetched, self.n_scored = lead + n_ahead, self.n_scored + n
+
+            bar, n_passed = entries[size - 1] if size == width else INT64_MAX, 0
+            for i in range(n):
+                passed[n_passed] = make_entry(self.scores[i], nodes[i])
+                n_passed += passed[n_passed] < bar
+            for i in range(n_passed):
+                place = place_of(entries, size, passed[i])
+                memmove(entries + place + 1, entries + place, 8 * (size - place))
+                entries[place] = passed[i]
+                size += size < width
+                cursor = min(cursor, place)
+                fetch_links(layer, passed[i])
+        self.size, self.cursor = size, cursor
+
+    cdef void walk(self, const Layer* layer, int64_t most_hops) noexcept nogil:
+        cdef int64_t* entries = self.entries
+        cdef int64_t entry, waiting
+        while True:
+            while self.cursor < self.size and entries[self.cursor] & 1:
+                self.cursor += 1
+            waiting = self.n_met
+            if self.cursor < self.size and self.n_hops < most_hops and not self.stop[0]:
+                entry = entries[self.cursor]
+                entries[self.cursor] = entry | 1
+                self.trail[min(self.n_hops, self.capacity - 1)] = entry
+                self.n_hops += 1
+                self.meet(layer.links + node_of(entry) * layer.width, layer.width)
+                # While the walk still gains ground, a step ahead would be wasted.
+                self.admit(layer, waiting if self.cursor else self.n_met)
+            elif self.n_scored < waiting:
+                self.admit(layer, waiting)
+            else:
+                return

@@ -1,0 +1,95 @@
+"""The book's greedy search, on a sparse graph of any degrees and by true distances.
+
+The beam search rounds its scores to float32 and needs rows of one width. Neither will
+do where the answer must be exact and a node may have any number of links.
+"""
+
+cimport cython
+from libc.stdint cimport int64_t, uint8_t
+
+from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write, precedes
+from sknnx._core.ruler cimport Ruler
+
+import numpy as np
+
+from sknnx._core.threads import stop_flag
+
+
+@cython.final
+cdef class Greedy:
+    """Searches for the ruler's queries. For one thread at a time."""
+
+    cdef Ruler ruler
+    cdef const int64_t[::1] indptr, indices
+    cdef const uint8_t[::1] stop
+    cdef int64_t[::1] met, expanded
+    cdef uint8_t[::1] is_met
+    cdef Neighbor* best
+    cdef Neighbor* waiting  # Those of the best that are not expanded yet, descending.
+    cdef int64_t k, n_met, n_waiting, n_expanded
+
+    def __init__(self, Ruler ruler, indptr, indices, int64_t k):
+        self.ruler, self.indptr, self.indices, self.k = ruler, indptr, indices, k
+        self.met, self.expanded = np.empty((2, ruler.n), np.int64)
+        self.is_met, self.stop = np.zeros(ruler.n, np.uint8), stop_flag()
+        self.best = <Neighbor*>ruler.arena.take(k * sizeof(Neighbor))
+        self.waiting = <Neighbor*>ruler.arena.take(ruler.n * sizeof(Neighbor))
+
+    @property
+    def path(self) -> np.ndarray:
+        """The nodes that the last walk expanded, in order."""
+        return np.array(self.expanded[:self.n_expanded])
+
+    cdef inline void meet(self, int64_t node) noexcept nogil:
+        if self.is_met[node]:
+            return
+        self.is_met[node], self.met[self.n_met] = True, node
+        self.n_met += 1
+        cdef Neighbor new = Neighbor(self.ruler.distance(node), node)
+        cdef int64_t place = self.n_waiting
+        if precedes(new, self.best[0]):
+            heap_offer(self.best, self.k, new.distance, node)
+            while place and precedes(self.waiting[place - 1], new):
+                self.waiting[place] = self.waiting[place - 1]
+                place -= 1
+            self.waiting[place] = new
+            self.n_waiting += 1
+
+    cdef void walk(self, const int64_t[::1] starts) noexcept nogil:
+        cdef int64_t j
+        cdef Neighbor nearest
+        heap_clear(self.best, self.k)
+        self.n_met = self.n_waiting = self.n_expanded = 0
+        for j in range(starts.shape[0]):
+            self.meet(starts[j])
+        while self.n_waiting and not self.stop[0]:
+            self.n_waiting -= 1
+            nearest = self.waiting[self.n_waiting]
+            if precedes(self.best[0], nearest):
+                break
+            self.expanded[self.n_expanded] = nearest.index
+            self.n_expanded += 1
+            for j in range(self.indptr[nearest.index], self.indptr[nearest.index + 1]):
+                self.meet(self.indices[j])
+        for j in range(self.n_met):
+            self.is_met[self.met[j]] = False
+
+    def search(
+        self,
+        const int64_t[::1] starts,
+        const int64_t[::1] borders,
+        double[:, ::1] distances,
+        int64_t[:, ::1] indices,
+    ) -> None:
+        """Walk from each run of starts between two borders, and merge what is found."""
+        cdef int64_t query, part, j, k = distances.shape[1]
+        cdef Neighbor* merged = <Neighbor*>self.ruler.arena.take(k * sizeof(Neighbor))
+        with nogil:
+            for query in range(self.ruler.n_queries):
+                self.ruler.aim(query)
+                heap_clear(merged, k)
+                for part in range(borders.shape[0] - 1):
+                    self.walk(starts[borders[part]:borders[part + 1]])
+                    for j in range(self.k):
+                        heap_offer(merged, k, self.best[j].distance, self.best[j].index)
+                heap_write(merged, k, &distances[query, 0], &indices[query, 0])

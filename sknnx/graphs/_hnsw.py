@@ -1,0 +1,93 @@
+"""The hierarchical navigable small world: a graph on each of a series of samples."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from .._core.params import check_count, keep_parameters
+from .._core.threads import Workers
+from ._base import GraphSearcher
+from ._docs import fill_graph_docstring
+from ._network import Network, Rule, seedling
+from ._nodes import Nodes
+
+
+@fill_graph_docstring
+class HNSWSearcher(GraphSearcher):
+    """Search on a hierarchy of pruned graphs.
+
+    Each layer holds a random share of the one below. A query descends them greedily,
+    and searches the base with a beam. Links are pruned as in the SNG.
+
+    Parameters
+    ----------
+    {n_neighbors}
+    n_links : int, default=16
+        The most links that a new node makes, often called M. A node of the base may
+        come to have twice as many. Each layer has ``1 / n_links`` of the nodes below.
+    build_beam_width : int, default=128
+        The beam that finds a new node's candidates.
+    {beam_width}
+    {metric}
+    {output}
+    {target_recall}
+    {random_state}
+    {running}
+
+    Attributes
+    ----------
+    {fitted_graph}
+    {estimated_recall}
+    {fitted}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sknnx.graphs import HNSWSearcher
+    >>> X = load_digits().data
+    >>> HNSWSearcher(10, random_state=0).fit(X[1::2]).score(X[::2]) > 0.94
+    True
+    """
+
+    n_links: int
+    build_beam_width: int
+
+    def __init__(
+        self,
+        n_neighbors: int = 5,
+        *,
+        n_links: int = 16,
+        build_beam_width: int = 128,
+        beam_width: int | str = "auto",
+        metric: Any = "euclidean",
+        p: float = 2,
+        metric_params: dict[str, Any] | None = None,
+        mode: str = "distance",
+        radius: float = 1.0,
+        target_recall: float = 0.95,
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+        verbose: bool = False,
+    ):
+        keep_parameters(self, locals())
+
+    def _rule(self) -> Rule:
+        n_links = check_count("n_links", self.n_links, 2)
+        width = check_count("build_beam_width", self.build_beam_width)
+        return Rule(width, 1.0, n_links, 2 * n_links)
+
+    def _n_leaders(self, n_nodes: int) -> int:
+        return max(n_nodes // self.n_links, 1)
+
+    def _wire(self, nodes: Nodes, n_nodes: int, rule: Rule, workers: Workers) -> Network:
+        """Insert from the top layer down. A layer starts as a copy of the one above."""
+        sizes = [n_nodes]
+        while sizes[-1] >= 2 * self.n_links:
+            sizes.append(sizes[-1] // self.n_links)
+        network, rng = seedling(nodes), self._rng()
+        for size in reversed(sizes[1:]):
+            upper = replace(rule, max_degree=rule.n_links)
+            network = network.grown(size, upper, rng, workers.quiet)
+            network = replace(network, layers=(network.links, *network.layers))
+        return network.grown(n_nodes, rule, rng, workers)

@@ -1,0 +1,127 @@
+"""The k-NN graph, by NN-descent from the leaves of random trees."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from .._core.params import ParameterError, check_count, is_auto, keep_parameters
+from .._core.threads import Workers
+from ._base import GraphSearcher
+from ._docs import fill_graph_docstring
+from ._descent import Lists, Splitter
+from ._network import Network, Rule, no_links
+from ._nodes import Nodes
+
+_N_TREES = 4
+_MOST_ROUNDS = 16
+_SETTLED = 0.05  # The share of new links under which a round is not worth its time.
+
+
+@fill_graph_docstring
+class KNNGraphSearcher(GraphSearcher):
+    """Search on the graph of each row's nearest rows, built by NN-descent.
+
+    Its links are nearly the answer to ``fit_transform`` and ``kneighbors()``. For new
+    queries, the pruned graphs are faster.
+
+    Parameters
+    ----------
+    {n_neighbors}
+    n_links : int or "auto", default="auto"
+        The nearest rows that each links to. "auto" follows ``n_neighbors``, from 16 to 64.
+    symmetric : bool, default=True
+        Whether links also run backwards. A node has room for as many again as its own,
+        and keeps the nearest.
+    {beam_width}
+    {metric}
+    {output}
+    {target_recall}
+    {random_state}
+    {running}
+
+    Attributes
+    ----------
+    {fitted_graph}
+    {estimated_recall}
+    {fitted}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sknnx.graphs import KNNGraphSearcher
+    >>> X = load_digits().data
+    >>> KNNGraphSearcher(10, random_state=0).fit(X[1::2]).score(X[::2]) > 0.94
+    True
+    """
+
+    n_links: int | str
+    symmetric: bool
+
+    def __init__(
+        self,
+        n_neighbors: int = 5,
+        *,
+        n_links: int | str = "auto",
+        symmetric: bool = True,
+        beam_width: int | str = "auto",
+        metric: Any = "euclidean",
+        p: float = 2,
+        metric_params: dict[str, Any] | None = None,
+        mode: str = "distance",
+        radius: float = 1.0,
+        target_recall: float = 0.95,
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+        verbose: bool = False,
+    ):
+        keep_parameters(self, locals())
+
+    def _rule(self) -> Rule:
+        if not isinstance(self.symmetric, bool | np.bool_):
+            raise ParameterError(f"symmetric must be True or False, got {self.symmetric!r}.")
+        if is_auto(self.n_links):
+            n_links = min(max(self.n_neighbors + 1, 16), 64)
+        else:
+            n_links = check_count("n_links", self.n_links, or_auto=True)
+        return Rule(max(4 * n_links, 64), inf, n_links, n_links * (1 + bool(self.symmetric)))
+
+    def _wire(self, nodes: Nodes, n_nodes: int, rule: Rule, workers: Workers) -> Network:
+        links, starts = no_links(n_nodes, rule.max_degree), np.arange(self._n_leaders(n_nodes))
+        descend(nodes, n_nodes, rule.n_links, self._rng(), workers).write(links)
+        network = Network(nodes, (links,), starts.astype(np.int32))
+        if self.symmetric:
+            everyone = np.arange(n_nodes, dtype=np.int32)
+            network.link_back(everyone, links[:, : rule.n_links], rule, workers.quiet)
+        return network
+
+
+def descend(nodes: Nodes, n: int, k: int, rng: np.random.Generator, workers: Workers) -> Lists:
+    """Find about the k nearest of each of the first n nodes, among those."""
+    lists, width = Lists(nodes, n, k), 3 * k
+    pair_cost = 4 + (nodes.grid.code_size or 4 * nodes.X.shape[1]) / 32
+
+    def join(members: np.ndarray, *groups: np.ndarray) -> None:
+        n_groups = len(groups[0])
+        workers.stage("joining", n_groups).map(
+            lambda part: lists.join(members, *(column[part] for column in groups)),
+            n_groups,
+            width**2 * pair_cost,
+        )
+
+    def grow(part: slice) -> tuple[np.ndarray, np.ndarray]:
+        return Splitter(nodes, n, max(width, 128)).grow(seeds[part.start])
+
+    seeds = rng.integers(2**62, size=_N_TREES)
+    for order, borders in workers.quiet.map(grow, _N_TREES, 40 * n * pair_cost, most=1):
+        sizes = np.diff(borders).astype(np.int32)
+        join(order, borders[:-1], sizes, sizes)
+    groups, (n_new, sizes) = no_links(n, width), np.empty((2, n), np.int32)
+    for _ in range(_MOST_ROUNDS):
+        (n_fresh,) = workers.quiet.map(lambda _: lists.gather(groups, n_new, sizes), 1, n * 500)
+        if n_fresh < _SETTLED * n * k:
+            break
+        join(groups.ravel(), np.arange(n) * width, n_new, sizes)
+    return lists

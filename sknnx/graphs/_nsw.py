@@ -1,0 +1,82 @@
+"""The navigable small world: links to the nearest rows at the time of insertion."""
+
+from __future__ import annotations
+
+from math import inf
+from typing import Any
+
+from .._core.params import check_count, keep_parameters
+from .._core.threads import Workers
+from ._base import GraphSearcher
+from ._docs import fill_graph_docstring
+from ._network import Network, Rule, flat_network
+from ._nodes import Nodes
+
+
+@fill_graph_docstring
+class NSWSearcher(GraphSearcher):
+    """Search on a navigable small world.
+
+    Rows are inserted in random order, and each is linked both ways to its nearest so
+    far. Nothing is pruned: the early links, made while rows were few, are the long ones.
+
+    Parameters
+    ----------
+    {n_neighbors}
+    n_links : int, default=12
+        The links that a new node makes. A node has room for four times as many; when
+        that runs out, the older half stays and the other keeps the nearest.
+    build_beam_width : int, default=64
+        The beam that finds a new node's candidates.
+    {beam_width}
+    {metric}
+    {output}
+    {target_recall}
+    {random_state}
+    {running}
+
+    Attributes
+    ----------
+    {fitted_graph}
+    {estimated_recall}
+    {fitted}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sknnx.graphs import NSWSearcher
+    >>> X = load_digits().data
+    >>> NSWSearcher(10, random_state=0).fit(X[1::2]).score(X[::2]) > 0.94
+    True
+    """
+
+    n_links: int
+    build_beam_width: int
+
+    def __init__(
+        self,
+        n_neighbors: int = 5,
+        *,
+        n_links: int = 12,
+        build_beam_width: int = 64,
+        beam_width: int | str = "auto",
+        metric: Any = "euclidean",
+        p: float = 2,
+        metric_params: dict[str, Any] | None = None,
+        mode: str = "distance",
+        radius: float = 1.0,
+        target_recall: float = 0.95,
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+        verbose: bool = False,
+    ):
+        keep_parameters(self, locals())
+
+    def _rule(self) -> Rule:
+        n_links = check_count("n_links", self.n_links)
+        width = check_count("build_beam_width", self.build_beam_width)
+        return Rule(width, inf, n_links, 4 * n_links, n_lasting=2 * n_links)
+
+    def _wire(self, nodes: Nodes, n_nodes: int, rule: Rule, workers: Workers) -> Network:
+        network = flat_network(nodes, self._n_leaders(n_nodes), rule, self._rng(), workers)
+        return network.grown(n_nodes, rule, self._rng(), workers)

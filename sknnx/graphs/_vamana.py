@@ -1,0 +1,91 @@
+"""Vamana: the practical construction of an alpha-SNG."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._core.params import check_count, check_real, keep_parameters
+from .._core.threads import Workers
+from ._base import GraphSearcher
+from ._docs import fill_graph_docstring
+from ._network import Network, Rule, flat_network
+from ._nodes import Nodes
+
+
+@fill_graph_docstring
+class VamanaSearcher(GraphSearcher):
+    """Search on an alpha-pruned graph: the fastest for one query at a time.
+
+    Each row searches the graph so far, and links to what it met, nearest first. It
+    drops a candidate that one of its links is ``alpha`` times nearer to. The walk runs
+    on short codes, and its best rows are re-ranked by their true distances.
+
+    Parameters
+    ----------
+    {n_neighbors}
+    max_degree : int, default=32
+        The most links that a node has.
+    alpha : float, default=1.2
+        At least 1. It multiplies distances, not their squares. More keeps more links.
+    build_beam_width : int, default=96
+        The beam that finds a new node's candidates.
+    n_passes : int, default=1
+        How often each node chooses its links. A second pass doubles the build's time
+        for a somewhat better graph.
+    {beam_width}
+    {metric}
+    {output}
+    {target_recall}
+    {random_state}
+    {running}
+
+    Attributes
+    ----------
+    {fitted_graph}
+    {estimated_recall}
+    {fitted}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sknnx.graphs import VamanaSearcher
+    >>> X = load_digits().data
+    >>> VamanaSearcher(10, random_state=0).fit(X[1::2]).score(X[::2]) > 0.94
+    True
+    """
+
+    max_degree: int
+    alpha: float
+    build_beam_width: int
+    n_passes: int
+
+    def __init__(
+        self,
+        n_neighbors: int = 5,
+        *,
+        max_degree: int = 32,
+        alpha: float = 1.2,
+        build_beam_width: int = 96,
+        n_passes: int = 1,
+        beam_width: int | str = "auto",
+        metric: Any = "euclidean",
+        p: float = 2,
+        metric_params: dict[str, Any] | None = None,
+        mode: str = "distance",
+        radius: float = 1.0,
+        target_recall: float = 0.95,
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+        verbose: bool = False,
+    ):
+        keep_parameters(self, locals())
+
+    def _rule(self) -> Rule:
+        check_count("n_passes", self.n_passes)
+        degree = check_count("max_degree", self.max_degree, 2)
+        width = check_count("build_beam_width", self.build_beam_width)
+        return Rule(width, check_real("alpha", self.alpha, 1), degree, degree)
+
+    def _wire(self, nodes: Nodes, n_nodes: int, rule: Rule, workers: Workers) -> Network:
+        network = flat_network(nodes, self._n_leaders(n_nodes), rule, self._rng(), workers)
+        return network.grown(n_nodes, rule, self._rng(), workers, self.n_passes)

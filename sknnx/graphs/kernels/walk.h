@@ -1,0 +1,78 @@
+/* The kernels of a walk on a graph: one query against scattered codes.
+ *
+ * A coordinate is a level from 0 to 127 on a grid that all rows share. A query takes
+ * one byte a level, and so does a plain code. A packed code keeps every eighth level,
+ * in four bits; 32 bytes then hold 64 coordinates:
+ *
+ *     byte          0    1   ...  31
+ *     low nibble    c0   c1  ...  c31
+ *     high nibble   c32  c33 ...  c63
+ *
+ * Codes are padded with zeros to a multiple of 32 bytes, and queries to match. Scores
+ * are sums of integers, so every instruction set gives the same.
+ */
+#ifndef SKNNX_WALK_H
+#define SKNNX_WALK_H
+
+#include "kernels.h"
+
+typedef enum {
+    SK_WALK_SQUARES,
+    SK_WALK_GAPS,
+    SK_WALK_UNEQUAL,
+    SK_WALK_PRODUCTS /* Negated. The query's bytes are signed. */
+} sk_measure;
+
+typedef struct {
+    const uint8_t *codes;
+    int64_t size; /* The bytes of one code. */
+    int is_packed;
+    sk_measure measure;
+    uint8_t *query;
+    int32_t query_squares;
+} sk_aim;
+
+typedef struct {
+    /* Score n nodes, and meanwhile fetch the codes of up to as many `ahead`.
+     * `scores` must be writable up to the next multiple of 4. */
+    void (*score)(const sk_aim *aim, const int32_t *nodes, int64_t n, const int32_t *ahead,
+                  int64_t n_ahead, float *scores);
+    /* Make a node's code the query. */
+    void (*aim_at)(sk_aim *aim, const uint8_t *code);
+    /* The query becomes (x * gain - origin) * scale, rounded into [least, 127].
+     * Returns the sum of the squares that clipping cut off. */
+    float (*aim_along)(sk_aim *aim, const double *x, double gain, const double *origin,
+                       double scale, int64_t d, int least);
+    /* Write the code that is nearest to the query. */
+    void (*pack)(const sk_aim *aim, uint8_t *code);
+    /* Equal for equal values, and otherwise almost never. */
+    uint64_t (*fingerprint)(const double *x, int64_t d);
+} sk_walk_kernels;
+
+/* The table for one of the core's levels. */
+const sk_walk_kernels *sk_walk_level(const char *name);
+
+SK_INLINE void sk_fetch_code(const sk_aim *aim, int32_t node)
+{
+    const uint8_t *code = aim->codes + node * aim->size;
+    for (int64_t i = 0; i < aim->size; i += 64)
+        sk_prefetch(code + i);
+}
+
+/* A lock of one byte, for a few instructions' work. */
+#if defined(__GNUC__)
+SK_INLINE void sk_lock(char *lock)
+{
+    while (__atomic_test_and_set(lock, __ATOMIC_ACQUIRE)) {}
+}
+SK_INLINE void sk_unlock(char *lock) { __atomic_clear(lock, __ATOMIC_RELEASE); }
+#else
+#include <intrin.h>
+SK_INLINE void sk_lock(char *lock)
+{
+    while (_InterlockedExchange8(lock, 1)) {}
+}
+SK_INLINE void sk_unlock(char *lock) { _InterlockedExchange8(lock, 0); }
+#endif
+
+#endif
