@@ -1,0 +1,98 @@
+"""Making a neighbour graph symmetric and connected."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+
+from ..exact import BruteSearcher
+from ._sparse import check_graph, from_edges
+
+_SCOUTS = 256
+
+
+def connect_graph(
+    graph: Any, X: Any, *, metric: Any = "euclidean", p: float = 2, n_jobs: int | None = -1
+) -> Any:
+    """Make a graph of distances symmetric and connected, as Isomap and HDBSCAN need.
+
+    Every edge gets its reverse, and the components are joined by a tree of short edges.
+    A component of up to 256 rows gets its shortest edge out; a larger one is searched
+    from a sample.
+
+    Parameters
+    ----------
+    graph : sparse matrix of shape (n_samples, n_samples)
+        Distances, as from ``fit_transform``. Stored zeros are edges.
+    X : array-like or sparse matrix of shape (n_samples, n_features)
+        The rows that it was made from.
+    metric : str or callable, default="euclidean"
+        The metric that it was made with; not inner product, which is no distance.
+    p : float, default=2
+        The power of the "minkowski" metric.
+    n_jobs : int or None, default=-1
+        Threads, as for a searcher.
+
+    Returns
+    -------
+    graph : CSR matrix of shape (n_samples, n_samples)
+        Its rows ascend by distance.
+    """
+    if metric in ("inner_product", "precomputed"):
+        raise ValueError(f"connect_graph needs a distance between rows, not {metric!r}.")
+    searcher = BruteSearcher(1, metric=metric, p=p, n_jobs=n_jobs)
+    workers = searcher._check_parameters()
+    X = searcher._check_rows(X, workers, reset=True)
+    graph = check_graph(graph, X.shape[0])
+    if not (np.isfinite(graph.data) & (graph.data >= 0)).all():
+        raise ValueError("graph must hold distances, but has negative or non-finite values.")
+    n, values = X.shape[0], graph.data
+    edges = np.c_[np.repeat(np.arange(n), np.diff(graph.indptr)), graph.indices]
+    while (labels := _components(edges, n)).any():
+        bridges, lengths = _spanning(*_crossings(searcher, X, labels), labels)
+        edges, values = np.vstack([edges, bridges]), np.r_[values, lengths]
+    dtype = np.float32 if graph.dtype == np.float32 else float
+    return from_edges(np.vstack([edges, edges[:, ::-1]]), np.r_[values, values], n, dtype)
+
+
+def _components(edges: np.ndarray, n: int) -> np.ndarray:
+    links = sp.csr_array((np.ones(len(edges)), tuple(edges.T.astype(np.int32))), shape=(n, n))
+    return connected_components(links, directed=False)[1]
+
+
+def _crossings(
+    searcher: BruteSearcher, X: Any, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Short edges out of every component, with their lengths.
+
+    Any two components differ in some bit of their labels. So a search across each bit,
+    in both directions, finds a scout's nearest row outside its own component.
+    """
+    sizes = np.bincount(labels)
+    ranks = np.argsort(np.argsort(labels, kind="stable")) - (sizes.cumsum() - sizes)[labels]
+    is_scout = ranks % -(-sizes[labels] // _SCOUTS) == 0
+    edges, lengths = [], []
+    for bit in range(int(labels.max()).bit_length()):
+        for side in (0, 1, 0):
+            is_here = (labels >> bit & 1) == side
+            scouts, others = np.flatnonzero(is_scout & is_here), np.flatnonzero(~is_here)
+            distances, found = searcher.fit(X[others]).kneighbors(X[scouts])
+            edges.append(np.c_[scouts, others[found[:, 0]]])
+            lengths.append(distances[:, 0])
+            is_scout[others[found[:, 0]]] = True  # They are on the facing shores.
+    return np.vstack(edges), np.concatenate(lengths)
+
+
+def _spanning(
+    edges: np.ndarray, lengths: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The edges of a minimum spanning forest over the components."""
+    order, n_parts = np.argsort(lengths, kind="stable"), labels.max() + 1
+    pairs, firsts = np.unique(np.sort(labels[edges[order]]), axis=0, return_index=True)
+    # Ranks stand in for lengths: they are never zero, and they name their edge.
+    ranks = sp.csr_array((firsts + 1.0, tuple(pairs.T)), shape=(n_parts, n_parts))
+    chosen = order[minimum_spanning_tree(ranks).data.astype(int) - 1]
+    return edges[chosen], lengths[chosen]

@@ -1,0 +1,172 @@
+"""Exact search by a greedy walk on the Delaunay graph.
+
+The rows inside any ball are connected in that graph, and from any row some edge leads
+nearer to the query. So a walk that keeps k rows ends on the true k. A half-space is a
+limit of balls, so the same holds for inner product, whose best row is also on the convex
+hull: the IP-Delaunay graph. For cosine, the graph is the hull of the unit vectors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.spatial import QhullError
+
+from .._core.frame import FRAME_METRICS
+from .._core.params import check_count, draw_seed, keep_parameters
+from .._core.ruler import make_ruler
+from .._core.threads import Workers
+from .._core.vectors import Neighbors, csr_class, empty_neighbors, unit_rows
+from ..base import NeighborsSearcher
+from ..base._docs import fill_docstring
+from ._greedy import Greedy
+from ._small_worlds import long_edges
+from ._triangulate import (
+    check_size,
+    delaunay_edges,
+    distinct,
+    hull_edges,
+    is_few,
+    sound_parts,
+)
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """A CSR graph of separate parts, each with a run of rows to start from."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    starts: np.ndarray
+    borders: np.ndarray
+
+    @classmethod
+    def of(cls, edges: list[np.ndarray], starts: list[np.ndarray], n: int) -> Atlas:
+        sources, targets = np.vstack(edges).astype(np.int64).T
+        return cls(
+            np.r_[0, np.bincount(sources, minlength=n).cumsum()],
+            targets[np.argsort(sources, kind="stable")],
+            np.concatenate(starts),
+            np.cumsum([0, *map(len, starts)]),
+        )
+
+
+@fill_docstring
+class DelaunaySearcher(NeighborsSearcher):
+    """Exact search on the Delaunay graph, for rows of a few features.
+
+    The graph's size explodes with the dimension of the rows' span: it suits two to
+    four, and what would blow up is refused.
+
+    Parameters
+    ----------
+    {n_neighbors}
+    n_long_edges : int, default=0
+        The random long-range edges of each row, as in VoroNet. With none, a walk starts
+        from the best of a sample of rows; with some, from a single row.
+    {metric}
+    {output}
+    {random_state}
+    {running}
+
+    Attributes
+    ----------
+    graph_ : CSR matrix of shape (n_samples_fit_, n_samples_fit_)
+        The links. Rows on scales too far apart for one triangulation form separate
+        components, which are all searched.
+    {fitted}
+
+    Examples
+    --------
+    >>> from sknnx.graphs import DelaunaySearcher
+    >>> searcher = DelaunaySearcher(2).fit([[0, 0], [4, 0], [0, 3], [4, 3], [9, 9]])
+    >>> searcher.kneighbors([[5, 4]], return_distance=False)
+    array([[3, 1]])
+    """
+
+    _metrics = FRAME_METRICS
+    _uses_blas = False
+
+    n_long_edges: int
+    random_state: Any
+
+    def __init__(
+        self,
+        n_neighbors: int = 5,
+        *,
+        n_long_edges: int = 0,
+        metric: Any = "euclidean",
+        p: float = 2,
+        metric_params: dict[str, Any] | None = None,
+        mode: str = "distance",
+        radius: float = 1.0,
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+        verbose: bool = False,
+    ):
+        keep_parameters(self, locals())
+
+    @property
+    def graph_(self) -> Any:
+        self._check_queries(None)
+        indices, indptr = self._atlas.indices.copy(), self._atlas.indptr.copy()
+        shape = (self.n_samples_fit_,) * 2
+        graph = csr_class()((np.ones(len(indices)), indices, indptr), shape=shape)
+        return graph.sign()
+
+    def _build(self, X: np.ndarray) -> None:
+        n_long_edges = check_count("n_long_edges", self.n_long_edges, 0)
+        rng = np.random.default_rng(draw_seed(self.random_state))
+        on_sphere, workers = self._metric.name == "cosine", self._workers()
+        if not is_few(*X.shape):
+            sample = X[:: len(X) // 200 + 1].astype(float)
+            check_size(unit_rows(sample) if on_sphere else sample, len(X), on_sphere)
+        points = unit_rows(X.astype(float)) if on_sphere else X.astype(float)
+        rows, chains = distinct(points)
+        edges_of = hull_edges if on_sphere else delaunay_edges
+        (parts,) = workers.stage("triangulating", 1).map(
+            lambda _: list(sound_parts(points, rows, edges_of)), 1, 5e3 * len(rows)
+        )
+        edges, starts = [chains], []
+        for rows, sides in parts:
+            edges += [rows[sides], rows[long_edges(points[rows], sides, n_long_edges, rng)]]
+            starts.append(rows[:1] if n_long_edges else _spread(rows, X.shape[1]))
+        self._atlas = Atlas.of(edges, starts, len(X))
+        self._hull = None
+        if self._metric.name == "inner_product":
+            hulls = [rows[_hull_or(points[rows], sides)] for rows, sides in parts]
+            corners = [
+                _spread(np.unique(hull), 1) if len(hull) else rows
+                for hull, (rows, _) in zip(hulls, parts, strict=True)
+            ]
+            self._hull = Atlas.of(hulls, corners, len(X))
+
+    def _search(self, Q: np.ndarray, k: int, effort: Any, workers: Workers) -> Neighbors:
+        atlas = self._hull if k == 1 and self._hull is not None else self._atlas
+        distances, indices = empty_neighbors(len(Q), k)
+
+        def solve(part: slice) -> None:
+            # One to spare, so that a tie that rounding breaks cannot end the walk.
+            ruler = make_ruler(self._metric, self._X, Q[part])
+            greedy = Greedy(ruler, atlas.indptr, atlas.indices, k + 1)
+            greedy.search(atlas.starts, atlas.borders, distances[part], indices[part])
+
+        degree = len(atlas.indices) / self.n_samples_fit_ + 1
+        workers.map(solve, len(Q), (60 * degree + k) * (k + len(atlas.starts)))
+        return distances, indices
+
+
+def _spread(rows: np.ndarray, n_dimensions: int) -> np.ndarray:
+    """As many starts as balance their own cost against the hops that they save."""
+    n_starts = 2 * len(rows) ** (1 / (n_dimensions + 1))
+    return rows[:: int(len(rows) / n_starts) + 1]
+
+
+def _hull_or(points: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """The hull's edges, or else the given ones, which include them."""
+    try:
+        return edges if is_few(*points.shape) else hull_edges(points)
+    except QhullError:
+        return edges
