@@ -48,15 +48,15 @@ cdef class Answerer:
 
     def __init__(self, graph, int64_t k, int64_t width):
         nodes = graph.nodes
-        self.k, self.width = k, max(width, k)
-        self.beam = Beam(graph, False, self.width)
+        self.k, self.width = k, width
+        # A wider beam asks for more certainty, and one that holds every node for all.
+        self.n_ranked = min(k + 1 + k // 8 + width // 5, len(graph.links))
+        if width >= len(graph.links):
+            self.n_ranked = len(graph.links)
+        self.beam = Beam(graph, False, max(width, self.n_ranked))
         self.gauge, self.ruler = self.beam.gauge, self.beam.gauge.ruler
         self.next_copy, self.directory = nodes.next_copy, nodes.directory
         self.fingerprints = nodes.fingerprints
-        # A wider beam asks for more certainty, and one that holds every node for all.
-        self.n_ranked = k + 2 + self.width // 5
-        if self.width >= self.beam.layers[0].n_nodes:
-            self.n_ranked = self.width
         self.best = <Neighbor*>self.beam.arena.take(k * sizeof(Neighbor))
         self.shortlist = <int32_t*>self.beam.arena.take(4 * (self.n_ranked + 1))
 
@@ -77,7 +77,7 @@ cdef class Answerer:
             own = self.directory[slot]
         if own >= self.beam.layers[0].n_nodes:
             own = -1
-        self.beam.search(self.width, own)
+        self.beam.search(self.width, self.beam.capacity, own)
         self.rank(own, distances, indices)
 
     cdef void rank(self, int32_t own, double* distances, int64_t* indices) noexcept nogil:
@@ -140,12 +140,11 @@ cdef class Answerer:
         self,
         X,
         const int32_t[::1] nodes,
-        int64_t n_hops,
         const int32_t[::1] places,
         double[:, ::1] distances,
         int64_t[:, ::1] indices,
     ) -> None:
-        """Write, at the given places, what a few hops from each of the nodes find."""
+        """Write, at the given places, what a walk from each of the nodes finds."""
         cdef Rows rows = Rows(X)
         cdef int64_t i
         with nogil:
@@ -156,5 +155,5 @@ cdef class Answerer:
                     rows.prefetch(self.gauge.rows[nodes[i + 1]])
                 self.gauge.load(rows, self.gauge.rows[nodes[i]])
                 self.gauge.aim_at_loaded()
-                self.beam.explore(nodes[i], self.width, n_hops)
+                self.beam.explore(nodes[i], self.width)
                 self.rank(nodes[i], &distances[places[i], 0], &indices[places[i], 0])

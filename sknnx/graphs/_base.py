@@ -15,7 +15,7 @@ from .._core.threads import Workers
 from .._core.vectors import Neighbors, csr_class, empty_neighbors
 from ..base import ApproximateSearcher
 from ._answer import Answerer
-from ._calibration import beam_curve, least_hops, search_without, stretched
+from ._calibration import beam_curve, least_width, search_without, stretched
 from ._network import Network, Rule
 from ._nodes import Nodes
 
@@ -64,7 +64,7 @@ class GraphSearcher(ApproximateSearcher):
 
     @property
     def beam_width_(self) -> int:
-        return max(int(self._effort(self.n_neighbors)), self.n_neighbors)
+        return int(self._effort(self.n_neighbors))
 
     @property
     def graph_(self) -> Any:
@@ -151,8 +151,7 @@ class GraphSearcher(ApproximateSearcher):
         def solve(part: slice) -> None:
             Answerer(network, k, effort).answer_all(Q[part], distances[part], indices[part])
 
-        width = max(effort, k)
-        cost = width * (network.hop_cost + width) + k * Q.shape[1] / 2
+        cost = (effort + 8) * (network.hop_cost + effort + k) + k * Q.shape[1] / 2
         workers.map(solve, len(Q), cost, most=max(len(Q) // 8, 64))
         return distances, indices
 
@@ -187,8 +186,8 @@ class GraphSearcher(ApproximateSearcher):
         """Answer with every check, which vouches for the parameters from then on."""
         Q, workers = self._check_queries(X)
         found = self._kneighbors(Q, k, False, workers)
-        width = max(int(self._effort(k)), k)
-        if width <= _WIDEST_SHORTCUT and not hasattr(self, "feature_names_in_"):
+        width = int(self._effort(k))
+        if max(width, k) <= _WIDEST_SHORTCUT and not hasattr(self, "feature_names_in_"):
             idle = [] if idle is None else idle
             idle.append(Answerer(self._network, k, width).detached())
             parameters = (k, self.beam_width, self.target_recall, self.n_jobs)
@@ -196,7 +195,7 @@ class GraphSearcher(ApproximateSearcher):
         return found
 
     def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
-        """Start at each row's own node, and take as few hops as a sample shows will do."""
+        """Start at each row's own node, with as narrow a beam as a sample shows will do."""
         X, network = self._X, self._network
         nodes, n_nodes = network.nodes, len(network.nodes)
         # Under inner product, a row's answers are not near it.
@@ -204,31 +203,31 @@ class GraphSearcher(ApproximateSearcher):
             return super()._own_neighbors(k, workers)
 
         def explore(
-            which: np.ndarray, n_hops: int, places: np.ndarray, n: int, workers: Workers
+            which: np.ndarray, width: int, places: np.ndarray, n: int, workers: Workers
         ) -> Neighbors:
-            found, width = empty_neighbors(n, k), max(n_hops, k + k // 4 + 4)
+            found = empty_neighbors(n, k)
 
             def solve(part: slice) -> None:
                 answerer = Answerer(network, k, width)
-                answerer.answer_own(X, which[part], n_hops, places[part], *found)
+                answerer.answer_own(X, which[part], places[part], *found)
 
-            workers.map(solve, len(which), n_hops * network.hop_cost + k * X.shape[1] / 2)
+            workers.map(solve, len(which), width * network.hop_cost + k * X.shape[1] / 2)
             return found
 
-        n_hops = max(int(self._effort(k)), k)
+        width = int(self._effort(k))
         if self._fixed_effort() is None:
             sample = self._rng(4).choice(n_nodes, _N_OWN_SAMPLES, False).astype(np.int32)
 
-            def probe(which: np.ndarray, k: int, n_hops: int) -> np.ndarray:
+            def probe(which: np.ndarray, k: int, width: int) -> np.ndarray:
                 places = np.arange(len(which), dtype=np.int32)
-                found = explore(sample[which], n_hops, places, len(which), workers.quiet)
+                found = explore(sample[which], width, places, len(which), workers.quiet)
                 return found[0][:, k > 1 :]  # A row is no credit to its own search.
 
             kth = self._exact_neighbors(X[nodes.rows[sample]], k, workers.quiet)[0][:, -1]
-            n_hops = least_hops(probe, kth, k, n_nodes, self.target_recall)
+            width = least_width(probe, kth, k, n_nodes, self.target_recall)
         everyone = np.arange(n_nodes, dtype=np.int32)
         distances, indices = explore(
-            everyone, n_hops, nodes.rows, len(X), workers.stage("searching", n_nodes)
+            everyone, width, nodes.rows, len(X), workers.stage("searching", n_nodes)
         )
         short = nodes.rows[indices[nodes.rows, -1] < 0]
         if len(short):

@@ -19,9 +19,9 @@ cdef class Beam:
     cdef Layer* layers
     cdef int64_t n_layers, lookahead
     # The best nodes so far, ascending. The marked ones have been expanded, as have
-    # all before the cursor.
+    # all before the cursor. Only the first `width` may be, of the `n_kept`.
     cdef int64_t* entries
-    cdef int64_t capacity, width, size, cursor
+    cdef int64_t capacity, width, n_kept, size, cursor
     # The first of the nodes that were expanded, in the order of the walk.
     cdef int64_t* trail
     cdef int64_t n_hops
@@ -32,9 +32,9 @@ cdef class Beam:
     cdef float* scores
     cdef int64_t* passed
 
-    cdef void search(self, int64_t width, int32_t hint) noexcept nogil
-    cdef void explore(self, int32_t node, int64_t width, int64_t n_hops) noexcept nogil
-    cdef void restart(self, int64_t width) noexcept nogil
+    cdef void search(self, int64_t width, int64_t n_kept, int32_t hint) noexcept nogil
+    cdef void explore(self, int32_t node, int64_t width) noexcept nogil
+    cdef void restart(self, int64_t width, int64_t n_kept) noexcept nogil
     cdef void meet(self, const int32_t* nodes, int64_t n) noexcept nogil
     cdef void admit(self, const Layer* layer, int64_t last) noexcept nogil
-    cdef void walk(self, const Layer* layer, int64_t most_hops) noexcept nogil
+    cdef void walk(self, const Layer* layer) noexcept nogil

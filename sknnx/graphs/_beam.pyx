@@ -47,32 +47,32 @@ cdef class Beam:
         self.is_met = <uint64_t*>self.arena.take(n // 8 + 8)
         memset(self.is_met, 0, n // 8 + 8)
 
-    cdef void search(self, int64_t width, int32_t hint) noexcept nogil:
+    cdef void search(self, int64_t width, int64_t n_kept, int32_t hint) noexcept nogil:
         """Go down the layers towards the gauge's aim. A hint, unless -1, is a start."""
         cdef int32_t node = self.starts[0]
         cdef int64_t level
         for level in range(self.n_layers - 1, 0, -1):
-            self.restart(1)
+            self.restart(1, 1)
             self.meet(&node, 1)
-            self.walk(self.layers + level, INT64_MAX)
+            self.walk(self.layers + level)
             node = node_of(self.entries[0])
-        self.restart(width)
+        self.restart(width, n_kept)
         self.meet(&node, 1)
         self.meet(&hint, 0 <= hint < self.layers[0].n_nodes)
         self.meet(&self.starts[0], self.starts.shape[0])
-        self.walk(self.layers, INT64_MAX)
+        self.walk(self.layers)
 
-    cdef void explore(self, int32_t node, int64_t width, int64_t n_hops) noexcept nogil:
-        """Take a few hops from a node that is known to be in the right place."""
-        self.restart(width)
+    cdef void explore(self, int32_t node, int64_t width) noexcept nogil:
+        """Walk from a node that is known to be in the right place."""
+        self.restart(width, self.capacity)
         self.meet(&node, 1)
-        self.walk(self.layers, n_hops)
+        self.walk(self.layers)
 
-    cdef void restart(self, int64_t width) noexcept nogil:
+    cdef void restart(self, int64_t width, int64_t n_kept) noexcept nogil:
         cdef int64_t i
         for i in range(self.n_met):
             self.is_met[self.met[i] >> 6] = 0
-        self.width = width
+        self.width, self.n_kept = width, n_kept
         self.size = self.cursor = self.n_hops = 0
         self.n_met = self.n_fetched = self.n_scored = 0
 
@@ -94,7 +94,7 @@ cdef class Beam:
         """Score the queue up to `last`, and take the best into the beam."""
         cdef int64_t* entries = self.entries
         cdef int64_t* passed = self.passed
-        cdef int64_t size = self.size, width = self.width, cursor = self.cursor
+        cdef int64_t size = self.size, n_kept = self.n_kept, cursor = self.cursor
         cdef int64_t i, n, lead, n_ahead, n_passed, bar, place
         cdef const int32_t* nodes
         while self.n_scored < last:
@@ -105,7 +105,7 @@ cdef class Beam:
             self.gauge.score_fetching(nodes, n, self.met + lead, n_ahead, self.scores)
             self.n_fetched, self.n_scored = lead + n_ahead, self.n_scored + n
 
-            bar, n_passed = entries[size - 1] if size == width else INT64_MAX, 0
+            bar, n_passed = entries[size - 1] if size == n_kept else INT64_MAX, 0
             for i in range(n):
                 passed[n_passed] = make_entry(self.scores[i], nodes[i])
                 n_passed += passed[n_passed] < bar
@@ -113,19 +113,24 @@ cdef class Beam:
                 place = place_of(entries, size, passed[i])
                 memmove(entries + place + 1, entries + place, 8 * (size - place))
                 entries[place] = passed[i]
-                size += size < width
+                size += size < n_kept
                 cursor = min(cursor, place)
-                fetch_links(layer, passed[i])
+                if place < self.width:
+                    fetch_links(layer, passed[i])
         self.size, self.cursor = size, cursor
 
-    cdef void walk(self, const Layer* layer, int64_t most_hops) noexcept nogil:
+    cdef void walk(self, const Layer* layer) noexcept nogil:
         cdef int64_t* entries = self.entries
         cdef int64_t entry, waiting
         while True:
             while self.cursor < self.size and entries[self.cursor] & 1:
                 self.cursor += 1
             waiting = self.n_met
-            if self.cursor < self.size and self.n_hops < most_hops and not self.stop[0]:
+            if (
+                self.cursor < min(self.size, self.width)
+                and waiting < layer.n_nodes
+                and not self.stop[0]
+            ):
                 entry = entries[self.cursor]
                 entries[self.cursor] = entry | 1
                 self.trail[min(self.n_hops, self.capacity - 1)] = entry

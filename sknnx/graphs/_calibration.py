@@ -1,4 +1,4 @@
-"""Measuring a graph's recall: for strangers by the beam, for its own rows by the hops."""
+"""Measuring a graph's recall: for strangers, and for its own rows."""
 
 from __future__ import annotations
 
@@ -68,11 +68,11 @@ def beam_curve(
         if first < last:
             truth[first:last, :k] = exact(slice(first, last), k)
     for k, count in zip(ks.tolist(), counts, strict=True):
-        # No beam is narrower than k, so the rungs under it are alike.
-        n_alike = max(int(np.searchsorted(efforts, k, "right")) - 1, 0)
+        # A beam far narrower than k is of no use, and counts as finding nothing.
+        n_skipped = min(int(np.searchsorted(efforts, k / 3)), len(efforts) - 1)
         enough = max(0.997, (1 + target) / 2)
-        recalls = climb(probe, truth[:count, k - 1], k, efforts[n_alike:], enough)
-        samples.append(np.pad(recalls, ((0, 0), (n_alike, 0)), mode="edge"))
+        recalls = climb(probe, truth[:count, k - 1], k, efforts[n_skipped:], enough)
+        samples.append(np.pad(recalls, ((0, 0), (n_skipped, 0))))
     return RecallCurve.from_samples(ks, efforts, samples)
 
 
@@ -83,8 +83,8 @@ def stretched(curve: RecallCurve, n_nodes: int) -> RecallCurve:
     return replace(curve, efforts=efforts)
 
 
-def least_hops(probe: Probe, kth: np.ndarray, k: int, n_nodes: int, target: float) -> int:
-    """The fewest hops from a row's own node that meet the target."""
+def least_width(probe: Probe, kth: np.ndarray, k: int, n_nodes: int, target: float) -> int:
+    """The narrowest beam from a row's own node that meets the target."""
     efforts = effort_ladder(n_nodes, 1.25)
     recalls = climb(probe, kth, k, efforts, min(target + 0.02, (1 + target) / 2))
     curve = RecallCurve.from_samples(np.array([k]), efforts, [recalls])

@@ -9,7 +9,7 @@ from ..base._docs import T, fill_docstring
 _ENTRIES = {
     "beam_width": """
         beam_width : int or "auto", default="auto"
-            The best nodes that a query keeps in view; never fewer than its neighbours.
+            A walk ends when it has followed the links of this many of its best nodes.
             "auto" is the least that meets ``target_recall``. A beam as wide as the
             graph is exact. It can be changed after `fit`.""",
     "fitted_graph": """

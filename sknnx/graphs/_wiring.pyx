@@ -123,7 +123,7 @@ cdef class Wirer:
                     break
                 node, self.size = nodes[i], 0
                 self.gauge.aim_at(node)
-                beam.search(beam.capacity, -1)
+                beam.search(beam.capacity, beam.capacity, -1)
                 for j in range(beam.size):
                     self.pool[self.size] = beam.entries[j] & ~1
                     self.size += node_of(beam.entries[j]) != node
@@ -214,7 +214,7 @@ cdef class Wirer:
         """Link to a node from a reachable one near it."""
         cdef int64_t j
         self.gauge.aim_at(orphan)
-        self.beam.search(min(self.beam.capacity, 16), -1)
+        self.beam.search(16, min(self.beam.capacity, 16), -1)
         cdef int32_t other, host = self.beam.starts[0]
         cdef bint has_room = False
         for j in range(self.beam.size - 1, -1, -1):
