@@ -58,9 +58,14 @@ def duel(race: Race, part: str, args: argparse.Namespace) -> str:
         return lines[0]
     race.enter(rival, CONTESTANTS[rival], args.rebuild)
     theirs, run = race.entries[rival], run_singly if part == "vamana" else lane.run
-    points = [(entry, point) for entry in (ours, theirs) for point in entry.deciding(TARGET)]
+    points = [
+        (entry, point) for entry in (ours, theirs) for point in entry.deciding(TARGET)
+    ]
     rates = [
-        [race.lanes[entry.name].submit(run, point.setting).result()[0] for entry, point in points]
+        [
+            race.lanes[entry.name].submit(run, point.setting).result()[0]
+            for entry, point in points
+        ]
         for _ in range(args.rounds)
     ]
     ours.points, theirs.points = [], []

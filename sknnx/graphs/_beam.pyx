@@ -6,16 +6,17 @@ ahead: the neighbours of one node are fetched while those of the last are scored
 """
 
 cimport cython
-from libc.stdint cimport INT64_MAX
+from libc.stdint cimport INT64_MAX, INT64_MIN
 from libc.string cimport memmove, memset
 
 from sknnx._core.simd cimport sk_prefetch
-from sknnx.graphs._gauge cimport make_entry, node_of, place_of
+from sknnx.graphs._gauge cimport make_entry, node_of
 
 from sknnx._core.threads import stop_flag
 
 cdef enum:
     BATCH = 128
+    STRIDE = 4
 
 
 cdef inline void fetch_links(const Layer* layer, int64_t entry) noexcept nogil:
@@ -23,6 +24,23 @@ cdef inline void fetch_links(const Layer* layer, int64_t entry) noexcept nogil:
     cdef int64_t i
     for i in range(0, layer.width, 16):
         sk_prefetch(links + i)
+
+
+cdef inline int64_t insert(int64_t* entries, int64_t n, int64_t new) noexcept nogil:
+    """Insert into n ascending entries, and return the place. Only the loop branches.
+
+    `STRIDE` entries that precede all others lie before the first.
+    """
+    cdef int64_t j, place, above = new
+    while entries[n - STRIDE] > new:
+        n -= STRIDE
+        memmove(entries + n + 1, entries + n, 8 * STRIDE)
+    place = n
+    for j in range(STRIDE):
+        entries[n - j] = max(entries[n - j - 1], above)
+        above = min(entries[n - j - 1], new)
+        place -= entries[n - j - 1] > new
+    return place
 
 
 @cython.final
@@ -38,8 +56,10 @@ cdef class Beam:
         for i, links in enumerate(graph.layers):
             self.layers[i] = Layer(&links[0, 0], links.shape[0], links.shape[1])
         cdef int64_t n = self.gauge.rows.shape[0]
-        self.lookahead = max(2048 // (self.gauge.aim.size or self.gauge.ruler.row_bytes), 4)
-        self.entries = <int64_t*>self.arena.take(8 * (capacity + 1))
+        self.lookahead = max(2048 // (self.gauge.aim.size or self.gauge.ruler.row_bytes), 6)
+        self.entries = <int64_t*>self.arena.take(8 * (STRIDE + capacity + 1)) + STRIDE
+        for i in range(STRIDE):
+            (self.entries - STRIDE)[i] = INT64_MIN
         self.trail = <int64_t*>self.arena.take(8 * capacity)
         self.scores = <float*>self.arena.take(4 * BATCH)
         self.passed = <int64_t*>self.arena.take(8 * BATCH)
@@ -77,17 +97,15 @@ cdef class Beam:
         self.n_met = self.n_fetched = self.n_scored = 0
 
     cdef inline void meet(self, const int32_t* nodes, int64_t n) noexcept nogil:
-        """Queue those of the nodes that are new."""
+        """Queue those of the nodes that are new. No new one may be listed twice."""
         cdef int32_t* met = self.met
         cdef uint64_t* is_met = self.is_met
         cdef int64_t i, node, n_met = self.n_met
-        cdef uint64_t word
         for i in range(n):
-            node = nodes[i]
-            word = is_met[node >> 6]
-            is_met[node >> 6] = word | <uint64_t>1 << (node & 63)
-            met[n_met] = node
-            n_met += ~word >> (node & 63) & 1
+            node = met[n_met] = nodes[i]
+            n_met += ~is_met[node >> 6] >> (node & 63) & 1
+        for i in range(self.n_met, n_met):
+            is_met[met[i] >> 6] |= <uint64_t>1 << (met[i] & 63)
         self.n_met = n_met
 
     cdef void admit(self, const Layer* layer, int64_t last) noexcept nogil:
@@ -110,18 +128,16 @@ cdef class Beam:
                 passed[n_passed] = make_entry(self.scores[i], nodes[i])
                 n_passed += passed[n_passed] < bar
             for i in range(n_passed):
-                place = place_of(entries, size, passed[i])
-                memmove(entries + place + 1, entries + place, 8 * (size - place))
-                entries[place] = passed[i]
+                place = insert(entries, size, passed[i])
                 size += size < n_kept
                 cursor = min(cursor, place)
-                if place < self.width:
+                if place <= cursor + 1:
                     fetch_links(layer, passed[i])
         self.size, self.cursor = size, cursor
 
     cdef void walk(self, const Layer* layer) noexcept nogil:
         cdef int64_t* entries = self.entries
-        cdef int64_t entry, waiting
+        cdef int64_t entry, waiting, following
         while True:
             while self.cursor < self.size and entries[self.cursor] & 1:
                 self.cursor += 1
@@ -135,6 +151,10 @@ cdef class Beam:
                 entries[self.cursor] = entry | 1
                 self.trail[min(self.n_hops, self.capacity - 1)] = entry
                 self.n_hops += 1
+                following = self.cursor + 1
+                while following < self.size and entries[following] & 1:
+                    following += 1
+                fetch_links(layer, entries[min(following, self.size - 1)])
                 self.meet(layer.links + node_of(entry) * layer.width, layer.width)
                 # While the walk still gains ground, a step ahead would be wasted.
                 self.admit(layer, waiting if self.cursor else self.n_met)

@@ -48,7 +48,9 @@ def connect_graph(
     X = searcher._check_rows(X, workers, reset=True)
     graph = check_graph(graph, X.shape[0])
     if not (np.isfinite(graph.data) & (graph.data >= 0)).all():
-        raise ValueError("graph must hold distances, but has negative or non-finite values.")
+        raise ValueError(
+            "graph must hold distances, but has negative or non-finite values."
+        )
     n, values = X.shape[0], graph.data
     edges = np.c_[np.repeat(np.arange(n), np.diff(graph.indptr)), graph.indices]
     while (labels := _components(edges, n)).any():
@@ -59,7 +61,9 @@ def connect_graph(
 
 
 def _components(edges: np.ndarray, n: int) -> np.ndarray:
-    links = sp.csr_array((np.ones(len(edges)), tuple(edges.T.astype(np.int32))), shape=(n, n))
+    links = sp.csr_array(
+        (np.ones(len(edges)), tuple(edges.T.astype(np.int32))), shape=(n, n)
+    )
     return connected_components(links, directed=False)[1]
 
 

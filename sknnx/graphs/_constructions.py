@@ -140,12 +140,16 @@ def sparse_neighborhood_graph(
 def _all_distances(X: Any, metric: Any, p: float) -> np.ndarray:
     X, resolved = check_points(X), Metric.resolve(metric, p, None)
     if resolved.name == "inner_product":
-        raise ValueError("Pruning needs a distance. For inner product, use ip_delaunay_graph.")
+        raise ValueError(
+            "Pruning needs a distance. For inner product, use ip_delaunay_graph."
+        )
     if resolved.name == "precomputed":
         if X.shape[0] != X.shape[1] or X.min() < 0:
             raise ValueError("Precomputed distances must be square, and not negative.")
         return X
-    require_memory(8 * len(X) ** 2, f"All distances of {len(X):,} rows", "Use VamanaSearcher.")
+    require_memory(
+        8 * len(X) ** 2, f"All distances of {len(X):,} rows", "Use VamanaSearcher."
+    )
     return resolved.pairwise(X, X)
 
 
@@ -210,7 +214,10 @@ def greedy_search(
         ``path``, which begins with ``start``.
     """
     X = check_points(X)
-    graph, k = check_graph(graph, len(X)), min(check_count("n_neighbors", n_neighbors), len(X))
+    graph, k = (
+        check_graph(graph, len(X)),
+        min(check_count("n_neighbors", n_neighbors), len(X)),
+    )
     if np.shape(query) != X.shape[1:]:
         raise ValueError(f"query must have shape {X.shape[1:]}, got {np.shape(query)}.")
     if check_count("start", start, 0) >= len(X):
@@ -218,5 +225,7 @@ def greedy_search(
     ruler = make_ruler(check_metric(metric, p), X, check_points([query]))
     greedy = Greedy(ruler, graph.indptr.astype(np.int64), graph.indices.astype(np.int64), k)
     distances, indices = empty_neighbors(1, k)
-    greedy.search(np.array([start], np.int64), np.array([0, 1], np.int64), distances, indices)
+    greedy.search(
+        np.array([start], np.int64), np.array([0, 1], np.int64), distances, indices
+    )
     return Walk(distances[indices >= 0], indices[indices >= 0], greedy.path)

@@ -81,15 +81,22 @@ class KNNGraphSearcher(GraphSearcher):
 
     def _rule(self) -> Rule:
         if not isinstance(self.symmetric, bool | np.bool_):
-            raise ParameterError(f"symmetric must be True or False, got {self.symmetric!r}.")
+            raise ParameterError(
+                f"symmetric must be True or False, got {self.symmetric!r}."
+            )
         if is_auto(self.n_links):
             n_links = min(max(self.n_neighbors + 1, 16), 64)
         else:
             n_links = check_count("n_links", self.n_links, or_auto=True)
-        return Rule(max(4 * n_links, 64), inf, n_links, n_links * (1 + bool(self.symmetric)))
+        return Rule(
+            max(4 * n_links, 64), inf, n_links, n_links * (1 + bool(self.symmetric))
+        )
 
     def _wire(self, nodes: Nodes, n_nodes: int, rule: Rule, workers: Workers) -> Network:
-        links, starts = no_links(n_nodes, rule.max_degree), np.arange(self._n_leaders(n_nodes))
+        links, starts = (
+            no_links(n_nodes, rule.max_degree),
+            np.arange(self._n_leaders(n_nodes)),
+        )
         descend(nodes, n_nodes, rule.n_links, self._rng(), workers).write(links)
         network = Network(nodes, (links,), starts.astype(np.int32))
         if self.symmetric:
@@ -98,7 +105,9 @@ class KNNGraphSearcher(GraphSearcher):
         return network
 
 
-def descend(nodes: Nodes, n: int, k: int, rng: np.random.Generator, workers: Workers) -> Lists:
+def descend(
+    nodes: Nodes, n: int, k: int, rng: np.random.Generator, workers: Workers
+) -> Lists:
     """Find about the k nearest of each of the first n nodes, among those."""
     lists, width = Lists(nodes, n, k), 3 * k
     pair_cost = 4 + (nodes.grid.code_size or 4 * nodes.X.shape[1]) / 32
@@ -120,7 +129,9 @@ def descend(nodes: Nodes, n: int, k: int, rng: np.random.Generator, workers: Wor
         join(order, borders[:-1], sizes, sizes)
     groups, (n_new, sizes) = no_links(n, width), np.empty((2, n), np.int32)
     for _ in range(_MOST_ROUNDS):
-        (n_fresh,) = workers.quiet.map(lambda _: lists.gather(groups, n_new, sizes), 1, n * 500)
+        (n_fresh,) = workers.quiet.map(
+            lambda _: lists.gather(groups, n_new, sizes), 1, n * 500
+        )
         if n_fresh < _SETTLED * n * k:
             break
         join(groups.ravel(), np.arange(n) * width, n_new, sizes)

@@ -132,7 +132,9 @@ class Network:
 
 def no_links(n_nodes: int, width: int) -> np.ndarray:
     require_memory(
-        8 * n_nodes * width, f"{width:,} links for each of {n_nodes:,} rows", "Ask for fewer."
+        8 * n_nodes * width,
+        f"{width:,} links for each of {n_nodes:,} rows",
+        "Ask for fewer.",
     )
     links = aligned_empty((n_nodes, width), np.int32)
     links[:] = np.arange(n_nodes, dtype=np.int32)[:, None]

@@ -51,7 +51,9 @@ class Grid:
         def loss(grid: Grid) -> float:
             levels = (rows - grid.origin) * (grid.scale / 8)
             errors = np.square(levels - levels.round().clip(0, 15)).sum(axis=1)
-            return float(np.sort(errors)[: len(rows) - len(rows) // 50].sum() / grid.scale**2)
+            return float(
+                np.sort(errors)[: len(rows) - len(rows) // 50].sum() / grid.scale**2
+            )
 
         return min(map(spanning, extent * 0.9 ** np.arange(8 if may_clip else 1)), key=loss)
 
@@ -106,7 +108,9 @@ class Nodes:
         nodes = replace(self, grid=grid, codes=codes)
         if grid.n_bits:
             workers.stage("encoding", len(self)).map(
-                lambda part: encode(nodes, part.start, codes[part]), len(self), len(grid.origin)
+                lambda part: encode(nodes, part.start, codes[part]),
+                len(self),
+                len(grid.origin),
             )
         return nodes
 
@@ -120,7 +124,9 @@ class Nodes:
         may_clip = self.metric not in ("inner_product", "hamming")
         if len(self) > 64 and d <= _MOST_CODED_FEATURES:
             pilots, metric = X[drawn[:_N_PILOTS]], Metric(self.metric)
-            distances, listed = Exhaustive.build(X, metric, workers).search(pilots, 48, workers)
+            distances, listed = Exhaustive.build(X, metric, workers).search(
+                pilots, 48, workers
+            )
             # Ties say nothing: judge by the pilots whose tenth is nearer than their last.
             judges = distances[:, 10] < distances[:, -1]
             trial = replace(self, rows=listed.ravel().astype(np.int32))

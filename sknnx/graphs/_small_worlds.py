@@ -110,7 +110,9 @@ def long_edges(
     least, extent = lengths[lengths > 0].min(), np.linalg.norm(np.ptp(points, axis=0))
     sources = np.repeat(np.arange(len(points)), n_each)
     reaches = least * (extent / least) ** rng.random((n_edges, 1))
-    ends = points[sources] + reaches * unit_rows(rng.normal(size=(n_edges, points.shape[1])))
+    ends = points[sources] + reaches * unit_rows(
+        rng.normal(size=(n_edges, points.shape[1]))
+    )
     targets = KDTree(points).query(ends)[1]
     return np.c_[sources, targets][sources != targets]
 

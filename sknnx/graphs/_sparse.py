@@ -16,7 +16,9 @@ from ..base._results import to_graph
 def check_points(X: Any) -> np.ndarray:
     points = check_array(X, dtype=np.float64, order="C", input_name="X")
     if np.abs(points).max() > LARGEST:
-        raise ValueError(f"X is too large for its distances: rescale it to under {LARGEST:g}.")
+        raise ValueError(
+            f"X is too large for its distances: rescale it to under {LARGEST:g}."
+        )
     return points
 
 

@@ -117,7 +117,9 @@ def _complete(n: int) -> np.ndarray:
     return np.argwhere(~np.eye(n, dtype=bool))
 
 
-def _both_ways(left: np.ndarray, right: np.ndarray, which: np.ndarray | slice) -> np.ndarray:
+def _both_ways(
+    left: np.ndarray, right: np.ndarray, which: np.ndarray | slice
+) -> np.ndarray:
     pairs = np.c_[left, right][which]
     return np.vstack([pairs, pairs[:, ::-1]])
 
@@ -125,6 +127,8 @@ def _both_ways(left: np.ndarray, right: np.ndarray, which: np.ndarray | slice) -
 def _sides(simplices: np.ndarray, n: int) -> np.ndarray:
     # Among cospherical points, Qhull may list the point at infinity that it adds.
     corners = simplices.T.astype(np.int64)
-    keys = np.concatenate([(a * n + b)[(a < b) & (b < n)] for a, b in permutations(corners, 2)])
+    keys = np.concatenate(
+        [(a * n + b)[(a < b) & (b < n)] for a, b in permutations(corners, 2)]
+    )
     keys.sort()
     return _both_ways(*np.divmod(keys, n), np.diff(keys, prepend=-1) > 0)

@@ -1,5 +1,6 @@
 /* The loops that a compiler vectorises well. Each level compiles them for itself,
- * after it has defined `score_four`: the sums of four codes against the query. */
+ * after it has defined `score_four`: the sums of four codes against the query. That
+ * also fetches four more, a little at a time, so that memory and arithmetic overlap. */
 #include <string.h>
 
 SK_INLINE void score_as(const sk_aim *aim, const int32_t *nodes, int64_t n,
@@ -8,11 +9,10 @@ SK_INLINE void score_as(const sk_aim *aim, const int32_t *nodes, int64_t n,
 {
     const sk_aim own = *aim;
     for (int64_t i = 0; i < n; i += 4) {
-        const uint8_t *codes[4];
+        const uint8_t *codes[8];
         for (int64_t j = i; j < i + 4; j++) {
             codes[j - i] = own.codes + nodes[j < n ? j : n - 1] * own.size;
-            if (j < n_ahead)
-                sk_fetch_code(&own, ahead[j]);
+            codes[j - i + 4] = j < n_ahead ? own.codes + ahead[j] * own.size : own.query;
         }
         score_four(&own, codes, scores + i, measure, is_packed);
     }

@@ -27,6 +27,8 @@ SK_INLINE void score_four(const sk_aim *aim, const uint8_t *const *codes, float 
         const uint8_t *query = aim->query + i + (is_packed ? i / 32 * 32 : 0);
         for (int row = 0; row < 4; row++) {
             uint8x16_t levels = vld1q_u8(codes[row] + i);
+            if (i % 32 == 0)
+                sk_prefetch(codes[row + 4] + i);
             if (is_packed) {
                 const uint8x16_t high = vandq_u8(vshrq_n_u8(levels, 1), mask);
                 sums[row] = vpadalq_s16(sums[row], terms(high, vld1q_u8(query + 32), measure));

@@ -20,6 +20,8 @@ SK_INLINE void score_four(const sk_aim *aim, const uint8_t *const *codes, float 
     for (int row = 0; row < 4; row++) {
         const uint8_t *code = codes[row], *query = aim->query;
         int32_t total = 0;
+        for (int64_t i = 0; i < aim->size; i += 64)
+            sk_prefetch(codes[row + 4] + i);
         for (int64_t i = 0; i < aim->size; i += 32)
             for (int j = 0; j < 32; j++)
                 if (is_packed)

@@ -1,0 +1,22 @@
+import numpy as np
+
+from .._core.vectors import Neighbors
+from ._network import Network
+
+def make_directory(fingerprints: np.ndarray) -> np.ndarray: ...
+
+class Answerer:
+    def __init__(self, graph: Network, k: int, width: int) -> None: ...
+    def detached(self) -> Answerer: ...
+    def answer_all(
+        self, Q: np.ndarray, distances: np.ndarray, indices: np.ndarray
+    ) -> None: ...
+    def answer_one(self, Q: np.ndarray) -> Neighbors | None: ...
+    def answer_own(
+        self,
+        X: np.ndarray,
+        nodes: np.ndarray,
+        places: np.ndarray,
+        distances: np.ndarray,
+        indices: np.ndarray,
+    ) -> None: ...

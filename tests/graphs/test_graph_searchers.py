@@ -1,0 +1,184 @@
+"""What the approximate graph searchers promise beyond the contract."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from oracle import assert_same, checked_recall, manifold
+from scipy.sparse.csgraph import connected_components, dijkstra
+from sklearn.cluster import HDBSCAN
+from sklearn.datasets import make_blobs
+from sklearn.manifold import Isomap
+
+from sknnx import BruteSearcher, IVFSearcher
+from sknnx.graphs import (
+    HNSWSearcher,
+    KNNGraphSearcher,
+    NSWSearcher,
+    VamanaSearcher,
+    connect_graph,
+)
+
+each_kind = pytest.mark.parametrize(
+    "kind", [VamanaSearcher, HNSWSearcher, NSWSearcher, KNNGraphSearcher]
+)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "inner_product"])
+@pytest.mark.parametrize(
+    "searcher",
+    [
+        VamanaSearcher(max_degree=2),
+        VamanaSearcher(n_passes=2),
+        HNSWSearcher(n_links=2),
+        NSWSearcher(n_links=1),
+        KNNGraphSearcher(n_links=1, symmetric=False),
+        KNNGraphSearcher(),
+    ],
+    ids=repr,
+)
+def test_every_row_is_reachable(searcher, metric, rng):
+    X = rng.normal(size=(900, 8)) + 1e3 * rng.normal(size=(30, 8)).repeat(30, axis=0)
+    X[::7], X[5] = X[0], 1e9
+    searcher.set_params(metric=metric, beam_width=len(X), random_state=0).fit(X)
+    starts = searcher._stored.nodes.rows[searcher._stored.starts]
+    assert np.isfinite(dijkstra(searcher.graph_, indices=starts, min_only=True)).all()
+    assert checked_recall(searcher.kneighbors(X[:40] + 1), X[:40] + 1, X, metric) == 1
+
+
+@each_kind
+@pytest.mark.parametrize(
+    "metric", ["euclidean", "cosine", "inner_product", "manhattan", "hamming"]
+)
+def test_a_narrow_beam_on_short_codes_meets_the_target(kind, metric):
+    X, Q = manifold(2000, 130)
+    if metric == "hamming":
+        X, Q = X > 0.2, Q > 0.2
+    searcher = kind(10, metric=metric, random_state=0).fit(X)
+    assert searcher.code_bits_ == 4
+    assert searcher.beam_width_ < 60
+    assert searcher.score(Q) >= 0.94
+
+
+def test_codes_are_as_short_as_the_data_allows(rng):
+    X, _ = manifold(1000, 100)
+    sides = rng.choice([-1, 1], size=(len(X), 1))
+    searcher = VamanaSearcher(beam_width=5, random_state=0)
+    assert [searcher.fit(X + gap * sides).code_bits_ for gap in (0, 12, 1e4)] == [4, 8, 0]
+
+
+def test_alpha_keeps_more_links_up_to_the_limit():
+    X, _ = manifold(1000, 20)
+    low, high = (
+        np.diff(
+            VamanaSearcher(alpha=alpha, max_degree=24, beam_width=5).fit(X).graph_.indptr
+        )
+        for alpha in (1, 1.5)
+    )
+    assert 1.3 * low.mean() < high.mean() <= high.max() == 24
+
+
+def test_the_layers_shrink_by_n_links():
+    layers = HNSWSearcher(n_links=4, beam_width=5).fit(manifold(1170, 8)[0])._stored.layers
+    assert [layer.shape for layer in layers] == [
+        (1170, 8),
+        (256, 4),
+        (64, 4),
+        (16, 4),
+        (4, 4),
+    ]
+    assert all(layer.max() < len(layer) for layer in layers)
+
+
+def test_descent_finds_the_knn_graph_and_can_mirror_it():
+    X, _ = manifold(3000, 20)
+    truth = BruteSearcher(10).fit(X).kneighbors_graph()
+    directed, symmetric = (
+        KNNGraphSearcher(symmetric=flag, beam_width=5, random_state=0).fit(X).graph_
+        for flag in (False, True)
+    )
+    assert directed.multiply(truth).sum() > 0.97 * truth.nnz
+    assert_array_equal(np.diff(directed.indptr), 16)
+    assert directed.multiply(directed.T).sum() < 0.8 * directed.nnz
+    assert symmetric.multiply(symmetric.T).sum() > 0.95 * symmetric.nnz
+
+
+@pytest.mark.parametrize(
+    ("kind", "n"),
+    [(VamanaSearcher, 3000), (KNNGraphSearcher, 6000), (IVFSearcher, 20_000)],
+)
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_the_graph_of_all_rows_meets_the_target(kind, n, metric):
+    X = manifold(n, 32, latent=16)[0].astype(np.float32)
+    X[1:200:2] = X[:200:2]
+    searcher = kind(15, metric=metric, random_state=0).fit(X)
+    distances, indices = searcher.kneighbors()
+    assert (indices != np.arange(n)[:, None]).all()
+    assert not distances[:200, 0].any()
+    checked_recall((distances[::50], indices[::50]), X[::50], X, metric)
+    truth = BruteSearcher(15, metric=metric).fit(X).kneighbors()[0]
+    assert 0.945 <= np.mean(distances <= truth[:, -1:]) < 0.995
+    assert_same(searcher.set_params(n_jobs=1).kneighbors(), (distances, indices))
+
+
+def test_single_queries_follow_the_parameters_and_keep_the_checks():
+    X, Q = manifold(1500, 30, latent=20)
+    searcher = VamanaSearcher(random_state=0).fit(X)
+
+    def singly(k=None):
+        with ThreadPoolExecutor(4) as pool:
+            found = pool.map(lambda query: searcher.kneighbors(query, k), Q[:, None])
+            return tuple(map(np.vstack, zip(*found, strict=True)))
+
+    for change in ({}, {"target_recall": 0.6}, {"n_neighbors": 1}, {"beam_width": 1}):
+        assert_same(singly(), searcher.set_params(**change).kneighbors(Q))
+    assert_same(singly(400), searcher.kneighbors(Q, 400))
+    assert_same(singly(), searcher.fit(X[::2]).kneighbors(Q))
+    for message, arguments in {
+        "NaN": [Q[:1] * np.nan],
+        "Rescale": [Q[:1] * 1e101],
+        "29 features": [Q[:1, 1:]],
+        "Complex": [Q[:1] + 1j],
+        "2D": [Q[0, :1]],
+        "n_neighbors": [Q[:1], True],
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            searcher.kneighbors(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "value"),
+    [
+        (VamanaSearcher, "alpha", 0.9),
+        (VamanaSearcher, "max_degree", 1),
+        (VamanaSearcher, "n_passes", 0),
+        (HNSWSearcher, "n_links", 1),
+        (NSWSearcher, "build_beam_width", 2.5),
+        (NSWSearcher, "beam_width", 0),
+        (KNNGraphSearcher, "symmetric", "yes"),
+    ],
+)
+def test_bad_parameters_are_named(kind, name, value):
+    with pytest.raises(ValueError, match=name):
+        kind(**{name: value}).fit(np.eye(9))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_connected_graph_serves_isomap_and_hdbscan():
+    X, labels = make_blobs(500, 5, centers=7, center_box=(-99, 99), random_state=0)
+    X[1], labels[1] = X[0], labels[0]
+    directed = KNNGraphSearcher(10, random_state=0).fit_transform(X)
+    graph = connect_graph(directed, X)
+    assert (connected_components(directed)[0], connected_components(graph)[0]) == (7, 1)
+    assert (graph != graph.T).nnz == 0
+    assert 1 in graph.indices[: graph.indptr[1]]
+    entries = graph.tocoo()
+    assert (labels[entries.row] != labels[entries.col]).sum() == 2 * 6
+    assert np.allclose(
+        entries.data, np.linalg.norm(X[entries.row] - X[entries.col], axis=1)
+    )
+    isomap = Isomap(n_neighbors=None, radius=np.inf, metric="precomputed")
+    assert np.isfinite(isomap.fit_transform(graph)).all()
+    found = HDBSCAN(30, 5, metric="precomputed", copy=True).fit_predict(graph)
+    assert len(set(found)) == len(set(zip(found, labels, strict=True))) == 7
