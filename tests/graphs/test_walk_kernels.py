@@ -38,6 +38,6 @@ def test_a_stored_fingerprint_holds_on_every_machine(machine, name):
         return driver(machine, name, *SOURCES)("walk", [1, 97, 0], row)[:8].hex()
 
     row = np.arange(97.0)
-    assert fingerprint(name, row) == "FINGERPRINT"
+    assert fingerprint(name, row) == "0d4e327065ebc7a5"
     assert fingerprint(name, np.where(row, row, -0.0)) == fingerprint(name, row)
     assert fingerprint(name, row[::-1]) != fingerprint(name, row)
