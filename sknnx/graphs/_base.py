@@ -15,7 +15,7 @@ from .._core.threads import Workers
 from .._core.vectors import Neighbors, csr_class, empty_neighbors
 from ..base import ApproximateSearcher
 from ._answer import Answerer
-from ._calibration import beam_curve, least_width, search_without, stretched
+from ._calibration import WIDEST_BEAM, beam_curve, least_width, search_without, stretched
 from ._network import Network, Rule
 from ._nodes import Nodes
 
@@ -111,7 +111,7 @@ class GraphSearcher(ApproximateSearcher):
     def _build_most(self, X: np.ndarray) -> None:
         rule, workers, rng = self._rule(), self._workers(), self._rng(2)
         nodes = Nodes.of(X, self._metric.name, rng, workers)
-        n_withheld = min(len(nodes) // 8, _MOST_WITHHELD)
+        n_withheld = min(max(len(nodes) // 8, min(len(nodes) // 4, 64)), _MOST_WITHHELD)
         n_nodes, rule = len(nodes) - n_withheld, rule.within(len(nodes))
         nodes = nodes.arranged(self._n_leaders(n_nodes), n_withheld, rng)
         self._finish(self._wire(nodes, n_nodes, rule, workers), rule, workers)
@@ -146,6 +146,8 @@ class GraphSearcher(ApproximateSearcher):
         )
 
     def _search(self, Q: np.ndarray, k: int, effort: int, workers: Workers) -> Neighbors:
+        if effort > WIDEST_BEAM and self._fixed_effort() is None:
+            return self._exact_neighbors(Q, k, workers)
         network, (distances, indices) = self._network, empty_neighbors(len(Q), k)
 
         def solve(part: slice) -> None:
@@ -225,6 +227,8 @@ class GraphSearcher(ApproximateSearcher):
 
             kth = self._exact_neighbors(X[nodes.rows[sample]], k, workers.quiet)[0][:, -1]
             width = least_width(probe, kth, k, n_nodes, self.target_recall)
+            if width > WIDEST_BEAM:
+                return self._exact_neighbors(X, k, workers.stage("searching", len(X)))
         everyone = np.arange(n_nodes, dtype=np.int32)
         distances, indices = explore(
             everyone, width, nodes.rows, len(X), workers.stage("searching", n_nodes)

@@ -15,6 +15,9 @@ from .._core.threads import Workers
 from ..base._approximate import effort_ladder
 from ..base._curve import RecallCurve
 
+# Keeping a beam sorted is quadratic in its width: beyond this, exact search is quicker.
+WIDEST_BEAM = 2**13
+
 Probe = Callable[[np.ndarray, int, int], np.ndarray]
 """From (positions in a sample, k, effort) to the distances that are found."""
 
@@ -33,20 +36,28 @@ def search_without(
 
 
 def climb(
-    probe: Probe, kth: np.ndarray, k: int, efforts: np.ndarray, enough: float
+    probe: Probe, kth: np.ndarray, k: int, efforts: np.ndarray, target: float, budget: float
 ) -> np.ndarray:
-    """Each query's recall at each effort, until their mean is enough.
+    """Each query's recall at each effort. The top one searches everything.
 
-    A query that has found all its neighbours is not asked again, which spares most of
-    the dear rungs. The top rung searches everything.
+    A query that has found all its neighbours is not asked again. Away from the target,
+    rungs are skipped and filled in by straight lines, which stay under a concave curve.
+    Past it, the climb ends at the first rung that would take over ``budget`` hops.
     """
-    recalls = np.zeros((len(kth), len(efforts)))
-    for column, effort in enumerate(efforts[:-1].tolist()):
-        if recalls[:, column].mean() >= enough:
+    recalls, allowed = np.zeros((len(kth), len(efforts))), 1 - target
+    done = column = 0
+    while column < len(efforts) - 1 and efforts[column] <= WIDEST_BEAM:
+        short, effort = np.flatnonzero(recalls[:, done] < 1), int(efforts[column])
+        missed, n_hops = 1 - recalls[:, done].mean(), len(short) * effort * (1 + effort / 1000)
+        if missed <= min(0.002, allowed / 2) or (missed < 0.7 * allowed and n_hops > budget):
             break
-        short = np.flatnonzero(recalls[:, column] < 1)
-        hits = probe(short, k, effort) <= kth[short, None]
-        recalls[short, column:] = hits.mean(axis=1, keepdims=True)
+        found = (probe(short, k, effort) <= kth[short, None]).mean(axis=1, keepdims=True)
+        shares = np.ones(len(efforts) - done)
+        if column:
+            shares = np.interp(efforts[done:], efforts[[done, column]], [0, 1])
+        recalls[short, done:] += shares * (found - recalls[short, done, None])
+        is_near = 0.75 * allowed < 1 - recalls[:, column].mean() < 2 * allowed
+        done, column = column, column + (1 if is_near or effort < 12 else 3)
     recalls[:, -1] = 1
     return recalls
 
@@ -70,8 +81,8 @@ def beam_curve(
     for k, count in zip(ks.tolist(), counts, strict=True):
         # A beam far narrower than k is of no use, and counts as finding nothing.
         n_skipped = min(int(np.searchsorted(efforts, k / 3)), len(efforts) - 1)
-        enough = max(0.997, (1 + target) / 2)
-        recalls = climb(probe, truth[:count, k - 1], k, efforts[n_skipped:], enough)
+        kth, budget = truth[:count, k - 1], max(n_nodes, 100_000)
+        recalls = climb(probe, kth, k, efforts[n_skipped:], target, budget)
         samples.append(np.pad(recalls, ((0, 0), (n_skipped, 0))))
     return RecallCurve.from_samples(ks, efforts, samples)
 
@@ -86,6 +97,6 @@ def stretched(curve: RecallCurve, n_nodes: int) -> RecallCurve:
 def least_width(probe: Probe, kth: np.ndarray, k: int, n_nodes: int, target: float) -> int:
     """The narrowest beam from a row's own node that meets the target."""
     efforts = effort_ladder(n_nodes, 1.25)
-    recalls = climb(probe, kth, k, efforts, min(target + 0.02, (1 + target) / 2))
+    recalls = climb(probe, kth, k, efforts, target, 0)
     curve = RecallCurve.from_samples(np.array([k]), efforts, [recalls])
     return int(np.ceil(curve.least_effort(target, k)))
