@@ -52,7 +52,10 @@ CONTESTANTS: dict[str, tuple[Callable[..., np.ndarray], list[dict[str, Any]]]] =
         run_pynndescent,
         [
             {"n_neighbors": 16, "n_trees": 4, "delta": 0.05},
-            *({"n_neighbors": k, "n_trees": 8, "delta": 0.01} for k in (16, 22, 30, 40, 60)),
+            *(
+                {"n_neighbors": k, "n_trees": 8, "delta": 0.01}
+                for k in (16, 22, 30, 40, 60)
+            ),
         ],
     ),
     "pipnn": (
@@ -86,7 +89,10 @@ def race(title: str, args: argparse.Namespace) -> None:
             seconds = time.perf_counter() - start
             with_self = truth.recall(X, X[sample], indices[sample], kth, metric)
             recall = (with_self * (K + 1) - 1) / K
-            print(f"{title}, {name} {options}: {seconds:.2f} s, recall {recall:.3f}", flush=True)
+            print(
+                f"{title}, {name} {options}: {seconds:.2f} s, recall {recall:.3f}",
+                flush=True,
+            )
             if recall >= TARGET:
                 times[name] = seconds
                 break
@@ -99,8 +105,19 @@ def race(title: str, args: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
-    add("races", nargs="*", default=["fashion", "text:cosine"], metavar="COLLECTION[:METRIC]")
-    add("--only", nargs="+", choices=CONTESTANTS, default=list(CONTESTANTS), metavar="NAME")
+    add(
+        "races",
+        nargs="*",
+        default=["fashion", "text:cosine"],
+        metavar="COLLECTION[:METRIC]",
+    )
+    add(
+        "--only",
+        nargs="+",
+        choices=CONTESTANTS,
+        default=["sknnx-ivf", "pynndescent", "pipnn"],
+        metavar="NAME",
+    )
     add("--threads", type=int, default=2)
     add("--rung", type=int, default=0, help="the peers' first setting to try")
     args = parser.parse_args()

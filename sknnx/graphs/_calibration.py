@@ -48,8 +48,13 @@ def climb(
     done = column = 0
     while column < len(efforts) - 1 and efforts[column] <= WIDEST_BEAM:
         short, effort = np.flatnonzero(recalls[:, done] < 1), int(efforts[column])
-        missed, n_hops = 1 - recalls[:, done].mean(), len(short) * effort * (1 + effort / 1000)
-        if missed <= min(0.002, allowed / 2) or (missed < 0.7 * allowed and n_hops > budget):
+        missed, n_hops = (
+            1 - recalls[:, done].mean(),
+            len(short) * effort * (1 + effort / 1000),
+        )
+        if missed <= min(0.002, allowed / 2) or (
+            missed < 0.7 * allowed and n_hops > budget
+        ):
             break
         found = (probe(short, k, effort) <= kth[short, None]).mean(axis=1, keepdims=True)
         shares = np.ones(len(efforts) - done)

@@ -15,7 +15,7 @@ from ._descent import Lists, Splitter
 from ._network import Network, Rule, no_links
 from ._nodes import Nodes
 
-_N_TREES = 4
+_N_TREES = 12
 _MOST_ROUNDS = 16
 _SETTLED = 0.05  # The share of new links under which a round is not worth its time.
 
@@ -31,7 +31,7 @@ class KNNGraphSearcher(GraphSearcher):
     ----------
     {n_neighbors}
     n_links : int or "auto", default="auto"
-        The nearest rows that each links to. "auto" follows ``n_neighbors``, from 16 to 64.
+        The nearest rows that each links to. "auto" is twice ``n_neighbors``, from 24 to 64.
     symmetric : bool, default=True
         Whether links also run backwards. A node has room for as many again as its own,
         and keeps the nearest.
@@ -85,7 +85,7 @@ class KNNGraphSearcher(GraphSearcher):
                 f"symmetric must be True or False, got {self.symmetric!r}."
             )
         if is_auto(self.n_links):
-            n_links = min(max(self.n_neighbors + 1, 16), 64)
+            n_links = min(max(2 * self.n_neighbors + 2, 24), 64)
         else:
             n_links = check_count("n_links", self.n_links, or_auto=True)
         return Rule(

@@ -99,7 +99,7 @@ def test_descent_finds_the_knn_graph_and_can_mirror_it():
         for flag in (False, True)
     )
     assert directed.multiply(truth).sum() > 0.95 * truth.nnz
-    assert_array_equal(np.diff(directed.indptr), 16)
+    assert_array_equal(np.diff(directed.indptr), 24)
     assert directed.multiply(directed.T).sum() < 0.8 * directed.nnz
     assert symmetric.multiply(symmetric.T).sum() > 0.95 * symmetric.nnz
 
