@@ -32,7 +32,7 @@ RIVALS = {"vamana": "symphonyqg", "hnsw": "hnswlib", "nsw": None, "knn-graph": N
 
 
 def run_singly(setting: Any) -> tuple[float, None]:
-    """In a lane: the rate of calls with one query each, through each library's own method."""
+    """In a lane: the rate of calls with one query each, by each library's own method."""
     contestant = lane._entered["contestant"]
     index, k = contestant.index, contestant.k
     queries = list(np.vstack(lane._entered["batches"])[:, None])

@@ -17,8 +17,8 @@ from ..base._curve import RecallCurve
 if TYPE_CHECKING:
     from ._ivf import IVFSearcher
 
-_N_PILOTS = 500
-_LEAST_ROWS = 20_000  # With fewer, finding the lower effort costs more than it saves.
+_N_PILOTS = 600
+_LEAST_PROBES = 1e6  # With fewer in all, finding the lower effort does not pay.
 _SHARES = np.array([0.5, 0.63, 0.8, 1])
 
 
@@ -28,7 +28,7 @@ def all_points(searcher: IVFSearcher, k: int, workers: Workers) -> Neighbors:
     order = ids[np.sort(first_slots[-len(X) :])]
     distances, indices = empty_neighbors(len(X), k)
     efforts = list(searcher._efforts(k))
-    is_mirrored = len(X) >= _LEAST_ROWS and 1 < k <= 128
+    is_mirrored = len(X) * efforts[0] >= _LEAST_PROBES and 1 < k <= 128
     if is_mirrored and len(efforts) > 1 and searcher._fixed_effort() is None:
         efforts.insert(0, _mirrored_effort(searcher, k, efforts, workers.quiet))
     workers = workers.stage("searching", len(X))
@@ -77,7 +77,7 @@ def _mirrored_effort(
 ) -> float:
     """The least effort at which a sample meets the target, with the mirror's help."""
     X = searcher._X
-    pilots = searcher._rng(5).choice(len(X), _N_PILOTS, replace=False)
+    pilots = searcher._rng(5).choice(len(X), _N_PILOTS)
     true_distances, truth = searcher._sample_neighbors(X[pilots], k, workers)
     is_other = truth != pilots[:, None]
     ladder = np.unique(np.maximum(efforts[0] * _SHARES, 1))

@@ -67,7 +67,8 @@ cdef class Answerer:
 
     cdef void answer(self, double* distances, int64_t* indices) noexcept nogil:
         """Search for the loaded query. If it is a stored row, start from there too."""
-        cdef uint64_t wanted = self.gauge.kernels.fingerprint(self.ruler.query, self.ruler.d)
+        cdef const double* query = self.ruler.query
+        cdef uint64_t wanted = self.gauge.kernels.fingerprint(query, self.ruler.d)
         cdef int64_t n_slots = self.directory.shape[0], slot = first_slot(wanted, n_slots)
         sk_prefetch(&self.directory[slot])
         self.gauge.aim_at_loaded()

@@ -171,7 +171,7 @@ def _from_links(links: list[np.ndarray], D: np.ndarray) -> Any:
 
 
 class Walk(NamedTuple):
-    """What `greedy_search` found, nearest first, and the rows that it expanded, in order."""
+    """What `greedy_search` found, nearest first, and the rows it expanded, in order."""
 
     distances: np.ndarray
     indices: np.ndarray

@@ -10,8 +10,8 @@ import numpy as np
 from .._core.params import ParameterError, check_count, is_auto, keep_parameters
 from .._core.threads import Workers
 from ._base import GraphSearcher
-from ._docs import fill_graph_docstring
 from ._descent import Lists, Splitter
+from ._docs import fill_graph_docstring
 from ._network import Network, Rule, no_links
 from ._nodes import Nodes
 

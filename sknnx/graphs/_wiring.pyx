@@ -82,8 +82,8 @@ cdef class Wirer:
         their room; those within alpha fill what is left.
         """
         cdef float* shadows = self.shadows
-        cdef int64_t i, j, n, turn, count = 0
-        cdef float limit
+        cdef int64_t i, j, n, turn, place, count = 0
+        cdef float limit, shadow
         for i in range(self.size):
             shadows[i] = 0
         for turn in range(1 + (self.alpha > 1)):
@@ -104,10 +104,9 @@ cdef class Wirer:
                 self.gauge.aim_at(kept[count - 1])
                 self.gauge.score(self.nodes, n, self.scores)
                 for j in range(n):
-                    shadows[self.places[j]] = max(
-                        shadows[self.places[j]],
-                        score_of(self.pool[self.places[j]]) / (self.scores[j] + <float>1e-30),
-                    )
+                    place = self.places[j]
+                    shadow = score_of(self.pool[place]) / (self.scores[j] + <float>1e-30)
+                    shadows[place] = max(shadows[place], shadow)
             if self.alpha == INFINITY:
                 break
         return count
@@ -140,7 +139,8 @@ cdef class Wirer:
         cdef int32_t* row = &self.links[node, 0]
         cdef int64_t j, first = min(self.n_lasting, self.degree(node))
         self.propose_all(row + first, self.degree(node) - first)
-        for j in range(first + self.prune(row + first, self.max_degree - first), self.width):
+        first += self.prune(row + first, self.max_degree - first)
+        for j in range(first, self.width):
             row[j] = node
 
     def link_back(self, const int64_t[::1] edges, int64_t first, int64_t last) -> None:
@@ -185,7 +185,9 @@ cdef class Wirer:
                     self.gauge.aim_at(node)
                     self.cut_back(node)
 
-    cdef int64_t spread(self, int32_t root, int32_t* parents, int32_t* queue) noexcept nogil:
+    cdef int64_t spread(
+        self, int32_t root, int32_t* parents, int32_t* queue
+    ) noexcept nogil:
         """Give a parent to all that a node newly leads to; return how many."""
         cdef int64_t j, head = 0, tail = 1
         cdef int32_t node, other
