@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from .._core.direct import measure_listed
 from .._core.exhaustive import Exhaustive
-from .._core.params import ParameterError, atomic, check_share
+from .._core.params import atomic, check_share
 from .._core.ruler import make_ruler
 from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors, empty_neighbors
@@ -21,6 +21,7 @@ from ..base import ApproximateSearcher
 from ..base._approximate import Trial, effort_ladder
 from ..base._curve import RecallCurve
 from ..base._results import drop_self, put_self_first
+from ..quantization._base import check_flag
 from ._encoded import keep_best
 
 _SLAB_ENTRIES = 2**25
@@ -39,20 +40,13 @@ class LossySearcher(ApproximateSearcher):
     _has_vectors = True
 
     def _fit(self, X: Matrix, queries: Matrix | None) -> None:
-        self._has_vectors = self._keeps_vectors()
+        self._has_vectors = check_flag("keep_vectors", self.keep_vectors)
         # Only inner product has an objective that depends on the queries.
         self._typical_queries = queries if self._metric.name == "inner_product" else None
         super()._fit(X, queries)
         del self._typical_queries
         if not self._has_vectors:  # Queries still take their form from these no rows.
             self._X = X[:0] if sp.issparse(X) else np.empty((0, X.shape[1]), X.dtype)
-
-    def _keeps_vectors(self) -> bool:
-        if not isinstance(self.keep_vectors, bool | np.bool_):
-            raise ParameterError(
-                f"keep_vectors must be True or False, got {self.keep_vectors!r}."
-            )
-        return bool(self.keep_vectors)
 
     def _nested(self, estimator: Any) -> Any:
         """A clone that runs on this searcher's threads, and by default from its seed."""
@@ -66,7 +60,7 @@ class LossySearcher(ApproximateSearcher):
 
     @atomic
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
-        if self._keeps_vectors():
+        if check_flag("keep_vectors", self.keep_vectors):
             return super().fit_transform(X, y, **fit_params)
         Q, workers = self.fit(X, y, **fit_params)._check_queries(X)
         found = self._kneighbors(Q, self._row_length(), False, workers)

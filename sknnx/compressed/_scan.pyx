@@ -1,0 +1,331 @@
+"""The scan of `QuantizedLists` for a batch of queries.
+
+The batch is grouped by list, so that codes are read once for several queries, and each
+query's nearest list goes first. A query gathers whatever passes its limit. When its
+buffer is full, a selection keeps the best and lowers the limit, which for long
+shortlists is far cheaper than a heap.
+"""
+
+cimport cython
+from libc.math cimport INFINITY
+from libc.stdint cimport UINT64_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
+from libc.string cimport memset
+
+from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write
+from sknnx._core.memory cimport Arena
+from sknnx._core.simd cimport current_kernels, sk_kernels, sk_prefetch
+from sknnx.quantization._simd cimport (
+    LK_BLOCK,
+    LK_MOST_NARROW,
+    LK_TILE,
+    current_lookups,
+    lk_biases,
+    lk_books,
+    lk_finish,
+    lk_kernels,
+    lk_place,
+    lk_probe,
+    lk_run,
+    lk_score,
+)
+
+import numpy as np
+
+from sknnx._core.threads import stop_flag
+
+BLOCK = LK_BLOCK
+PLACES = np.array([lk_place(slot) for slot in range(LK_BLOCK)])
+
+cdef int64_t TILE_BYTES = 1 << 17  # Codes stay in cache while every query visits them.
+
+
+cdef void select(uint64_t* keys, int64_t n, int64_t rank) noexcept nogil:
+    """Put distinct keys in order around one rank, with no branch on their values."""
+    cdef int64_t low = 0, high = n - 1, border, i
+    cdef uint64_t a, b, pivot, key
+    while low < high:
+        i = (low + high) // 2
+        a, b = keys[low], keys[i]
+        pivot = max(min(a, b), min(max(a, b), keys[high]))
+        i = low if pivot == a else i if pivot == b else high
+        keys[i], border = keys[high], low
+        for i in range(low, high):
+            key = keys[i]
+            keys[i] = keys[border]
+            keys[border] = key
+            border += key < pivot
+        keys[high] = keys[border]
+        keys[border] = pivot
+        if border >= rank:
+            high = border - 1
+        if border <= rank:
+            low = border + 1
+
+
+@cython.final
+cdef class Scan:
+    """Finds the ``count`` best slots on each query's route when it is made."""
+
+    cdef Arena arena
+    cdef const sk_kernels* kernels
+    cdef const lk_kernels* lookups
+    cdef const float[:, ::1] queries, centers
+    cdef const float[:, :, ::1] columns, squares, duals
+    cdef const int64_t[::1] starts, sizes
+    cdef const int32_t[::1] ids, owners
+    cdef const uint8_t[::1] stop
+    cdef const float* coded  # The queries in the basis, if all lists share one.
+    cdef object held, key_array
+    cdef bint is_product, is_local, is_narrow, has_ids, has_squares, has_duals
+    cdef int64_t count, table_bytes, d
+    cdef lk_books books
+    cdef lk_run run
+    cdef lk_probe* probes
+    cdef uint8_t* tables
+    cdef float* floats
+    cdef float* residual
+    cdef float* rotated
+
+    def __init__(self, lists, queries, const int32_t[:, ::1] routes, int64_t count):
+        self.arena, self.stop = Arena(), stop_flag()
+        self.kernels, self.lookups = current_kernels(), current_lookups()
+        self.queries, self.count = queries, count
+        self.read(lists, queries)
+        self.allocate(routes.shape[0])
+        cdef int32_t* ends = <int32_t*>self.arena.take(4 * (self.sizes.shape[0] + 1))
+        cdef int32_t* visitors = <int32_t*>self.arena.take(
+            4 * routes.shape[0] * routes.shape[1]
+        )
+        cdef int64_t i
+        with nogil:
+            for i in range(0 if self.is_local else routes.shape[0]):
+                self.prepare(i, 0, self.tables + i * self.table_bytes)
+            self.visit(routes, 0, 1, ends, visitors)
+            if routes.shape[1] > 1:
+                self.visit(routes, 1, routes.shape[1], ends, visitors)
+
+    cdef read(self, lists, queries):
+        tables = lists.tables
+        self.centers, self.starts, self.sizes = lists.centers, lists.starts, lists.sizes
+        self.ids, self.owners, self.has_ids = lists.ids, lists.owners, lists.ids is not None
+        self.columns, self.squares = tables.columns, tables.squares
+        self.duals, self.d = tables.duals, len(lists.frame.offset)
+        self.has_squares, self.has_duals = self.squares is not None, self.duals is not None
+        self.is_product, self.is_local = lists.is_product, lists.is_local
+        cdef const int64_t[::1] starts = tables.starts, bounds = tables.bounds
+        self.books = lk_books(
+            NULL, &starts[0], &bounds[0], starts.shape[0], self.columns.shape[2]
+        )
+        self.is_narrow = self.books.n_words == 16 and self.books.n_books <= LK_MOST_NARROW
+        cdef const uint8_t[:, :, ::1] codes = lists.codes
+        cdef const uint8_t[:, ::1] biases = lists.biases
+        cdef const float[::1] factors = lists.factors
+        self.run = lk_run(0, 0, codes.shape[1], &codes[0, 0, 0], NULL, NULL)
+        if biases is not None:
+            self.run.biases = <const lk_biases*>&biases[0, 0]
+        if factors is not None:
+            self.run.factors = &factors[0]
+        cdef float[:, ::1] coded = None
+        if self.has_duals and not self.is_local:  # One product serves the whole batch.
+            coded = np.empty((len(queries), self.duals.shape[2]), np.float32)
+            self.coded = &coded[0, 0]
+            with nogil:
+                self.kernels.multiply(
+                    &self.queries[0, 0], coded.shape[0], self.queries.shape[1],
+                    &self.duals[0, 0, 0], coded.shape[1], &coded[0, 0],
+                )
+        self.held = lists, coded
+
+    cdef allocate(self, int64_t n):
+        cdef int64_t n_entries = (self.books.n_books + 3) // 4 * 4 * self.books.n_words
+        cdef int64_t room = self.count + max(self.count, 16), i
+        cdef int64_t n_tables = LK_TILE if self.is_local else n
+        self.table_bytes = n_entries if self.is_narrow else 4 * n_entries
+        self.tables = <uint8_t*>self.arena.take(n_tables * self.table_bytes)
+        self.floats = <float*>self.arena.take(4 * n_entries)
+        self.residual = <float*>self.arena.take(4 * self.queries.shape[1])
+        self.rotated = <float*>self.arena.take(4 * (self.d + 16))
+        self.probes = <lk_probe*>self.arena.take(n * sizeof(lk_probe))
+        self.key_array = np.empty((n, room + LK_BLOCK), np.uint64)
+        cdef uint64_t[:, ::1] keys = self.key_array
+        with nogil:
+            memset(self.floats, 0, 4 * n_entries)
+            if not self.is_narrow:
+                memset(self.tables, 0, n_tables * self.table_bytes)
+            for i in range(n):
+                self.probes[i] = lk_probe(NULL, 0, 1, 0, INFINITY, &keys[i, 0], 0, room)
+
+    cdef void tabulate(self, int64_t query, int64_t which, float* table) noexcept nogil:
+        """The float table of a query, for one list if tables are local."""
+        cdef const float* vector = &self.queries[query, 0]
+        cdef int64_t own = which if self.columns.shape[0] > 1 else 0, j
+        if self.is_local and not self.is_product:
+            for j in range(self.queries.shape[1]):
+                self.residual[j] = vector[j] - self.centers[which, j]
+            vector = self.residual
+        if self.coded != NULL:
+            vector = self.coded + query * self.duals.shape[2]
+        elif self.has_duals:
+            self.kernels.multiply(
+                vector, 1, self.d, &self.duals[own, 0, 0], self.duals.shape[2], self.rotated
+            )
+            vector = self.rotated
+        self.books.columns = &self.columns[own, 0, 0]
+        self.lookups.tabulate(
+            &self.books,
+            vector,
+            -1 if self.is_product else -2,
+            &self.squares[own, 0, 0] if self.has_squares else <const float*>NULL,
+            table,
+        )
+
+    cdef void prepare(self, int64_t query, int64_t which, uint8_t* table) noexcept nogil:
+        self.probes[query].table = table
+        self.tabulate(query, which, self.floats if self.is_narrow else <float*>table)
+        if self.is_narrow:
+            self.lookups.narrow(self.floats, self.books.n_books, table, self.probes + query)
+
+    cdef inline float base(self, int64_t query, int64_t which) noexcept nogil:
+        """The score of a list's centre."""
+        cdef const float* vector = &self.queries[query, 0]
+        cdef const float* center = &self.centers[which, 0]
+        if self.is_product:
+            return -self.kernels.dot(vector, center, self.queries.shape[1])
+        return self.kernels.squared_distance(vector, center, self.queries.shape[1])
+
+    cdef inline void prune(self, lk_probe* probe) noexcept nogil:
+        if probe.count > self.count:
+            select(probe.keys, probe.count, self.count - 1)
+            probe.count, probe.limit = self.count, lk_score(probe.keys[self.count - 1])
+
+    cdef void visit(
+        self,
+        const int32_t[:, ::1] routes,
+        int64_t first,
+        int64_t last,
+        int32_t* ends,
+        int32_t* visitors,
+    ) noexcept nogil:
+        """Scan the lists in some columns of the routes."""
+        cdef int64_t n_lists = self.sizes.shape[0], start = 0, query, j, which
+        memset(ends, 0, 4 * (n_lists + 1))
+        for query in range(routes.shape[0]):
+            for j in range(first, last):
+                ends[routes[query, j] + 1] += routes[query, j] >= 0
+        for which in range(n_lists):
+            ends[which + 1] += ends[which]
+        for query in range(routes.shape[0]):
+            for j in range(first, last):
+                which = routes[query, j]
+                if which >= 0:
+                    visitors[ends[which]] = query
+                    ends[which] += 1
+        for which in range(n_lists):
+            if ends[which] > start and self.sizes[which]:
+                self.scan_list(which, visitors + start, ends[which] - start)
+            start = ends[which]
+        for query in range(routes.shape[0]):
+            self.prune(self.probes + query)
+
+    cdef void scan_list(self, int64_t which, int32_t* visitors, int64_t n) noexcept nogil:
+        cdef int64_t first = self.starts[which], end = first + self.sizes[which]
+        cdef int64_t tile = (TILE_BYTES // LK_BLOCK // self.run.n_rows + 1) * LK_BLOCK
+        cdef int64_t done, size, p, query
+        cdef lk_probe* group[LK_TILE]
+        while first < end and not self.stop[0]:
+            self.run.last, done = end if self.is_local else min(first + tile, end), 0
+            while done < n:
+                size = min(n - done, <int64_t>LK_TILE if self.is_narrow else 1)
+                for p in range(size):
+                    query = visitors[done + p]
+                    group[p] = self.probes + query
+                    group[p].base = self.base(query, which)
+                    if self.is_local:
+                        self.prepare(query, which, self.tables + p * self.table_bytes)
+                self.scan_run(first, group, size)
+                done += size
+            first = self.run.last
+
+    cdef void scan_run(self, int64_t first, lk_probe** group, int size) noexcept nogil:
+        cdef int p
+        self.run.first = first
+        while self.run.first < self.run.last:
+            if self.is_narrow:
+                self.run.first = self.lookups.scan_narrow(&self.run, group, size)
+            else:
+                self.run.first = self.lookups.scan_wide(
+                    &self.run, group[0], self.books.n_words == 16
+                )
+            for p in range(size):
+                if group[p].count >= group[p].room:
+                    self.prune(group[p])
+
+    cdef inline int64_t row(self, uint32_t slot) noexcept nogil:
+        return self.ids[slot] if self.has_ids else <int64_t>slot
+
+    def rows(self, bint ranked) -> np.ndarray:
+        """Each query's best rows, the best first if ``ranked``, and then -1."""
+        cdef int64_t i, j
+        found = np.full((self.queries.shape[0], self.count), -1, np.int64)
+        cdef int64_t[:, ::1] out = found
+        if ranked:
+            for i in range(out.shape[0]):
+                for j in range(self.probes[i].count, self.count):
+                    self.probes[i].keys[j] = UINT64_MAX
+            self.key_array[:, :self.count].sort()
+        with nogil:
+            for i in range(out.shape[0]):
+                for j in range(self.probes[i].count):
+                    out[i, j] = self.row(<uint32_t>self.probes[i].keys[j])
+        return found
+
+    cdef inline const uint8_t* code(self, int64_t slot) noexcept nogil:
+        cdef int64_t first = slot // LK_BLOCK * LK_BLOCK
+        return self.run.codes + first * self.run.n_rows + lk_place(slot - first)
+
+    cdef inline float rescore(self, int64_t slot, lk_probe* probe) noexcept nogil:
+        cdef const uint8_t* code = self.code(slot)
+        cdef float low = 0, high = 0
+        cdef int64_t j
+        for j in range(self.run.n_rows):
+            low += self.floats[32 * j + (code[LK_BLOCK * j] & 15)]
+            high += self.floats[32 * j + 16 + (code[LK_BLOCK * j] >> 4)]
+        return lk_finish(&self.run, probe, slot, low + high)
+
+    def best(self, double[:, ::1] scores, int64_t[:, ::1] rows) -> None:
+        """Write each query's best slots in order, as the float tables score them."""
+        cdef int64_t k = scores.shape[1], query, j, slot, which, current
+        cdef Neighbor* heap = <Neighbor*>self.arena.take(k * sizeof(Neighbor))
+        cdef lk_probe exact = lk_probe(NULL, 0, 1, 0, 0, NULL, 0, 0)
+        cdef float score
+        with nogil:
+            for query in range(scores.shape[0]):
+                heap_clear(heap, k)
+                current = -1
+                if query + 1 < scores.shape[0]:
+                    self.prefetch(self.probes + query + 1)
+                for j in range(self.probes[query].count):
+                    slot = <uint32_t>self.probes[query].keys[j]
+                    which = self.owners[slot // LK_BLOCK] if self.has_ids else 0
+                    if self.is_narrow and which != current:
+                        if self.is_local or current < 0:
+                            self.tabulate(query, which, self.floats)
+                        exact.base, current = self.base(query, which), which
+                    if self.is_narrow:
+                        score = self.rescore(slot, &exact)
+                    else:
+                        score = lk_score(self.probes[query].keys[j])
+                    heap_offer(heap, k, score, self.row(slot))
+                heap_write(heap, k, &scores[query, 0], &rows[query, 0])
+
+    cdef inline void prefetch(self, lk_probe* probe) noexcept nogil:
+        cdef int64_t j, line, slot
+        for j in range(min(probe.count, 32)):
+            slot = <uint32_t>probe.keys[j]
+            if self.has_ids:
+                sk_prefetch(&self.ids[slot])
+            if self.is_narrow:
+                if self.run.biases != NULL:
+                    sk_prefetch(self.run.biases + slot // LK_BLOCK)
+                for line in range(min(self.run.n_rows // 2, 8)):
+                    sk_prefetch(self.code(slot) + 64 * line)

@@ -1,0 +1,253 @@
+"""A vector as a sum of whole words: learned one codebook after another, or jointly."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.linear import multiply
+from .._core.machine import require_memory
+from .._core.params import check_count, keep_parameters
+from .._core.threads import Workers
+from ._base import Codes, Encoder, Quantizer, Sample
+from ._choices import extend_beams
+from ._codebooks import LEAST_WORDS, Codebooks
+from ._docs import fill_docstring
+from ._product import N_LLOYD_ROUNDS
+from ._space import principal_basis
+from ._training import Loss, Model, alternate, first_words, learn_product, lloyd
+
+_BEAM_ROWS = 2048  # Rows go through a stage together, while its tables are in cache.
+_N_STAGE_ROUNDS = 6
+Beams = tuple[np.ndarray, np.ndarray]  # Each row's best partial codes, and their errors.
+
+
+class Stage(NamedTuple):
+    """The tables for choosing a word of one codebook, given those of others."""
+
+    columns: np.ndarray  # The words, times -2.
+    squares: np.ndarray  # Infinite for the words that only pad.
+    crossings: np.ndarray
+    n_words: int
+
+    @classmethod
+    def of(cls, words: np.ndarray, others: list[np.ndarray]) -> Stage:
+        n_words, padding = len(words), ((0, max(LEAST_WORDS - len(words), 0)), (0, 0))
+        columns = np.pad(words, padding).T.copy()
+        squares = np.square(columns).sum(axis=0)
+        squares[n_words:] = np.inf
+        rows = np.vstack([words[:0], *(np.pad(other, padding) for other in others)])
+        return cls(-2 * columns, squares, multiply(rows, 2 * columns), n_words)
+
+    def costs(self, vectors: np.ndarray) -> np.ndarray:
+        costs = multiply(vectors, self.columns)
+        costs += self.squares
+        return costs
+
+    def extend(self, beams: Beams, vectors: np.ndarray, width: int) -> Beams:
+        width = min(width, beams[1].shape[1] * self.n_words)
+        return extend_beams(*beams, self.costs(vectors), self.crossings, width)
+
+
+def _empty_beams(n: int) -> Beams:
+    return np.empty((n, 1, 0), np.uint16), np.zeros((n, 1), np.float32)
+
+
+class BeamSearch:
+    """Encodes by keeping the best few partial codes from one codebook to the next."""
+
+    def __init__(self, books: Codebooks, width: int, workers: Workers):
+        words, self.width = books.split(), check_count("beam_width", width)
+        self.stages = [
+            stage
+            for part in workers.map(
+                lambda share: [Stage.of(words[m], words[:m]) for m in range(len(words))[share]],
+                len(words),
+                len(books.words) * books.words.size / 30,
+                most=1,
+            )
+            for stage in part
+        ]
+
+    def __call__(self, vectors: np.ndarray) -> np.ndarray:
+        codes = np.empty((len(vectors), len(self.stages)), np.uint16)
+        step = _BEAM_ROWS * 8 // max(self.width, 8) + 1
+        for first in range(0, len(vectors), step):
+            rows = vectors[first : first + step]
+            beams = _empty_beams(len(rows))
+            for stage in self.stages:
+                beams = stage.extend(beams, rows, self.width)
+            codes[first : first + step] = beams[0][:, 0]
+        return codes
+
+
+def beam_cost(books: Codebooks, width: int) -> float:
+    """Rough nanoseconds to encode a row."""
+    return books.words.size / 20 + width * len(books) * (len(books) + 8) * len(books.words) / 12
+
+
+def _beam_codes(
+    books: Codebooks, vectors: np.ndarray, width: int, workers: Workers
+) -> np.ndarray:
+    search, cost = BeamSearch(books, width, workers), beam_cost(books, width)
+    return np.vstack(workers.map(lambda rows: search(vectors[rows]), len(vectors), cost))
+
+
+def _learn_stage(residuals: np.ndarray, n_words: int, workers: Workers) -> np.ndarray:
+    """k-means on ever more principal axes: on all at once, most words get stuck on a row."""
+    center, d = residuals.mean(axis=0), residuals.shape[1]
+    axes, _ = principal_basis(residuals[: 64 * d])
+    coordinates = np.vstack(
+        workers.map(lambda rows: multiply(residuals[rows] - center, axes), len(residuals), d * d / 30)
+    )
+    words = first_words(coordinates[:, :2], n_words)
+    for width in np.unique(np.geomspace(min(4, d), d, 6).round().astype(int)):
+        words = np.pad(words, ((0, 0), (0, width - words.shape[1])))
+        part = np.ascontiguousarray(coordinates[:, :width])
+        words = lloyd(Codebooks.product(words, 1), part, _N_STAGE_ROUNDS, workers).books.words
+    return multiply(words, axes.T.copy()) + center
+
+
+def learn_residual(
+    vectors: np.ndarray, n_books: int, n_words: int, width: int, workers: Workers
+) -> Model:
+    """Fit each codebook to what those before it leave over."""
+    n = len(vectors)
+    require_memory(
+        6 * (n_books * n_words) ** 2 + 6 * n * n_books * min(width, n_words**n_books),
+        f"n_codebooks={n_books} with beam_width={width}",
+        "Lower either, or use ProductQuantizer.",
+    )
+    words: list[np.ndarray] = []
+    beams, residuals = _empty_beams(n), vectors
+    losses = [float(np.einsum("ij,ij", vectors, vectors, dtype=float)) / n]
+
+    def extend(rows: slice) -> Beams:
+        return stage.extend((beams[0][rows], beams[1][rows]), vectors[rows], width)
+
+    for _ in range(n_books):
+        learned = _learn_stage(residuals, n_words, workers)
+        stage = Stage.of(learned, words)
+        words.append(learned)
+        books = Codebooks.additive(words)
+        parts = workers.map(extend, n, 2 * beam_cost(books, width) / len(books), most=2**13)
+        beams = np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
+        losses.append(Loss(vectors)(books, beams[0][:, 0].copy(), workers)[0])
+        # The next codebook will serve the whole beam, so it learns from all of it.
+        turns = np.arange(min(max(256 * n_words, n), n * beams[1].shape[1]))
+        rows, places = turns % n, (turns % n + turns // n) % beams[1].shape[1]
+        residuals = vectors[rows] - books.decode(beams[0][rows, places])
+    return Model(books, losses)
+
+
+class _SumQuantizer(Quantizer):
+    n_codebooks: int
+    beam_width: int
+
+    def _encoder(self) -> Encoder:
+        search = BeamSearch(self._books, self.beam_width, self._workers())
+        return lambda sample: Codes(search(sample.vectors))
+
+    def _encoding_cost(self) -> float:
+        return beam_cost(self._books, self.beam_width) + self._decoding_cost()
+
+
+@fill_docstring
+class ResidualQuantizer(_SumQuantizer):
+    """Each codebook quantizes what those before it leave over.
+
+    Parameters
+    ----------
+    {summands}
+    {n_bits}
+    {beam_width}
+    {max_samples}
+    {random_state}
+    {n_jobs}
+
+    Attributes
+    ----------
+    {learned}
+    {features}
+    """
+
+    def __init__(
+        self,
+        n_codebooks: int = 8,
+        *,
+        n_bits: int = 8,
+        beam_width: int = 8,
+        max_samples: int | str = "auto",
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+    ):
+        keep_parameters(self, locals())
+
+    def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
+        shape = (self.n_codebooks, self._n_words)
+        return learn_residual(sample.vectors, *shape, self.beam_width, workers)
+
+
+@fill_docstring
+class AdditiveQuantizer(_SumQuantizer):
+    """A vector is a sum of words, whose codebooks are fitted jointly.
+
+    Beam search for the codes alternates with least squares for the words. That starts
+    from the better of `ResidualQuantizer`'s and `ProductQuantizer`'s result, so the
+    error on the sample is never above either's. A searcher stores each decoded vector's
+    norm beside its code, in two bytes, so that Euclidean distance needs only look-ups.
+
+    Parameters
+    ----------
+    {summands}
+    {n_bits}
+    {beam_width}
+    max_iter : int, default=4
+        The most rounds.
+    {max_samples}
+    {random_state}
+    {n_jobs}
+
+    Attributes
+    ----------
+    {learned}
+    {features}
+    """
+
+    max_iter: int
+
+    def __init__(
+        self,
+        n_codebooks: int = 8,
+        *,
+        n_bits: int = 8,
+        beam_width: int = 8,
+        max_iter: int = 4,
+        max_samples: int | str = "auto",
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+    ):
+        keep_parameters(self, locals())
+
+    def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
+        vectors, shape = sample.vectors, (self.n_codebooks, self._n_words)
+        books, losses, _ = learn_residual(vectors, *shape, self.beam_width, workers)
+        product = learn_product(vectors, *shape, N_LLOYD_ROUNDS, workers)
+        if product.losses[-1] < losses[-1]:
+            books = _as_additive(product.books, self.n_codebooks)
+        return alternate(
+            books,
+            lambda trial: _beam_codes(trial, vectors, self.beam_width, workers),
+            Loss(vectors),
+            self.max_iter,
+            workers,
+        )
+
+
+def _as_additive(product: Codebooks, n_books: int) -> Codebooks:
+    """The same words, with zeros outside their subspaces."""
+    books = [np.zeros_like(product.words) for _ in range(n_books)]
+    for book, start, words in zip(books, product.starts, product.split(), strict=False):
+        book[:, start : start + words.shape[1]] = words
+    return Codebooks.additive(books)

@@ -1,0 +1,18 @@
+import numpy as np
+
+def extend_beams(
+    codes: np.ndarray,
+    errors: np.ndarray,
+    costs: np.ndarray,
+    crossings: np.ndarray,
+    width: int,
+) -> tuple[np.ndarray, np.ndarray]: ...
+def descend(
+    codes: np.ndarray,
+    costs: np.ndarray,
+    crossings: np.ndarray | None,
+    along: np.ndarray,
+    targets: np.ndarray,
+    excess: float,
+    n_sweeps: int,
+) -> None: ...

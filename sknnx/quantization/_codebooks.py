@@ -1,0 +1,118 @@
+"""The one model behind every quantizer: a vector is a sum of words, one a codebook.
+
+A codebook's words cover a range of coordinates. In a product quantizer the ranges tile
+the space, in a scalar one each is a single coordinate, and in an additive one each is
+the whole space. So one decoder, one table builder and one scan serve them all.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from .._core.linear import multiply
+from .._core.threads import Workers
+from ._loops import assign, decode
+
+LEAST_WORDS = 16  # The kernels take words by sixteens.
+
+
+def pack_halves(indices: np.ndarray) -> np.ndarray:
+    """Two indices of 4 bits a byte, the earlier in the low half."""
+    packed = indices[:, ::2].astype(np.uint8)
+    packed[:, : indices.shape[1] // 2] |= indices[:, 1::2].astype(np.uint8) << 4
+    return packed
+
+
+@dataclass(frozen=True)
+class Codebooks:
+    """Word c of codebook m is ``words[c, bounds[m]:bounds[m + 1]]``, from ``starts[m]``."""
+
+    words: np.ndarray
+    starts: np.ndarray
+    bounds: np.ndarray
+    width: int
+
+    @classmethod
+    def product(cls, words: np.ndarray, n_books: int) -> Codebooks:
+        """Cut whole vectors into ranges whose lengths differ by at most one."""
+        width = words.shape[1]
+        bounds = np.arange(n_books + 1, dtype=np.int64) * width // n_books
+        return cls(np.ascontiguousarray(words, np.float32), bounds[:-1], bounds, width)
+
+    @classmethod
+    def additive(cls, books: list[np.ndarray]) -> Codebooks:
+        width = books[0].shape[1]
+        bounds = np.arange(len(books) + 1, dtype=np.int64) * width
+        return cls(np.hstack(books), np.zeros(len(books), np.int64), bounds, width)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @property
+    def is_product(self) -> bool:
+        return self.words.shape[1] == self.width
+
+    def split(self) -> list[np.ndarray]:
+        return [self.words[:, first:last] for first, last in pairwise(self.bounds)]
+
+    def columns(self, n_words: int = LEAST_WORDS) -> np.ndarray:
+        """The words as columns, repeated up to ``n_words`` if there are fewer."""
+        return self.padded(n_words).words.T.copy()
+
+    def squares(self, n_words: int = LEAST_WORDS) -> np.ndarray:
+        """The squared norms of the padded words, one row a codebook."""
+        words = self.padded(n_words).words
+        return np.add.reduceat(words * words, self.bounds[:-1], axis=1).T.copy()
+
+    def padded(self, n_words: int) -> Codebooks:
+        """The same with its words repeated. A repeat loses every tie."""
+        if len(self.words) >= n_words:
+            return self
+        words = np.tile(self.words, (n_words // len(self.words), 1))
+        return Codebooks(words, self.starts, self.bounds, self.width)
+
+    def decode(self, codes: np.ndarray) -> np.ndarray:
+        return decode(self, codes)
+
+    def nearest(self, vectors: np.ndarray, workers: Workers) -> np.ndarray:
+        """The nearest word of each codebook: the best code, if they are a product."""
+        books, halves = self.padded(4), self.squares(4) / 2
+        codes = np.empty((len(vectors), len(self)), np.uint16)
+        workers.map(
+            lambda rows: assign(books, halves, vectors[rows], codes[rows]),
+            len(vectors),
+            self.words.size / 30 + self.width,
+        )
+        return codes
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The linear map from a frame to the codebooks' space. None is the identity.
+
+    Queries go by ``dual``, the transposed inverse, which keeps inner products.
+    """
+
+    forward: np.ndarray | None = None
+    dual: np.ndarray | None = None
+    is_orthogonal: bool = True
+
+    def rotated(self, rotation: np.ndarray | None) -> Basis:
+        if rotation is None:
+            return self
+        rotation = np.ascontiguousarray(rotation, np.float32)
+        if self.forward is None or self.dual is None:
+            return Basis(rotation, rotation)
+        return Basis(multiply(self.forward, rotation), multiply(self.dual, rotation), False)
+
+    def rows(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors if self.forward is None else multiply(vectors, self.forward)
+
+    def queries(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors if self.dual is None else multiply(vectors, self.dual)
+
+    def restore(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors if self.dual is None else multiply(vectors, self.dual.T.copy())

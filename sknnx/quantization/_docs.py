@@ -1,0 +1,62 @@
+"""Descriptions that the quantizers' docstrings share."""
+
+from __future__ import annotations
+
+import re
+from textwrap import dedent, indent
+from typing import TypeVar
+
+T = TypeVar("T", bound=type)
+
+_ENTRIES = {
+    "subspaces": """
+        n_codebooks : int, default=8
+            The number of subspaces, at most that of the features. It need not divide it.""",
+    "summands": """
+        n_codebooks : int, default=8
+            The number of words that add up to a vector.""",
+    "n_bits": """
+        n_bits : int, default=8
+            The bits of an index, from 1 to 8: a codebook has ``2**n_bits`` words.
+            Searchers scan 4 bits fastest.""",
+    "beam_width": """
+        beam_width : int, default=8
+            The partial codes that encoding keeps from one codebook to the next. 1 is
+            greedy. It can be changed after `fit`.""",
+    "max_samples": """
+        max_samples : int or "auto", default="auto"
+            The most rows to learn from. "auto" is 256 a word, from 8,192 to 524,288.""",
+    "random_state": """
+        random_state : int, RandomState, Generator or None, default=None
+            Fixes the result, whatever ``n_jobs`` is.""",
+    "n_jobs": """
+        n_jobs : int or None, default=-1
+            Threads. -1 is every core that the process may use.""",
+    "learned": """
+        codebooks_ : list of ndarray of shape (2**n_bits, n_coordinates)
+            The words. A code's are joined, or added if each has all the coordinates.
+        components_ : ndarray of shape (n_features_in_, n_features_in_) or None
+            The matrix that then takes them back to the features, if any is needed.
+        n_codebooks_ : int
+            The number of codebooks.
+        loss_curve_ : ndarray
+            The mean loss on the sample, at the start and after each round.
+        n_iter_ : int
+            The number of rounds.""",
+    "features": """
+        n_features_in_ : int
+            The number of features.
+        feature_names_in_ : ndarray of shape (n_features_in_,)
+            Their names, if X had any.""",
+}
+
+
+def fill_docstring(cls: T) -> T:
+    """Replace each line that is only ``{entry}`` with that entry."""
+    if cls.__doc__:
+        cls.__doc__ = re.sub(
+            r"(?m)^( *)\{(\w+)\}$",
+            lambda line: indent(dedent(_ENTRIES[line[2]]).strip(), line[1]),
+            cls.__doc__,
+        )
+    return cls

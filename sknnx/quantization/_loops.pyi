@@ -1,0 +1,24 @@
+import numpy as np
+
+from ._codebooks import Codebooks
+
+def assign(
+    books: Codebooks, halves: np.ndarray, vectors: np.ndarray, codes: np.ndarray
+) -> None: ...
+def decode(books: Codebooks, codes: np.ndarray) -> np.ndarray: ...
+def pull(
+    books: Codebooks,
+    codes: np.ndarray,
+    targets: np.ndarray | None,
+    directions: np.ndarray | None,
+    excess: float,
+    weights: np.ndarray | None,
+) -> tuple[float, np.ndarray]: ...
+def tabulate(
+    books: Codebooks,
+    columns: np.ndarray,
+    queries: np.ndarray,
+    gain: float,
+    own: np.ndarray | None,
+) -> np.ndarray: ...
+def sum_tables(tables: np.ndarray, codes: np.ndarray, out: np.ndarray) -> None: ...

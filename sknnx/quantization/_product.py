@@ -1,0 +1,243 @@
+"""k-means in each of several subspaces: one, a fixed few, or a learned few."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._core.linear import multiply
+from .._core.params import keep_parameters
+from .._core.threads import Workers
+from ._base import Quantizer, Sample, check_flag
+from ._codebooks import Codebooks
+from ._docs import fill_docstring
+from ._space import principal_basis, random_rotation
+from ._training import Model, by_slices, has_settled, learn_product, lloyd, move_to_means
+
+N_LLOYD_ROUNDS = 15
+_N_TRIAL_ROUNDS = 12
+
+
+@fill_docstring
+class VectorQuantizer(Quantizer):
+    """Each vector becomes the index of its nearest k-means centroid.
+
+    Parameters
+    ----------
+    n_bits : int, default=8
+        The bits of the index, from 1 to 16: there are ``2**n_bits`` centroids.
+    max_iter : int, default=15
+        The most rounds of Lloyd's algorithm.
+    {max_samples}
+    {random_state}
+    {n_jobs}
+
+    Attributes
+    ----------
+    {learned}
+    {features}
+
+    Examples
+    --------
+    >>> from sknnx.quantization import VectorQuantizer
+    >>> quantizer = VectorQuantizer(n_bits=1, random_state=0).fit([[0], [2], [10], [12]])
+    >>> quantizer.inverse_transform(quantizer.transform([[3], [8]])).round(3).tolist()
+    [[1.0], [11.0]]
+    """
+
+    _bit_choices = range(1, 17)
+
+    max_iter: int
+
+    def __init__(
+        self,
+        *,
+        n_bits: int = 8,
+        max_iter: int = N_LLOYD_ROUNDS,
+        max_samples: int | str = "auto",
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+    ):
+        keep_parameters(self, locals())
+
+    def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
+        return learn_product(sample.vectors, 1, self._n_words, self.max_iter, workers)
+
+
+@fill_docstring
+class ProductQuantizer(Quantizer):
+    """Cuts a vector into ranges of features, and quantizes each by its own codebook.
+
+    Parameters
+    ----------
+    {subspaces}
+    {n_bits}
+    rotate : bool, default=False
+        Whether to rotate at random first, which evens out the subspaces' variances.
+    max_iter : int, default=15
+        The most rounds of Lloyd's algorithm.
+    {max_samples}
+    {random_state}
+    {n_jobs}
+
+    Attributes
+    ----------
+    {learned}
+    {features}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sknnx.quantization import ProductQuantizer
+    >>> X = load_digits().data
+    >>> quantizer = ProductQuantizer(16, n_bits=4, random_state=0).fit(X)
+    >>> codes = quantizer.transform(X)
+    >>> codes.shape, int(quantizer.estimate_distances(X[:1], codes).argmin())
+    ((1797, 16), 0)
+    """
+
+    n_codebooks: int
+    rotate: bool
+    max_iter: int
+
+    def __init__(
+        self,
+        n_codebooks: int = 8,
+        *,
+        n_bits: int = 8,
+        rotate: bool = False,
+        max_iter: int = N_LLOYD_ROUNDS,
+        max_samples: int | str = "auto",
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+    ):
+        keep_parameters(self, locals())
+
+    def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
+        is_rotated = check_flag("rotate", self.rotate)
+        rotation = random_rotation(self.n_features_in_, rng) if is_rotated else None
+        vectors = _rotated(sample.vectors, rotation, workers)
+        model = learn_product(vectors, self.n_codebooks, self._n_words, self.max_iter, workers)
+        return model._replace(rotation=rotation)
+
+
+@fill_docstring
+class OptimizedProductQuantizer(Quantizer):
+    """A product quantizer behind a rotation that is learned with it.
+
+    Rounds of Lloyd's algorithm alternate with the rotation that best fits the decoded
+    vectors. They start from the better of `ProductQuantizer`'s result and balanced
+    principal axes, so the error on the sample is never above that quantizer's.
+
+    Parameters
+    ----------
+    {subspaces}
+    {n_bits}
+    max_iter : int, default=40
+        The most rounds.
+    {max_samples}
+    {random_state}
+    {n_jobs}
+
+    Attributes
+    ----------
+    {learned}
+    {features}
+    """
+
+    n_codebooks: int
+    max_iter: int
+
+    def __init__(
+        self,
+        n_codebooks: int = 8,
+        *,
+        n_bits: int = 8,
+        max_iter: int = 40,
+        max_samples: int | str = "auto",
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+    ):
+        keep_parameters(self, locals())
+
+    def _sample_size(self) -> int:
+        """A rotation has many more unknowns than a small codebook."""
+        return max(super()._sample_size(), 2**15 * (self.max_samples == "auto"))
+
+    def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
+        vectors, shape = sample.vectors, (self.n_codebooks, self._n_words)
+        plain = learn_product(vectors, *shape, N_LLOYD_ROUNDS, workers)
+        starts = [plain._replace(rotation=np.eye(vectors.shape[1], dtype=np.float32))]
+        few = vectors[: max(len(vectors) // 4, 32 * self._n_words)]
+        axes = _balanced_axes(few, plain.books)
+        balanced = learn_product(_rotated(few, axes, workers), *shape, 4, workers)
+        trials = [
+            _rotate_by_turns(start, few, _N_TRIAL_ROUNDS, workers)
+            for start in (starts[0], balanced._replace(rotation=axes))
+        ]
+        starts += trials
+        start = min(starts, key=lambda model: _error(model, vectors, workers))
+        return _rotate_by_turns(start, vectors, self.max_iter, workers)
+
+
+def _rotated(vectors: np.ndarray, rotation: Any, workers: Workers) -> np.ndarray:
+    if rotation is None:
+        return vectors
+    out = np.empty_like(vectors)
+
+    def turn(rows: slice) -> None:
+        out[rows] = multiply(vectors[rows], rotation)
+
+    by_slices(turn, len(vectors), rotation.size / 30, workers)
+    return out
+
+
+def _error(model: Model, vectors: np.ndarray, workers: Workers) -> float:
+    return lloyd(model.books, _rotated(vectors, model.rotation, workers), 0, workers).losses[0]
+
+
+def _balanced_axes(vectors: np.ndarray, books: Codebooks) -> np.ndarray:
+    """Principal axes, dealt back and forth so that subspaces get like variances."""
+    axes, _ = principal_basis(vectors)
+    places = [
+        start + turn
+        for turn in range(np.diff(books.bounds).max())
+        for start, stop in zip(books.bounds[:-1], books.bounds[1:], strict=True)
+        if start + turn < stop
+    ]
+    for first in range(len(books), len(places), 2 * len(books)):
+        places[first : first + len(books)] = places[first : first + len(books)][::-1]
+    return np.ascontiguousarray(axes[:, np.argsort(places)])
+
+
+def _rotate_by_turns(
+    start: Model, vectors: np.ndarray, n_rounds: int, workers: Workers
+) -> Model:
+    books, _, rotation = best = start
+    losses: list[float] = []
+    while True:
+        rotated = _rotated(vectors, rotation, workers)
+        codes = books.nearest(rotated, workers)
+        loss, moved = move_to_means(books, rotated, codes, workers)
+        if losses and loss > losses[-1]:  # By rounding alone.
+            return best
+        losses.append(loss)
+        best = Model(books, losses, rotation)
+        if len(losses) > n_rounds or has_settled(losses):
+            return best
+        books, rotation = moved, _procrustes(vectors, moved, codes, workers)
+
+
+def _procrustes(
+    vectors: np.ndarray, books: Codebooks, codes: np.ndarray, workers: Workers
+) -> np.ndarray:
+    """The rotation that takes the vectors nearest to the decoded ones."""
+    parts = by_slices(
+        lambda rows: (vectors[rows].T @ books.decode(codes[rows])).astype(float),
+        len(vectors),
+        books.width**2 / 30,
+        workers,
+    )
+    left, _, right = np.linalg.svd(sum(parts))
+    return np.ascontiguousarray(left @ right, np.float32)

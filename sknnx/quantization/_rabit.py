@@ -1,0 +1,203 @@
+"""RaBitQ: a vector's direction as a point of a randomly rotated grid.
+
+Let r be a rotated row, less the mean, and y the grid point nearest to it in angle. Over
+the rotation, ``|r|^2 <q, y> / <r, y>`` is an unbiased estimate of ``<q, r>``, and its
+error is that of a random direction across r: about ``1 / sqrt(d)``.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._core.params import check_choice, check_share, keep_parameters
+from .._core.threads import Workers
+from .._core.vectors import row_norms, squared_norms
+from ._base import Codes, Encoder, Quantizer, Sample
+from ._codebooks import Codebooks, pack_halves
+from ._docs import fill_docstring
+from ._space import random_rotation
+from ._training import Model
+
+_TAIL_BYTES = 8  # Two float32: the norm, and the cosine of the row with its grid point.
+_N_SCALES = 8
+_BOUNDED_METRICS = ("sqeuclidean", "inner_product")
+
+
+@fill_docstring
+class RaBitQuantizer(Quantizer):
+    """A few bits a feature, with unbiased estimates and a bound on their error.
+
+    It learns only the mean. A code is ``n_bits`` for each feature, packed into bytes,
+    and then eight bytes for a norm and a cosine. `estimate_distances` aims at the
+    distance to the original row, not at that to the decoded one.
+
+    Parameters
+    ----------
+    n_bits : {1, 2, 4, 8}, default=1
+        The bits a feature. Each further bit about halves the error.
+    {random_state}
+    {n_jobs}
+
+    Attributes
+    ----------
+    components_ : ndarray of shape (n_features_in_, n_features_in_)
+        The inverse of the rotation.
+    {features}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sknnx.quantization import RaBitQuantizer
+    >>> X = load_digits().data
+    >>> quantizer = RaBitQuantizer(random_state=0).fit(X)
+    >>> codes = quantizer.transform(X)
+    >>> errors = quantizer.estimate_distances(X[:9], codes, "inner_product") + X[:9] @ X.T
+    >>> bounds = quantizer.error_bounds(X[:9], codes, "inner_product")
+    >>> codes.shape, bool((abs(errors) > bounds).mean() < 0.05)
+    ((1797, 16), True)
+    """
+
+    _bit_choices = (1, 2, 4, 8)
+    _follows_queries = False
+
+    def __init__(
+        self, *, n_bits: int = 1, random_state: Any = None, n_jobs: int | None = -1
+    ):
+        keep_parameters(self, locals())
+
+    def error_bounds(
+        self, Q: Any, codes: Any, metric: str = "sqeuclidean", *, delta: float = 0.05
+    ) -> np.ndarray:
+        """Bound the errors of `estimate_distances`.
+
+        Parameters
+        ----------
+        Q : array-like of shape (n_queries, n_features)
+            The queries.
+        codes : array-like of integers, with one row a code
+            Codes from `transform`.
+        metric : {"sqeuclidean", "inner_product"}, default="sqeuclidean"
+            The distance that is estimated.
+        delta : float, default=0.05
+            The greatest chance, over the rotation, that an error exceeds its bound.
+
+        Returns
+        -------
+        bounds : float64 ndarray of shape (n_queries, n_codes)
+            The largest absolute error, rounding to float32 aside.
+        """
+        Q, frame = self._check_rows(Q), self._frame
+        norms, cosines = self._tails(self._check_codes(codes))
+        is_product = check_choice("metric", metric, _BOUNDED_METRICS) == "inner_product"
+        # A coordinate of a random unit vector in m dimensions exceeds t with a chance
+        # of at most 2 exp(-m t^2 / 2).
+        m = max(self.n_features_in_ - 1, 1)
+        reach = min(np.sqrt(2 * np.log(2 / check_share("delta", delta)) / m), 1)
+        lengths = row_norms(Q) if is_product else 2 * row_norms(Q - frame.offset)
+        tangents = np.sqrt(1 - cosines**2) / cosines
+        return np.outer(lengths, reach * tangents * norms / frame.scale)
+
+    @property
+    def codebooks_(self) -> list[np.ndarray]:
+        raise AttributeError("RaBitQuantizer has a fixed grid, and no learned codebooks.")
+
+    def _sample_size(self) -> int:
+        return 1
+
+    def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
+        """The grid as codebooks: one for each group of features that fills 4 or 8 bits."""
+        d, n_levels = self.n_features_in_, self._n_words
+        group = max(4 // int(self.n_bits), 1)
+        indices = np.arange(n_levels**group)[:, None]
+        levels = indices // n_levels ** (np.arange(d) % group) % n_levels
+        bounds = np.append(np.arange(0, d, group, dtype=np.int64), d)
+        words = (levels - (n_levels - 1) / 2).astype(np.float32)
+        return Model(Codebooks(words, bounds[:-1], bounds, d), [], random_rotation(d, rng))
+
+    @property
+    def _is_separable(self) -> bool:
+        return False
+
+    @property
+    def _is_packed(self) -> bool:
+        return len(self._books.words) == 16
+
+    @property
+    def _n_features_out(self) -> int:
+        return -(-len(self._books) // (1 + self._is_packed)) + _TAIL_BYTES
+
+    def _code_limit(self) -> int:
+        return 256
+
+    def _encoding_cost(self) -> float:
+        return self._decoding_cost() + 4 * _N_SCALES * self.n_features_in_
+
+    def _encoder(self) -> Encoder:
+        books = self._books
+        top, group = float(books.words.max()), int(books.bounds[1])
+        powers = (int(2 * top + 1) ** (np.arange(books.width) % group)).astype(np.uint16)
+
+        def encode(sample: Sample) -> Codes:
+            squares = squared_norms(sample.vectors)
+            points = _nearest_in_angle(sample.vectors, top)
+            products = np.einsum("ij,ij->i", points, sample.vectors, dtype=float)
+            levels = (points + top).astype(np.uint16) * powers
+            indices = np.add.reduceat(levels, books.starts, axis=1, dtype=np.uint16)
+            return Codes(indices, squares / np.where(products > 0, products, 1), squares)
+
+        return encode
+
+    def _grid_norms(self, indices: np.ndarray) -> np.ndarray:
+        return row_norms(self._books.decode(indices))
+
+    def _pack(self, codes: Any) -> np.ndarray:
+        norms, lengths = np.sqrt(codes.squares), codes.factors * self._grid_norms(codes.indices)
+        cosines = np.divide(norms, lengths, out=np.ones_like(norms), where=lengths > 0)
+        tails = np.c_[norms, np.minimum(cosines, 1)].astype("<f4", order="C")
+        body = pack_halves(codes.indices) if self._is_packed else codes.indices
+        return np.hstack([body.astype(np.uint8), tails.view(np.uint8)])
+
+    def _tails(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tails = np.ascontiguousarray(codes[:, -_TAIL_BYTES:], np.uint8).view("<f4")
+        norms, cosines = tails.T
+        if not ((norms >= 0) & (norms < 2.0**62) & (cosines > 1e-6) & (cosines <= 1)).all():
+            raise ValueError(
+                "The last eight bytes of a code must hold a norm and a cosine, but these "
+                "are out of range. Pass what this quantizer's transform returned."
+            )
+        return norms.astype(float), cosines.astype(float)
+
+    def _unpack(self, codes: np.ndarray) -> Codes:
+        norms, cosines = self._tails(codes)
+        body = codes[:, :-_TAIL_BYTES].astype(np.uint16)
+        if self._is_packed:
+            body = np.dstack([body & 15, body >> 4]).reshape(len(codes), -1)
+        indices = np.ascontiguousarray(body[:, : len(self._books)])
+        return Codes(indices, norms / (cosines * self._grid_norms(indices)), norms**2)
+
+    def _decode(self, codes: Any) -> np.ndarray:
+        """The row's projection on its grid point."""
+        points = self._expand(codes)
+        lengths = codes.factors * squared_norms(points)
+        return points * (codes.squares / np.where(lengths > 0, lengths, 1))[:, None]
+
+    def _norms(self, codes: np.ndarray) -> np.ndarray:
+        return self._estimate(np.zeros((1, self.n_features_in_)), codes, "euclidean")[0]
+
+
+def _nearest_in_angle(vectors: np.ndarray, top: float) -> np.ndarray:
+    """Points of the half-integer grid within ``top``: the best of a few roundings."""
+    if top < 1:
+        return np.where(vectors >= 0, np.float32(top), np.float32(-top))
+    largest = np.abs(vectors).max(axis=1, keepdims=True)
+    scaled = vectors / np.where(largest > 0, largest, 1)
+    best, closest = np.empty_like(vectors), np.full(len(vectors), -1.0)
+    # Stretching a row past the grid clips a few coordinates, and refines all the rest.
+    for stretch in np.geomspace(1, 1 + 1.6 / np.sqrt(top), _N_SCALES).tolist():
+        points = (np.floor(scaled * (stretch * (top + 0.5))) + 0.5).clip(-top, top)
+        fit = np.einsum("ij,ij->i", points, scaled, dtype=float) / row_norms(points)
+        is_better = fit > closest
+        best[is_better], closest[is_better] = points[is_better], fit[is_better]
+    return best

@@ -1,0 +1,92 @@
+"""Evenly spaced levels for each feature."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._core.params import ParameterError, check_real, keep_parameters
+from .._core.threads import Workers
+from ._base import Codes, Encoder, Quantizer, Sample
+from ._codebooks import Codebooks
+from ._docs import fill_docstring
+from ._training import Model
+
+
+@fill_docstring
+class ScalarQuantizer(Quantizer):
+    """Rounds each feature to one of ``2**n_bits`` levels that span its range.
+
+    Parameters
+    ----------
+    {n_bits}
+    tail : float, default=0.0
+        The share of a feature's values to leave beyond either end of the range, under
+        0.5. Values beyond it are clipped. Raise it if there are outliers.
+    {n_jobs}
+
+    Attributes
+    ----------
+    codebooks_ : list of ndarray of shape (2**n_bits, 1)
+        Each feature's levels.
+    n_codebooks_ : int
+        The number of features.
+    {features}
+
+    Examples
+    --------
+    >>> from sknnx.quantization import ScalarQuantizer
+    >>> ScalarQuantizer(n_bits=4).fit_transform([[0, 7], [1, 7], [3, 7]]).tolist()
+    [[0, 0], [5, 0], [15, 0]]
+    """
+
+    _follows_queries = False
+
+    tail: float
+
+    def __init__(self, *, n_bits: int = 8, tail: float = 0.0, n_jobs: int | None = -1):
+        keep_parameters(self, locals())
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if not check_real("tail", self.tail, 0) < 0.5:
+            raise ParameterError(f"tail must be under 0.5, got {self.tail!r}.")
+
+    def _training_rows(self, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The sample, and the rows that hold each feature's extremes."""
+        rows, features = super()._training_rows(X, rng), np.arange(X.shape[1])
+        if self.tail or len(rows) == len(X):
+            return rows
+
+        def extremes(part: slice) -> np.ndarray:
+            return part.start + np.array([X[part].argmin(axis=0), X[part].argmax(axis=0)])
+
+        most = 2**18 // X.shape[1] + 256
+        holders = np.vstack(self._workers().map(extremes, len(X), 4 * X.shape[1], most=most))
+        values = X[holders, features]
+        ends = holders[[values.argmin(axis=0), values.argmax(axis=0)], features]
+        return np.union1d(rows, ends)
+
+    def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
+        vectors = sample.vectors
+        if self.tail:
+            low, high = np.quantile(vectors, [self.tail, 1 - self.tail], axis=0)
+        else:
+            low, high = vectors.min(axis=0), vectors.max(axis=0)
+        levels = np.linspace(low.astype(float), high.astype(float), self._n_words)
+        return Model(Codebooks.product(levels, len(low)), [])
+
+    def _encoder(self) -> Encoder:
+        words = self._books.words
+        low, high, span = words[0], words[-1], words[-1] - words[0]
+        step = np.where(span > 1e-30, span, 1) / np.float32(len(words) - 1)
+
+        def encode(sample: Sample) -> Codes:
+            levels = (sample.vectors.clip(low, high) - low) / step + np.float32(0.5)
+            return Codes(levels.astype(np.uint16))
+
+        return encode
+
+    def _encoding_cost(self) -> float:
+        return 3 * self.n_features_in_

@@ -1,0 +1,167 @@
+"""Learning codebooks, by turns: the best codes for the words, and the reverse.
+
+Every loss here is quadratic in the words. For plain product codes its minimum is the
+mean, which makes the turns Lloyd's algorithm; otherwise conjugate gradients find it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.threads import Workers
+from ._codebooks import Codebooks
+from ._loops import pull
+
+_SLICE_ROWS = 4096  # Sums go slice by slice, so that threads cannot change them.
+_TOLERANCE = 1e-4
+_N_GRADIENT_STEPS = 6
+
+
+class Model(NamedTuple):
+    books: Codebooks
+    losses: list[float]  # The mean loss on the sample: at the start, and after each turn.
+    rotation: np.ndarray | None = None
+
+
+def by_slices(task: Callable[[slice], object], n: int, cost: float, workers: Workers) -> list:
+    """Run a task on slices of the rows that are the same for any number of threads."""
+    slices = [slice(first, first + _SLICE_ROWS) for first in range(0, n, _SLICE_ROWS)]
+    parts = workers.quiet.map(
+        lambda share: [task(rows) for rows in slices[share]],
+        len(slices),
+        cost * min(n, _SLICE_ROWS),
+    )
+    return [result for part in parts for result in part]
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The mean of ``weight * (|r|^2 + excess * <r, direction>^2)``, for residuals r."""
+
+    targets: np.ndarray | None
+    directions: np.ndarray | None = None
+    excess: float = 0.0
+    weights: np.ndarray | None = None
+
+    def __call__(
+        self, books: Codebooks, codes: np.ndarray, workers: Workers
+    ) -> tuple[float, np.ndarray]:
+        """The loss, and the sum of the rows' pulls on each word."""
+
+        def measure(rows: slice) -> tuple[float, np.ndarray]:
+            targets, directions, weights = (
+                None if array is None else array[rows]
+                for array in (self.targets, self.directions, self.weights)
+            )
+            return pull(books, codes[rows], targets, directions, self.excess, weights)
+
+        parts = by_slices(measure, len(codes), books.words.shape[1], workers)
+        return sum(part[0] for part in parts) / len(codes), sum(part[1] for part in parts)
+
+
+def word_counts(
+    books: Codebooks, codes: np.ndarray, weights: np.ndarray | None = None
+) -> np.ndarray:
+    """How many rows use each word, laid out like the words."""
+    counts = [np.bincount(column, weights, len(books.words)) for column in codes.T]
+    return np.repeat(np.array(counts, np.float32).T, np.diff(books.bounds), axis=1)
+
+
+def move_to_means(
+    books: Codebooks, vectors: np.ndarray, codes: np.ndarray, workers: Workers
+) -> tuple[float, Codebooks]:
+    """The loss as it is, and product codebooks whose words are their rows' means."""
+    loss, pulls = Loss(vectors)(books, codes, workers)
+    counts = word_counts(books, codes)
+    moved = replace(books, words=books.words + pulls / np.maximum(counts, 1))
+    is_idle = counts[:, books.starts] == 0
+    if loss and is_idle.any():  # Unused words go to the rows that are served worst.
+        gaps = np.square(vectors - moved.decode(codes))
+        for m in np.flatnonzero(is_idle.any(axis=0)):
+            span, idle = slice(*books.bounds[m : m + 2]), np.flatnonzero(is_idle[:, m])
+            worst = np.argsort(-gaps[:, span].sum(axis=1), kind="stable")[: len(idle)]
+            moved.words[idle[: len(worst)], span] = vectors[worst, span]
+    return loss, moved
+
+
+def has_settled(losses: list[float]) -> bool:
+    return len(losses) > 1 and losses[-1] >= losses[-2] * (1 - _TOLERANCE)
+
+
+def lloyd(books: Codebooks, vectors: np.ndarray, n_rounds: int, workers: Workers) -> Model:
+    """k-means in every subspace at once. Unlike the core's, it assigns exactly."""
+    losses: list[float] = []
+    best = books
+    for _ in range(n_rounds + 1):
+        codes = books.nearest(vectors, workers.quiet)
+        loss, moved = move_to_means(books, vectors, codes, workers)
+        if losses and loss > losses[-1]:  # By rounding alone.
+            break
+        losses.append(loss)
+        best, books = books, moved
+        if has_settled(losses):
+            break
+    return Model(best, losses)
+
+
+def first_words(vectors: np.ndarray, n_words: int) -> np.ndarray:
+    """Rows of a shuffled sample, repeated if they are too few."""
+    return vectors[np.arange(n_words) % len(vectors)]
+
+
+def learn_product(
+    vectors: np.ndarray, n_books: int, n_words: int, n_rounds: int, workers: Workers
+) -> Model:
+    """Lloyd's algorithm on a shuffled sample, started from its result on a part."""
+    books = Codebooks.product(first_words(vectors, n_words), min(n_books, vectors.shape[1]))
+    if len(vectors) >= 64 * n_words:
+        books = lloyd(books, vectors[: len(vectors) // 4], n_rounds, workers).books
+    return lloyd(books, vectors, n_rounds, workers)
+
+
+def least_squares(
+    books: Codebooks, codes: np.ndarray, loss: Loss, workers: Workers
+) -> Codebooks:
+    """The words that suit fixed codes, by preconditioned conjugate gradients."""
+    counts = word_counts(books, codes, loss.weights)
+    counts[counts == 0] = 1
+    words, curvature = books.words.astype(float), replace(loss, targets=None)
+    slope = loss(books, codes, workers)[1].astype(float)
+    direction, previous = np.zeros_like(words), np.inf
+    for _ in range(_N_GRADIENT_STEPS):
+        step = slope / counts
+        size = np.sum(slope * step)
+        direction, previous = step + size / previous * direction, size
+        trial = replace(books, words=direction.astype(np.float32))
+        bend, change = curvature(trial, codes, workers)
+        if not (size > 0 and 0 < bend < np.inf):
+            break
+        length = size / (bend * len(codes))
+        words += length * direction
+        slope += length * change.astype(float)
+    return replace(books, words=words.astype(np.float32))
+
+
+def alternate(
+    books: Codebooks,
+    encode: Callable[[Codebooks], np.ndarray],
+    loss: Loss,
+    n_rounds: int,
+    workers: Workers,
+) -> Model:
+    """Take turns for as long as the loss falls, with codes as `transform` finds them."""
+    codes = encode(books)
+    losses = [loss(books, codes, workers)[0]]
+    while len(losses) <= n_rounds and not has_settled(losses):
+        trial = least_squares(books, codes, loss, workers)
+        codes = encode(trial)
+        value = loss(trial, codes, workers)[0]
+        if not value < losses[-1]:
+            break
+        books = trial
+        losses.append(value)
+    return Model(books, losses)
