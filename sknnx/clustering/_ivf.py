@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from math import sqrt
-from typing import Any
+from copy import copy
+from dataclasses import replace
+from math import isqrt, sqrt
+from typing import Any, Protocol
 
 import numpy as np
-from sklearn.base import clone
+from sklearn.utils.validation import check_is_fitted
 
 from .._core.frame import FRAME_METRICS, Frame, FramedQueries
 from .._core.lists import CodeLists
 from .._core.machine import require_memory
-from .._core.params import ParameterError, check_count, is_auto, keep_parameters
+from .._core.params import (
+    ParameterError,
+    check_choice,
+    check_count,
+    is_auto,
+    keep_parameters,
+)
 from .._core.threads import Workers
 from .._core.vectors import Neighbors
-from ..base import ApproximateSearcher, NeighborsSearcher
-from ..base._approximate import Trial, effort_ladder
+from ..base import NeighborsSearcher
+from ..base._approximate import Trial
 from ..base._curve import RecallCurve
 from ..base._docs import fill_docstring
+from ..compressed._filing import check_scannable, file_residuals
+from ..compressed._lists import QuantizedLists
+from ..compressed._lossy import LossySearcher, trial_ks
 from ._all_points import all_points
 from ._partition import Partition
 from ._routing import Bars, longest_route
@@ -25,29 +36,70 @@ from ._routing import Bars, longest_route
 _N_PILOTS = 200
 
 
+class Lists(Protocol):
+    """A way to store the rows of each list, and to search them."""
+
+    @property
+    def frame(self) -> Frame: ...
+
+    @property
+    def centers(self) -> np.ndarray:
+        """In the frame: one a list, and then the origin."""
+
+    def lists_of(self, rows: np.ndarray) -> np.ndarray:
+        """The lists that hold each of the rows, along a new last axis."""
+
+    def search(
+        self,
+        X: Any,
+        Q: Any,
+        framed: FramedQueries,
+        routes: np.ndarray,
+        k: int,
+        workers: Workers,
+        exact: bool = False,
+    ) -> Neighbors:
+        """Find each query's k nearest rows in the lists on its route."""
+
+
 @fill_docstring
-class IVFSearcher(ApproximateSearcher):
+class IVFSearcher(LossySearcher):
     """Inverted-file search: the fastest for batches of dense queries.
 
     Rows are clustered by k-means (spherical for cosine and inner product) and filed
-    in their nearest lists, one byte a feature. A query scans the lists of its nearest
-    centroids, and its best rows are re-ranked by their true distances.
+    in their nearest lists, one byte a feature or as a quantizer's codes. A query scans the
+    lists of its nearest centroids, and its best rows are re-ranked by their true distances.
 
     Parameters
     ----------
     {n_neighbors}
     n_clusters : int or "auto", default="auto"
         The number of lists, at most that of the rows. "auto" is a few times the
-        square root of the number of rows.
+        square root of the number of rows; with a quantizer, that root itself.
     n_probes : float or "auto", default="auto"
         The lists that a query scans, on average: one near a border gets more, one deep
         inside a cluster fewer. "auto" is the least that meets ``target_recall``.
         Probing every list is exact. It can be changed after `fit`.
     n_assignments : int or "auto", default="auto"
-        The lists that each row is filed in. "auto" is 2, or 1 for rows of few features.
+        The lists that each row is filed in. "auto" is 2, or 1 with a quantizer or for
+        rows of few features.
     router : NeighborsSearcher, default=None
         Finds a query's nearest centroids; a clone is fitted on them, with the metric
         that routing needs. None scans them all.
+    partition : {"kmeans", "multi-index"}, default="kmeans"
+        "multi-index" clusters each half of the features, and makes a list of each pair
+        of clusters. It rounds ``n_clusters`` down to a square, and takes no ``router``.
+    quantizer : quantizer, default=None
+        Encodes each row's residual from its list's centre; a clone is fitted. None
+        stores one byte a feature. The next three parameters go with a quantizer.
+    codebooks : {"shared", "per-cluster"}, default="shared"
+        Whether one clone serves all lists, or each has its own.
+    n_candidates : int or "auto", default="auto"
+        The rows whose true distance a query measures. "auto" grows with ``n_probes``,
+        up to all rows. It can be changed after `fit`, but calibration does not follow.
+    keep_vectors : bool, default=True
+        False drops the rows after `fit`. Distances are then estimates, recall is at most
+        what the codes give, and `score` and ``X=None`` are refused.
     {metric}
     {output}
     {target_recall}
@@ -66,6 +118,8 @@ class IVFSearcher(ApproximateSearcher):
         The lists' centres; among unit vectors for cosine.
     router_ : NeighborsSearcher or None
         The fitted clone of ``router``.
+    quantizer_ : quantizer, list of quantizers or None
+        The clone of ``quantizer`` that was fitted to residuals, or one for each list.
     {estimated_recall}
     {fitted}
 
@@ -84,11 +138,18 @@ class IVFSearcher(ApproximateSearcher):
     _effort_name = "n_probes"
     _effort_step = 1 / 16
     _holds_out = True
-    _unreachable_remedy = "Use a more exact router"
+    _n_own = 0  # Of the k asked for, how many are the query itself, in calibration.
+    _unreachable_remedy = "Use a more exact router or more candidates"
 
     n_clusters: int | str
     n_assignments: int | str
     router: NeighborsSearcher | None
+    partition: str
+    quantizer: Any
+    codebooks: str
+    n_candidates: int | str
+    quantizer_: Any
+    _lists: Any  # Of the form `Lists`.
 
     def __init__(
         self,
@@ -98,6 +159,11 @@ class IVFSearcher(ApproximateSearcher):
         n_probes: float | str = "auto",
         n_assignments: int | str = "auto",
         router: NeighborsSearcher | None = None,
+        partition: str = "kmeans",
+        quantizer: Any = None,
+        codebooks: str = "shared",
+        n_candidates: int | str = "auto",
+        keep_vectors: bool = True,
         metric: Any = "euclidean",
         p: float = 2,
         metric_params: dict[str, Any] | None = None,
@@ -116,7 +182,7 @@ class IVFSearcher(ApproximateSearcher):
 
     @property
     def cluster_centers_(self) -> np.ndarray:
-        self._check_queries(None)
+        check_is_fitted(self, "n_samples_fit_")
         return self._lists.frame.restore(self._lists.centers[:-1])
 
     def _max_effort(self) -> int:
@@ -127,21 +193,43 @@ class IVFSearcher(ApproximateSearcher):
             raise ParameterError(
                 f"router must be a sknnx searcher or None, got {self.router!r}."
             )
+        check_choice("partition", self.partition, ("kmeans", "multi-index"))
+        if self.partition == "multi-index" and self.router is not None:
+            raise ValueError(
+                'partition="multi-index" does its own routing: set router=None.'
+            )
+        self._check_quantizer()
         self.n_clusters_, self.n_assignments_ = self._choose_shape(*X.shape)
         super()._fit(X, queries)
 
+    def _check_quantizer(self) -> None:
+        check_choice("codebooks", self.codebooks, ("shared", "per-cluster"))
+        if not is_auto(self.n_candidates):
+            check_count("n_candidates", self.n_candidates, or_auto=True)
+        if self.quantizer is not None:
+            check_scannable(self.quantizer)
+        elif self.keep_vectors is not None and not self.keep_vectors:
+            raise ValueError(
+                "keep_vectors=False needs a quantizer, such as quantizer=ScalarQuantizer()."
+            )
+
     def _choose_shape(self, n: int, d: int) -> tuple[int, int]:
+        is_quantized = self.quantizer is not None
         if is_auto(self.n_clusters):
-            n_clusters = max(min(round(4 * sqrt(n)), n // 64), round(sqrt(n) / 2), 1)
+            most = round(sqrt(n) * (1 if is_quantized else 4))
+            n_clusters = max(min(most, n // 64), round(sqrt(n) / 2), 1)
         else:
             n_clusters = min(check_count("n_clusters", self.n_clusters, or_auto=True), n)
+        if self.partition == "multi-index":
+            n_clusters = isqrt(n_clusters) ** 2
         if is_auto(self.n_assignments):
-            n_assignments = 2 if d >= 24 else 1
+            n_assignments = 2 if d >= 24 and not is_quantized else 1
         else:
             n_assignments = check_count("n_assignments", self.n_assignments, or_auto=True)
         n_assignments = min(n_assignments, n_clusters)
         require_memory(
-            (n * n_assignments + 24 * n_clusters) * (d + 32),
+            n * n_assignments * (32 if is_quantized else d + 32)
+            + 24 * n_clusters * (d + 32),
             f"n_clusters={n_clusters} with n_assignments={n_assignments}",
             "Lower either.",
         )
@@ -151,26 +239,42 @@ class IVFSearcher(ApproximateSearcher):
         workers = self._workers()
         frame = Frame.fit(X, self._metric.name, workers.quiet)
         shape = (self.n_clusters_, self.n_assignments_)
-        held_out, searcher = self._held_out(), self._seeded_router()
+        held_out, is_grid = self._held_out(), self.partition == "multi-index"
+        searcher = None if self.router is None else self._nested(self.router)
         partition = Partition.learn(
-            X, frame, shape, held_out, searcher, self._rng(), workers
+            X, frame, shape, held_out, searcher, self._rng(), workers, is_grid
         )
-        self._lists = CodeLists.build(
-            X, frame, partition.centers, partition.labels, workers
-        )
+        self._lists = self._store(X, frame, partition, workers)
         self._subspace, self._router = partition.subspace, partition.router
         self.router_ = self._router.searcher
         typical = self._rng(2).permutation(held_out if len(held_out) else len(X))
         vectors = frame.queries(X[typical[: 2**20 // self.n_clusters_ + 32]]).vectors
         self._bars = Bars.fit(self._rank_lists(vectors, self.n_clusters_, workers.quiet)[0])
 
-    def _seeded_router(self) -> NeighborsSearcher | None:
-        if self.router is None:
-            return None
-        router = clone(self.router).set_params(n_jobs=self.n_jobs)
-        if router.get_params().get("random_state", 0) is None:
-            router.set_params(random_state=self._seed)
-        return router
+    def _store(self, X: Any, frame: Frame, partition: Partition, workers: Workers) -> Lists:
+        """Choose how the lists hold their rows."""
+        self.quantizer_, filing = None, (X, frame, partition.centers, partition.labels)
+        if self.quantizer is None:
+            return CodeLists.build(*filing, workers)
+        quantizer, per_cluster = self._nested(self.quantizer), self.codebooks != "shared"
+        lists, fitted = file_residuals(
+            *filing, quantizer, per_cluster, self._typical_queries, workers
+        )
+        self.quantizer_ = fitted if per_cluster else fitted[0]
+        return lists
+
+    def _lists_for(self, k: int, effort: float) -> Lists:
+        """The lists; quantized ones are told how many candidates to measure."""
+        if not isinstance(self._lists, QuantizedLists) or not self._has_vectors:
+            return self._lists
+        n, share = self.n_samples_fit_, effort / self.n_clusters_
+        if is_auto(self.n_candidates):
+            # Measuring takes about as long as scanning, until at the top it covers all.
+            rate = min(self._lists.row_cost / 100, 0.01) + share**2
+            count = int(k + (k - self._n_own) * sqrt(effort) + n * share * rate)
+        else:
+            count = check_count("n_candidates", self.n_candidates, or_auto=True)
+        return replace(self._lists, n_candidates=min(count, n))
 
     def _rank_lists(
         self, vectors: np.ndarray, n_lists: int, workers: Workers
@@ -192,27 +296,35 @@ class IVFSearcher(ApproximateSearcher):
 
         cost = self._router.cost(n_lists) + 2 * frame.width
         workers.quiet.map(route, len(Q), cost, most=2**19 // (frame.width + n_lists) + 1)
-        return self._lists.search(self._X, Q, framed, routes, k, workers, is_exact)
+        lists = self._lists_for(k, effort)
+        return lists.search(self._X, Q, framed, routes, k, workers, is_exact)
 
     def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
+        if self.quantizer_ is not None:
+            return super()._own_neighbors(k, workers)
         return all_points(self, k, workers)
+
+    def _exact_neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
+        if self.quantizer_ is not None:
+            return self._exact_by_slabs(Q, k, workers)
+        return super()._exact_neighbors(Q, k, workers)
 
     def _sample_neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
         """Search exactly for a few queries, and as widely as those needed for the rest.
 
         That misses under a thousandth of the neighbours, at a fraction of the cost.
         """
-        if self.router_ is not None or self.target_recall > 0.995 or len(Q) < 3 * _N_PILOTS:
+        if self.quantizer_ is not None:
             return super()._sample_neighbors(Q, k, workers)
-        pilots, everything = Q[:: len(Q) // _N_PILOTS], self.n_clusters_
-        _, neighbors = self._search(pilots, k, everything, workers.quiet)
-        effort = 1.5 * np.quantile(
-            self._needed_probes(pilots, neighbors, workers.quiet), 0.999
-        )
-        if not effort * self.n_assignments_ < everything:
-            return super()._sample_neighbors(Q, k, workers)
-        workers = workers.stage("calibrating", len(Q))
-        return self._widening_search(Q, k, [effort, everything], workers)
+        efforts = [self.n_clusters_]
+        if self.router_ is None and self.target_recall <= 0.995 and len(Q) >= 3 * _N_PILOTS:
+            pilots = Q[:: len(Q) // _N_PILOTS]
+            _, neighbors = self._search(pilots, k, self.n_clusters_, workers.quiet)
+            needed = self._needed_probes(pilots, neighbors, workers.quiet)
+            effort = 1.5 * np.quantile(needed, 0.999)
+            if effort * self.n_assignments_ < self.n_clusters_:
+                efforts.insert(0, effort)
+        return self._widening_search(Q, k, efforts, workers.stage("calibrating", len(Q)))
 
     def _needed_probes(
         self, Q: np.ndarray, neighbors: np.ndarray, workers: Workers
@@ -228,15 +340,21 @@ class IVFSearcher(ApproximateSearcher):
             first = ranks[rows[..., None], labels[part]].min(axis=2)
             return self._bars.least_probes(keys[rows, first], first)
 
-        needed = workers.map(rank, len(Q), self._router.cost(n_lists), most=128)
+        most = min(2**20 // n_lists + 1, 128)
+        needed = workers.map(rank, len(Q), self._router.cost(n_lists), most=most)
         return np.minimum(np.vstack(needed), n_lists)
 
     def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:
         """Read the whole curve off the places of the true neighbours' lists."""
-        if self.router_ is not None:  # Its order depends on how many it is asked for.
-            return super()._measure_curve(trial, workers)
+        # Not so if a router's order depends on how many it is asked for, or if a
+        # quantizer's candidates can miss a neighbour in a list that is scanned.
+        if self._has_vectors and (self.router_ is not None or self.quantizer_ is not None):
+            twin = copy(self)
+            twin._n_own = int(trial.own_rows is not None)
+            return LossySearcher._measure_curve(twin, trial, workers)
         needed = self._needed_probes(trial.queries, trial.truth[1], workers)
-        largest_k = needed.shape[1]
-        own_ks = np.minimum([self.n_neighbors, self.n_neighbors + 1], largest_k)
-        ks = np.union1d(effort_ladder(largest_k, 1.6), own_ks)
-        return RecallCurve.from_needs(ks, self._bars.n_probes, needed, trial.truth[0])
+        ks = trial_ks(self.n_neighbors, needed.shape[1])
+        curve = RecallCurve.from_needs(ks, self._bars.n_probes, needed, trial.truth[0])
+        if self._has_vectors:
+            return curve
+        return self._discount(curve, trial, np.quantile(needed, 0.99), workers)

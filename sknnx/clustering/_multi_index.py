@@ -47,7 +47,9 @@ class MultiIndex(Router):
         """Cluster a frame's vectors into a square number of lists."""
         d, m = len(frame.offset), isqrt(n_lists)
         vectors = vectors[:: len(vectors) // (256 * m) + 1]
-        left, right = (kmeans(half, m, n_rounds, rng, workers) for half in _halves(vectors, d))
+        left, right = (
+            kmeans(half, m, n_rounds, rng, workers) for half in _halves(vectors, d)
+        )
         centroids = np.zeros((m, m, frame.width), np.float32)
         centroids[..., : d // 2] = left[:, None, : d // 2]
         centroids[..., d // 2 : d] = right[None, :, : d - d // 2]

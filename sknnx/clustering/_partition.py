@@ -18,6 +18,7 @@ from .._core.subspace import Subspace
 from .._core.threads import Workers
 from .._core.vectors import row_norms, stable_order, unit_rows
 from ..base import NeighborsSearcher
+from ._multi_index import MultiIndex
 from ._routing import Router
 from ._spill import choose_lists
 
@@ -45,12 +46,15 @@ class Partition:
         searcher: NeighborsSearcher | None,
         rng: np.random.Generator,
         workers: Workers,
+        multi_index: bool = False,
     ) -> Partition:
         """Make ``shape`` = (lists, lists a row), learning nothing from ``held_out``."""
         n_clusters, n_assignments = shape
         sample = _sample_rows(len(X), n_clusters, held_out, rng)
         is_product = frame.metric == "inner_product"
-        if is_product:
+        if multi_index:
+            space, subspace = frame, Subspace()
+        elif is_product:
             space, subspace = Frame.fit(X, "cosine", workers), Subspace()
         else:
             space, subspace = frame, _choose_subspace(X, frame, sample, n_clusters, rng)
@@ -59,11 +63,12 @@ class Partition:
             return subspace(space.rows(X, rows))
 
         chunk = _CHUNK_ENTRIES // frame.width + 1
-        vectors = np.vstack(
-            workers.map(
-                lambda part: images(sample[part]), len(sample), frame.width, most=chunk
-            )
-        )
+        vectors = _gather(images, sample, chunk, workers)
+        if multi_index:
+            grid = MultiIndex.learn(vectors, frame, n_clusters, 2 * _N_ROUNDS, rng, workers)
+            labels = _assign(images, len(X), chunk, grid, n_assignments, workers)
+            centers = _list_means(X, frame, labels[:, 0], n_clusters, workers.quiet)
+            return cls(labels, centers, grid.by_product() if is_product else grid, subspace)
         sphere = space if space.metric == "cosine" and subspace.axes is None else None
         centroids = kmeans(vectors, n_clusters, _N_ROUNDS, rng, workers, sphere)
         del vectors
@@ -86,6 +91,21 @@ def _sample_rows(
     rows = np.delete(np.arange(n), held_out if n - len(held_out) >= n_clusters else [])
     size = min(_ROWS_PER_CLUSTER * n_clusters, len(rows))
     return np.sort(rng.choice(rows, size, replace=False))
+
+
+def _gather(
+    images: Callable[[np.ndarray], np.ndarray],
+    rows: np.ndarray,
+    chunk: int,
+    workers: Workers,
+) -> np.ndarray:
+    vectors = np.empty((len(rows), images(rows[:1]).shape[1]), np.float32)
+
+    def fill(part: slice) -> None:
+        vectors[part] = images(rows[part])
+
+    workers.map(fill, len(rows), vectors.shape[1], most=chunk)
+    return vectors
 
 
 def _choose_subspace(

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.direct import measure_bounded
+from .._core.direct import measure_bounded, measure_listed
+from .._core.metrics import Metric
+from .._core.ruler import make_ruler
 from .._core.threads import Workers, stop_flag
 from .._core.vectors import Matrix, Neighbors, empty_neighbors
 
@@ -53,8 +55,16 @@ class EncodedRows:
         """The most queries to scan for at once."""
         return 2**21 // (_BLOCK_ROWS + count) + 1
 
-    def candidates(self, Q: Matrix, count: int, ranked: bool = False) -> np.ndarray:
+    def ranking(self, Q: Matrix, count: int) -> np.ndarray:
         return self.estimate(Q, count)[1]
+
+    def measure(self, X: Matrix, Q: Matrix, k: int, count: int) -> Neighbors:
+        """The k nearest of the ``count`` rows with the least estimates."""
+        found = empty_neighbors(Q.shape[0], k)
+        measure_listed(
+            make_ruler(Metric(self.metric), X, Q), self.ranking(Q, count), *found
+        )
+        return found
 
     def estimate(self, Q: Matrix, k: int) -> Neighbors:
         """The k least estimates of each query, and their rows."""

@@ -20,6 +20,7 @@ from ..quantization._space import centered_frame, unpadded
 from ._lists import QuantizedLists, Tables
 from ._scan import BLOCK, PLACES
 
+_MOST_STRAYS = 32
 # The squared length of centres, over that of residuals, up to which lists share a table.
 _GREATEST_REACH = {True: 12, False: 1e4}  # By whether the tables are narrowed.
 
@@ -79,7 +80,9 @@ def file_residuals(
     def fit(rows: np.ndarray, around: np.ndarray, rng: np.random.Generator) -> Quantizer:
         residuals = unpadded(frame, frame.rows(X, rows) - around)
         origins = _origins(frame, around)
-        return clone(quantizer)._fit_framed(residuals, origins, residual_frame, queries, rng)
+        return clone(quantizer)._fit_framed(
+            residuals, origins, residual_frame, queries, rng
+        )
 
     def fit_list(which: int) -> Quantizer:
         rng = np.random.default_rng([seed, which])
@@ -101,7 +104,9 @@ def file_residuals(
         reach = _GREATEST_REACH[len(quantizers[0]._books.words) <= 16]
         spread = np.median(squared_norms(frame.rows(X, rows) - around))
         is_local = bool(np.quantile(squared_norms(around), 0.9) > reach * spread)
-    lists = _blank(frame, quantizers, is_local, centers, starts, sizes, ids, labels.shape[1])
+    lists = _blank(
+        frame, quantizers, is_local, centers, starts, sizes, ids, labels.shape[1]
+    )
     return _encode(lists, X, quantizers, workers), quantizers
 
 
@@ -137,6 +142,7 @@ def _blank(
         ids=ids,
         n_assignments=n_assignments,
         codes=aligned_empty((len(owners), tables.code_bytes, BLOCK), np.uint8),
+        strays=np.empty(0, np.int64),
     )
 
 
@@ -144,7 +150,9 @@ def _encode(
     lists: QuantizedLists, X: np.ndarray, quantizers: list[Quantizer], workers: Workers
 ) -> QuantizedLists:
     n_blocks, first = len(lists.codes), quantizers[0]
-    workers = workers.stage("encoding", n_blocks if len(quantizers) == 1 else len(quantizers))
+    workers = workers.stage(
+        "encoding", n_blocks if len(quantizers) == 1 else len(quantizers)
+    )
     cost, most = BLOCK * first._encoding_cost(), CHUNK_ENTRIES // BLOCK // X.shape[1] + 1
 
     def encode(quantizer: Quantizer, start: int, count: int, workers: Workers) -> list[Any]:
@@ -157,7 +165,10 @@ def _encode(
         return workers.map(solve, count, cost, most=most)
 
     def encode_list(share: slice) -> list[Any]:
-        start, count = lists.starts[share.start] // BLOCK, -(-lists.sizes[share.start] // BLOCK)
+        start, count = (
+            lists.starts[share.start] // BLOCK,
+            -(-lists.sizes[share.start] // BLOCK),
+        )
         return encode(quantizers[share.start], start, count, Workers()) if count else []
 
     if len(quantizers) == 1:
@@ -168,13 +179,18 @@ def _encode(
     biases, factors = zip(*parts, strict=True)
     return replace(
         lists,
+        strays=_find_strays(X, lists.frame, workers.quiet),
         biases=np.vstack(biases) if any(part.any() for part in biases) else None,
         factors=None if factors[0] is None else np.concatenate(factors),
     )
 
 
 def _encode_blocks(
-    lists: QuantizedLists, X: np.ndarray, quantizer: Quantizer, encoder: Encoder, blocks: slice
+    lists: QuantizedLists,
+    X: np.ndarray,
+    quantizer: Quantizer,
+    encoder: Encoder,
+    blocks: slice,
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Write some blocks' codes, and return their biases and factors."""
     frame, slots = lists.frame, np.arange(BLOCK * blocks.start, BLOCK * blocks.stop)
@@ -207,6 +223,19 @@ def _encode_blocks(
         biases += (row_norms(X[rows]) == 0) * frame.scale**2
     factors = None if codes.factors is None else codes.factors.astype(np.float32)
     return _round_biases(biases.reshape(-1, BLOCK)), factors
+
+
+def _find_strays(X: np.ndarray, frame: Frame, workers: Workers) -> np.ndarray:
+    """The few rows, if any, that lie many times farther out than nearly all others."""
+
+    def measure(part: slice) -> np.ndarray:
+        vectors = frame.rows(X, np.arange(part.start, part.stop))
+        return np.einsum("ij,ij->i", vectors, vectors)
+
+    most = CHUNK_ENTRIES // frame.width + 1
+    squares = np.concatenate(workers.map(measure, len(X), frame.width, most=most))
+    (rows,) = (squares > 64 * np.quantile(squares, 0.9)).nonzero()
+    return rows[np.argsort(-squares[rows], kind="stable")[:_MOST_STRAYS]]
 
 
 def _round_biases(biases: np.ndarray) -> np.ndarray:

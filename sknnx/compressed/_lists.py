@@ -12,12 +12,13 @@ rounding would drown the difference of the terms, each gets a table of ``q - c``
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._core.direct import measure_listed
 from .._core.frame import Frame, FramedQueries
+from .._core.lists import CodeLists
 from .._core.metrics import Metric
 from .._core.ruler import make_ruler
 from .._core.threads import Workers
@@ -27,6 +28,7 @@ from ..quantization._space import distances_from
 from ._scan import Scan
 
 _SCRATCH_BYTES = 2**23
+_LEAST_CANDIDATES = 16
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class QuantizedLists:
     ids: np.ndarray | None  # The row in each slot, or -1.
     n_assignments: int
     codes: np.ndarray
+    strays: np.ndarray  # Rows so far out that no code describes them: always measured.
     biases: np.ndarray | None = None
     factors: np.ndarray | None = None
     n_candidates: int = 0  # The rows that `search` measures. 0 returns estimates.
@@ -96,13 +99,17 @@ class QuantizedLists:
         return _SCRATCH_BYTES // (table + 24 * count + 4 * n_lists + 512) + 4
 
     def lists_of(self, rows: np.ndarray) -> np.ndarray:
-        """The lists that hold each of the rows, along a new last axis."""
-        return lists_holding(self.ids, self.starts, rows)
+        return CodeLists.lists_of(cast(CodeLists, self), rows)  # Its slots are alike.
 
-    def candidates(self, Q: np.ndarray, count: int, ranked: bool = False) -> np.ndarray:
-        """The best rows of the first list."""
-        vectors, routes = self._query_frame.queries(Q).vectors, _first_list(len(Q))
-        return Scan(self, vectors, routes, count).rows(ranked)
+    def ranking(self, Q: np.ndarray, count: int) -> np.ndarray:
+        """The best rows of the first list, in order."""
+        vectors = self._query_frame.queries(Q).vectors
+        return Scan(self, vectors, _first_list(len(Q)), count).rows(True)
+
+    def measure(self, X: np.ndarray, Q: np.ndarray, k: int, count: int) -> Neighbors:
+        """The k nearest of the ``count`` best rows of the first list."""
+        vectors = self._query_frame.queries(Q).vectors
+        return self._measure(X, Q, vectors, _first_list(len(Q)), k, count)
 
     def estimate(self, Q: np.ndarray, k: int) -> Neighbors:
         """The k least estimates in the first list, and their rows."""
@@ -126,14 +133,11 @@ class QuantizedLists:
             own = FramedQueries(*(array[part] for array in framed))
             if self._query_frame is not self.frame:
                 own = self._query_frame.queries(Q[part])
-            if not count:
-                distances[part], indices[part] = self._estimate(Q[part], own, routes[part], k)
-                return
-            rows = Scan(self, own.vectors, routes[part], count).rows(False)
-            if self.n_assignments > 1:
-                rows.sort()
-            ruler = make_ruler(Metric(self.frame.metric), X, Q[part])
-            measure_listed(ruler, rows, distances[part], indices[part])
+            if count:
+                found = self._measure(X, Q[part], own.vectors, routes[part], k, count)
+            else:
+                found = self._estimate(Q[part], own, routes[part], k)
+            distances[part], indices[part] = found
 
         share = routes.shape[1] / len(self.sizes)
         cost = self.cost * share + 100 * max(count, k) + 50 * routes.shape[1]
@@ -146,6 +150,34 @@ class QuantizedLists:
         if self.is_product and self.frame.metric == "cosine":
             return replace(self.frame, metric="inner_product")
         return self.frame
+
+    def _measure(
+        self,
+        X: np.ndarray,
+        Q: np.ndarray,
+        vectors: np.ndarray,
+        routes: np.ndarray,
+        k: int,
+        count: int,
+    ) -> Neighbors:
+        count = max(count, _LEAST_CANDIDATES)
+        scan, found = Scan(self, vectors, routes, count), empty_neighbors(len(Q), k)
+        rows = scan.rows(False)
+        if len(self.strays):
+            rows = np.hstack([rows, np.tile(self.strays, (len(Q), 1))])
+        if len(self.strays) or self.n_assignments > 1:
+            rows.sort()  # Repeats are skipped if they are side by side.
+        measure_listed(make_ruler(Metric(self.frame.metric), X, Q), rows, *found)
+        # Where the codes cannot tell the candidates apart, the cut has been arbitrary.
+        (again,) = (scan.undecided() & (found[0][:, -1] != 0)).nonzero()
+        del scan, rows
+        step = self.batch_size(8 * count)
+        for first in range(0, len(again), step):
+            part = again[first : first + step]
+            found[0][part], found[1][part] = self._measure(
+                X, Q[part], vectors[part], routes[part], k, 8 * count
+            )
+        return found
 
     def _estimate(
         self, Q: np.ndarray, framed: FramedQueries, routes: np.ndarray, k: int

@@ -84,11 +84,6 @@ class LossySearcher(ApproximateSearcher):
                 f"{remedy}, or fit with keep_vectors=True."
             )
 
-    def _rerank(self, Q: Matrix, candidates: np.ndarray, k: int) -> Neighbors:
-        found = empty_neighbors(Q.shape[0], k)
-        measure_listed(make_ruler(self._metric, self._X, Q), candidates, *found)
-        return found
-
     def _exact_by_slabs(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
         """Exact search that never holds an index of all the rows."""
         X, found = self._X, empty_neighbors(Q.shape[0], 0)
@@ -104,12 +99,14 @@ class LossySearcher(ApproximateSearcher):
     ) -> RecallCurve:
         """Scale a curve by the recall of the estimates alone, at an ample effort."""
         Q, truth, is_indexed = trial.queries, trial.truth[0], trial.own_rows is not None
-        found = self._search(Q, truth.shape[1] + is_indexed, effort, workers)
+        efforts = [effort, self._max_effort()]
+        found = self._widening_search(Q, truth.shape[1] + is_indexed, efforts, workers)
         if trial.own_rows is not None:
             found = drop_self(found, trial.own_rows)
-        shares = np.empty((len(curve.ks), 1))
+        ruler, shares = make_ruler(self._metric, self._X, Q), np.empty((len(curve.ks), 1))
         for row, k in enumerate(curve.ks):
-            distances, _ = self._rerank(Q, found[1][:, :k].copy(), k)
+            distances, rows = empty_neighbors(len(truth), k)
+            measure_listed(ruler, found[1][:, :k].copy(), distances, rows)
             shares[row] = np.mean(distances <= truth[:, k - 1 : k])
         return replace(
             curve, recalls=curve.recalls * shares, assured=curve.assured * shares

@@ -279,6 +279,26 @@ cdef class Scan:
                     out[i, j] = self.row(<uint32_t>self.probes[i].keys[j])
         return found
 
+    def undecided(self) -> np.ndarray:
+        """Whether a query's full shortlist spans no more than its table's rounding."""
+        found = np.zeros(self.queries.shape[0], np.uint8)
+        cdef uint8_t[::1] out = found
+        cdef uint64_t least
+        cdef lk_probe* probe
+        cdef int64_t i, j
+        with nogil:
+            for i in range(out.shape[0]):
+                probe, least = self.probes + i, UINT64_MAX
+                for j in range(probe.count):
+                    least = min(least, probe.keys[j])
+                out[i] = probe.limit - lk_score(least) <= self.grain(probe)
+        return found.view(bool)
+
+    cdef inline float grain(self, lk_probe* probe) noexcept nogil:
+        if not self.is_narrow:
+            return 0
+        return probe.step if self.run.factors == NULL else 0
+
     cdef inline const uint8_t* code(self, int64_t slot) noexcept nogil:
         cdef int64_t first = slot // LK_BLOCK * LK_BLOCK
         return self.run.codes + first * self.run.n_rows + lk_place(slot - first)

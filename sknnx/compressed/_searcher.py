@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,10 @@ from .._core.vectors import Matrix, Neighbors, empty_neighbors
 from ..base._approximate import Trial, effort_ladder
 from ..base._curve import RecallCurve
 from ..base._docs import fill_docstring
+from ..quantization import ProductQuantizer
 from ._encoded import EncodedRows
+from ._filing import file_rows, is_scannable
+from ._lists import QuantizedLists
 from ._lossy import LossySearcher, trial_ks
 
 _ENCODER_METHODS = ("get_params", "fit", "transform", "estimate_distances")
@@ -70,6 +74,7 @@ class CompressedSearcher(LossySearcher):
     _holds_out = True
 
     encoder: Any
+    _codes: EncodedRows | QuantizedLists
 
     def __init__(
         self,
@@ -114,9 +119,13 @@ class CompressedSearcher(LossySearcher):
 
     def _build(self, X: Matrix) -> None:
         workers, metric = self._workers(), self._metric.name
-        self.encoder_ = self._nested(self.encoder)
-        self.encoder_.fit(X)
-        self._codes = EncodedRows.build(X, self.encoder_, metric, workers)
+        default = ProductQuantizer(-(-X.shape[1] // 2), n_bits=4)
+        encoder = self._nested(default if self.encoder is None else self.encoder)
+        if is_scannable(encoder):
+            self._codes = file_rows(X, metric, encoder, self._typical_queries, workers)
+        else:
+            self._codes = EncodedRows.build(X, encoder.fit(X), metric, workers)
+        self.encoder_ = encoder
 
     def _search(self, Q: Matrix, k: int, effort: float, workers: Workers) -> Neighbors:
         count = max(int(effort), k) if self._has_vectors else k
@@ -125,7 +134,7 @@ class CompressedSearcher(LossySearcher):
         def solve(part: slice) -> None:
             queries = Q[part]
             if self._has_vectors:
-                found = self._rerank(queries, self._codes.candidates(queries, count), k)
+                found = self._codes.measure(self._X, queries, k, count)
             else:
                 found = self._codes.estimate(queries, k)
             distances[part], indices[part] = found
@@ -135,7 +144,7 @@ class CompressedSearcher(LossySearcher):
 
     def _map(self, task: Any, n_queries: int, count: int, workers: Workers) -> list[Any]:
         cost, most = self._codes.cost + 150 * count, self._codes.batch_size(count)
-        with self._blas_limit(1):
+        with self._blas_limit(1) if isinstance(self._codes, EncodedRows) else nullcontext():
             return workers.map(task, n_queries, cost, max(64 >> count // 2**14, 1), most)
 
     def _exact_neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
@@ -165,7 +174,7 @@ class CompressedSearcher(LossySearcher):
 
         def locate(part: slice) -> np.ndarray:
             queries = chosen[part]
-            ranking = self._codes.candidates(trial.queries[queries], count, ranked=True)
+            ranking = self._codes.ranking(trial.queries[queries], count)
             places = np.full((len(queries), trial.truth[1].shape[1]), self.n_samples_fit_)
             for out, rows, truth in zip(
                 places, ranking, trial.truth[1][queries], strict=True

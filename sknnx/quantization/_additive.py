@@ -62,7 +62,9 @@ class BeamSearch:
         self.stages = [
             stage
             for part in workers.map(
-                lambda share: [Stage.of(words[m], words[:m]) for m in range(len(words))[share]],
+                lambda share: [
+                    Stage.of(words[m], words[:m]) for m in range(len(words))[share]
+                ],
                 len(words),
                 len(books.words) * books.words.size / 30,
                 most=1,
@@ -84,7 +86,10 @@ class BeamSearch:
 
 def beam_cost(books: Codebooks, width: int) -> float:
     """Rough nanoseconds to encode a row."""
-    return books.words.size / 20 + width * len(books) * (len(books) + 8) * len(books.words) / 12
+    return (
+        books.words.size / 20
+        + width * len(books) * (len(books) + 8) * len(books.words) / 12
+    )
 
 
 def _beam_codes(
@@ -99,13 +104,19 @@ def _learn_stage(residuals: np.ndarray, n_words: int, workers: Workers) -> np.nd
     center, d = residuals.mean(axis=0), residuals.shape[1]
     axes, _ = principal_basis(residuals[: 64 * d])
     coordinates = np.vstack(
-        workers.map(lambda rows: multiply(residuals[rows] - center, axes), len(residuals), d * d / 30)
+        workers.map(
+            lambda rows: multiply(residuals[rows] - center, axes),
+            len(residuals),
+            d * d / 30,
+        )
     )
     words = first_words(coordinates[:, :2], n_words)
     for width in np.unique(np.geomspace(min(4, d), d, 6).round().astype(int)):
         words = np.pad(words, ((0, 0), (0, width - words.shape[1])))
         part = np.ascontiguousarray(coordinates[:, :width])
-        words = lloyd(Codebooks.product(words, 1), part, _N_STAGE_ROUNDS, workers).books.words
+        words = lloyd(
+            Codebooks.product(words, 1), part, _N_STAGE_ROUNDS, workers
+        ).books.words
     return multiply(words, axes.T.copy()) + center
 
 
@@ -132,7 +143,10 @@ def learn_residual(
         words.append(learned)
         books = Codebooks.additive(words)
         parts = workers.map(extend, n, 2 * beam_cost(books, width) / len(books), most=2**13)
-        beams = np.vstack([part[0] for part in parts]), np.vstack([part[1] for part in parts])
+        beams = (
+            np.vstack([part[0] for part in parts]),
+            np.vstack([part[1] for part in parts]),
+        )
         losses.append(Loss(vectors)(books, beams[0][:, 0].copy(), workers)[0])
         # The next codebook will serve the whole beam, so it learns from all of it.
         turns = np.arange(min(max(256 * n_words, n), n * beams[1].shape[1]))

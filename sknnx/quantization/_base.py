@@ -113,7 +113,9 @@ class Quantizer(
         X = self._check_rows(X, reset=True)
         if queries is not None:
             queries = self._check_rows(queries)
-        return self._fit_checked(X, centered_frame(X, "euclidean", self._workers()), queries)
+        return self._fit_checked(
+            X, centered_frame(X, "euclidean", self._workers()), queries
+        )
 
     def transform(self, X: Any) -> np.ndarray:
         """Encode rows.
@@ -159,7 +161,9 @@ class Quantizer(
         self._map(solve, len(codes), self._decoding_cost())
         return vectors
 
-    def estimate_distances(self, Q: Any, codes: Any, metric: str = "euclidean") -> np.ndarray:
+    def estimate_distances(
+        self, Q: Any, codes: Any, metric: str = "euclidean"
+    ) -> np.ndarray:
         """Estimate distances from queries to encoded rows, by look-up tables.
 
         Parameters
@@ -261,7 +265,9 @@ class Quantizer(
                 queries = self._basis.queries(queries)
             origins = origins if origins.ndim == 1 else origins[order]
             sample = self._in_basis(vectors[order], origins)
-            self._books, losses, rotation = self._learn(sample, queries, rng, self._workers())
+            self._books, losses, rotation = self._learn(
+                sample, queries, rng, self._workers()
+            )
         self._basis = self._basis.rotated(rotation)
         self.n_codebooks_ = len(self._books)
         if losses:

@@ -138,7 +138,9 @@ def tabulate(
     )
     tables = np.empty((queries.shape[0], layout.n_books, layout.n_words), np.float32)
     cdef float[:, :, ::1] out = tables
-    cdef const float* constants = NULL if own is None else &own[0, 0]
+    cdef const float* constants = NULL
+    if own is not None:
+        constants = &own[0, 0]
     cdef const lk_kernels* kernels = current_lookups()
     cdef int64_t i
     with nogil:

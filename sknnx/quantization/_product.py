@@ -118,7 +118,9 @@ class ProductQuantizer(Quantizer):
         is_rotated = check_flag("rotate", self.rotate)
         rotation = random_rotation(self.n_features_in_, rng) if is_rotated else None
         vectors = _rotated(sample.vectors, rotation, workers)
-        model = learn_product(vectors, self.n_codebooks, self._n_words, self.max_iter, workers)
+        model = learn_product(
+            vectors, self.n_codebooks, self._n_words, self.max_iter, workers
+        )
         return model._replace(rotation=rotation)
 
 
@@ -194,7 +196,9 @@ def _rotated(vectors: np.ndarray, rotation: Any, workers: Workers) -> np.ndarray
 
 
 def _error(model: Model, vectors: np.ndarray, workers: Workers) -> float:
-    return lloyd(model.books, _rotated(vectors, model.rotation, workers), 0, workers).losses[0]
+    return lloyd(
+        model.books, _rotated(vectors, model.rotation, workers), 0, workers
+    ).losses[0]
 
 
 def _balanced_axes(vectors: np.ndarray, books: Codebooks) -> np.ndarray:

@@ -63,7 +63,9 @@ class ScalarQuantizer(Quantizer):
             return part.start + np.array([X[part].argmin(axis=0), X[part].argmax(axis=0)])
 
         most = 2**18 // X.shape[1] + 256
-        holders = np.vstack(self._workers().map(extremes, len(X), 4 * X.shape[1], most=most))
+        holders = np.vstack(
+            self._workers().map(extremes, len(X), 4 * X.shape[1], most=most)
+        )
         values = X[holders, features]
         ends = holders[[values.argmin(axis=0), values.argmax(axis=0)], features]
         return np.union1d(rows, ends)

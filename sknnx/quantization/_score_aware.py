@@ -165,7 +165,10 @@ class ScoreAwareQuantizer(Quantizer):
         squares[:, len(books.words) :] = np.inf
         search, crossings, excess = None, None, self.parallel_weight_ - 1
         if not books.is_product:
-            search, words = BeamSearch(books, self.beam_width, self._workers()), books.split()
+            search, words = (
+                BeamSearch(books, self.beam_width, self._workers()),
+                books.split(),
+            )
             crossings = np.array([Stage.of(own, words).crossings for own in words])
         step = 2**17 // squares.size + 1 if search is None else 256
 
@@ -176,7 +179,9 @@ class ScoreAwareQuantizer(Quantizer):
                 rows = slice(first, first + step)
                 costs = tabulate(books, columns, vectors[rows], -2, squares)
                 along = tabulate(books, columns, directions[rows], 1, None)
-                descend(codes[rows], costs, crossings, along, targets[rows], excess, _N_SWEEPS)
+                descend(
+                    codes[rows], costs, crossings, along, targets[rows], excess, _N_SWEEPS
+                )
             return codes
 
         return encode
@@ -190,7 +195,9 @@ def _importance(sample: Any, queries: Any, workers: Workers) -> np.ndarray:
 
     def count(part: slice) -> np.ndarray:
         scores = multiply(rows, queries[part].T.copy()).T.copy()
-        return np.bincount(np.argpartition(scores, -n_best)[:, -n_best:].ravel(), minlength=n)
+        return np.bincount(
+            np.argpartition(scores, -n_best)[:, -n_best:].ravel(), minlength=n
+        )
 
     counts = sum(workers.map(count, len(queries), rows.size / 20, most=64))
     weights = counts + 0.1 * np.mean(counts) + 1  # A row that no query wanted still counts.

@@ -27,7 +27,9 @@ class Model(NamedTuple):
     rotation: np.ndarray | None = None
 
 
-def by_slices(task: Callable[[slice], object], n: int, cost: float, workers: Workers) -> list:
+def by_slices(
+    task: Callable[[slice], object], n: int, cost: float, workers: Workers
+) -> list:
     """Run a task on slices of the rows that are the same for any number of threads."""
     slices = [slice(first, first + _SLICE_ROWS) for first in range(0, n, _SLICE_ROWS)]
     parts = workers.quiet.map(

@@ -1,0 +1,5 @@
+from rosters import Entry
+
+from sknnx.compressed import CompressedSearcher
+
+ENTRIES = [Entry("compressed", CompressedSearcher())]
