@@ -15,7 +15,6 @@ from .._core.slots import count_labels, fill_slots
 from .._core.threads import Workers
 from .._core.vectors import row_norms, squared_norms
 from ..quantization._base import CHUNK_ENTRIES, Encoder, Quantizer
-from ..quantization._codebooks import pack_halves
 from ..quantization._space import centered_frame, unpadded
 from ._lists import QuantizedLists, Tables
 from ._scan import BLOCK, PLACES
@@ -98,7 +97,8 @@ def file_residuals(
     else:
         rng = np.random.default_rng(seed)
         rows = quantizer._training_rows(X, rng)
-        quantizers = [fit(rows, centers[labels[rows, 0]], rng)]
+        around = centers[labels[rows, rng.integers(labels.shape[1], size=len(rows))]]
+        quantizers = [fit(rows, around, rng)]
         rows = np.arange(0, len(X), len(X) // 1000 + 1)
         around = centers[labels[rows, 0]]
         reach = _GREATEST_REACH[len(quantizers[0]._books.words) <= 16]
@@ -204,7 +204,7 @@ def _encode_blocks(
     vectors -= centers
     origins = _origins(frame, centers) if quantizer._is_for_products else centers
     codes = encoder(quantizer._in_basis(unpadded(frame, vectors), origins))
-    packed = pack_halves(codes.indices) if lists.tables.is_packed else codes.indices
+    packed = _pack_halves(codes.indices) if lists.tables.is_packed else codes.indices
     out = lists.codes[blocks]
     out[:, packed.shape[1] :] = 0
     out[:, : packed.shape[1], PLACES] = packed.reshape(len(out), BLOCK, -1).swapaxes(1, 2)
@@ -223,6 +223,13 @@ def _encode_blocks(
         biases += (row_norms(X[rows]) == 0) * frame.scale**2
     factors = None if codes.factors is None else codes.factors.astype(np.float32)
     return _round_biases(biases.reshape(-1, BLOCK)), factors
+
+
+def _pack_halves(indices: np.ndarray) -> np.ndarray:
+    """Two indices of 4 bits a byte, the earlier in the low half."""
+    packed = indices[:, ::2].astype(np.uint8)
+    packed[:, : indices.shape[1] // 2] |= indices[:, 1::2].astype(np.uint8) << 4
+    return packed
 
 
 def _find_strays(X: np.ndarray, frame: Frame, workers: Workers) -> np.ndarray:

@@ -184,8 +184,9 @@ class QuantizedLists:
     ) -> Neighbors:
         count = width = k * self.n_assignments
         if self.tables.is_packed:
-            # Narrowed tables shuffle near ties, and more so among precise codes.
-            is_precise = len(self.frame.offset) < 3 * len(self.tables.starts)
+            # Narrowed tables shuffle near ties, and more so among precise or additive codes.
+            d, tables = len(self.frame.offset), self.tables
+            is_precise = d < 3 * len(tables.starts) or tables.bounds[-1] > d
             count += 2 * width + 8 if is_precise else width // 4 + 2
         scores, rows = empty_neighbors(len(Q), width)
         Scan(self, framed.vectors, routes, count).best(scores, rows)

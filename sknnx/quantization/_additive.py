@@ -10,6 +10,7 @@ from .._core.linear import multiply
 from .._core.machine import require_memory
 from .._core.params import check_count, keep_parameters
 from .._core.threads import Workers
+from .._core.vectors import squared_norms
 from ._base import Codes, Encoder, Quantizer, Sample
 from ._choices import extend_beams
 from ._codebooks import LEAST_WORDS, Codebooks
@@ -20,6 +21,8 @@ from ._training import Loss, Model, alternate, first_words, learn_product, lloyd
 
 _BEAM_ROWS = 2048  # Rows go through a stage together, while its tables are in cache.
 _N_STAGE_ROUNDS = 6
+_ROWS_PER_WORD = 256
+_CLOSE = 0.25  # A code may yet win if its error is within this share of the best.
 Beams = tuple[np.ndarray, np.ndarray]  # Each row's best partial codes, and their errors.
 
 
@@ -131,28 +134,43 @@ def learn_residual(
         "Lower either, or use ProductQuantizer.",
     )
     words: list[np.ndarray] = []
-    beams, residuals = _empty_beams(n), vectors
+    beams, leftovers = _empty_beams(n), vectors
     losses = [float(np.einsum("ij,ij", vectors, vectors, dtype=float)) / n]
 
-    def extend(rows: slice) -> Beams:
-        return stage.extend((beams[0][rows], beams[1][rows]), vectors[rows], width)
+    def add(learned: np.ndarray) -> tuple[Codebooks, Beams, float]:
+        stage, books = Stage.of(learned, words), Codebooks.additive([*words, learned])
+        parts = workers.map(
+            lambda rows: stage.extend(
+                (beams[0][rows], beams[1][rows]), vectors[rows], width
+            ),
+            n,
+            2 * beam_cost(books, width) / len(books),
+            most=2**13,
+        )
+        codes, errors = (np.vstack(own) for own in zip(*parts, strict=True))
+        return books, (codes, errors), Loss(vectors)(books, codes[:, 0].copy(), workers)[0]
 
     for _ in range(n_books):
-        learned = _learn_stage(residuals, n_words, workers)
-        stage = Stage.of(learned, words)
+        learned = _learn_stage(leftovers, n_words, workers)
+        books, longer, loss = add(learned)
+        if words and loss > losses[-1]:  # Means of the best codes' residuals cannot do so.
+            best = vectors - Codebooks.additive(words).decode(beams[0][:, 0].copy())
+            learned = lloyd(Codebooks.product(learned, 1), best, 4, workers).books.words
+            books, longer, loss = add(learned)
+        beams, leftovers = longer, _leftovers(vectors, books, longer)
         words.append(learned)
-        books = Codebooks.additive(words)
-        parts = workers.map(extend, n, 2 * beam_cost(books, width) / len(books), most=2**13)
-        beams = (
-            np.vstack([part[0] for part in parts]),
-            np.vstack([part[1] for part in parts]),
-        )
-        losses.append(Loss(vectors)(books, beams[0][:, 0].copy(), workers)[0])
-        # The next codebook will serve the whole beam, so it learns from all of it.
-        turns = np.arange(min(max(256 * n_words, n), n * beams[1].shape[1]))
-        rows, places = turns % n, (turns % n + turns // n) % beams[1].shape[1]
-        residuals = vectors[rows] - books.decode(beams[0][rows, places])
+        losses.append(loss)
     return Model(books, losses)
+
+
+def _leftovers(vectors: np.ndarray, books: Codebooks, beams: Beams) -> np.ndarray:
+    """Residuals for the next codebook to learn from: of any code that may yet win."""
+    (codes, errors), n = beams, len(vectors)
+    least = squared_norms(vectors - books.decode(codes[:, 0].copy()))
+    n_close = (errors - errors[:, :1] <= _CLOSE * least[:, None]).sum(axis=1)
+    turns = np.arange(min(max(_ROWS_PER_WORD * len(books.words), n), n * errors.shape[1]))
+    rows = turns % n
+    return vectors[rows] - books.decode(codes[rows, (rows + turns // n) % n_close[rows]])
 
 
 class _SumQuantizer(Quantizer):

@@ -34,6 +34,7 @@ from ._space import centered_frame, distances_from, query_basis, unpadded
 from ._training import Model
 
 CHUNK_ENTRIES = 2**19
+_MOST_QUERIES = 2**13
 
 
 def check_flag(name: str, value: Any) -> bool:
@@ -67,8 +68,7 @@ class Quantizer(
 ):
     """A subclass supplies ``_learn``, and ``_encoder`` unless nearest words will do."""
 
-    _bit_choices: ClassVar[range | tuple[int, ...]] = range(1, 9)
-    _follows_queries: ClassVar[bool] = True
+    _most_bits: ClassVar[int] = 8
     _is_for_products: ClassVar[bool] = False
 
     n_bits: int
@@ -85,6 +85,9 @@ class Quantizer(
         workers: Workers,
     ) -> Model:
         """Learn from a shuffled sample, which like the queries is in the basis."""
+
+    def _choose_basis(self, queries: np.ndarray | None, rng: np.random.Generator) -> Basis:
+        return Basis() if queries is None else query_basis(queries)
 
     def _encoder(self) -> Encoder:
         """A function that encodes a sample in the basis, on the calling thread."""
@@ -219,10 +222,10 @@ class Quantizer(
         return tags
 
     def _check_parameters(self) -> None:
-        choices = self._bit_choices
-        if check_count("n_bits", self.n_bits) not in choices:
-            listed = ", ".join(map(str, choices))
-            raise ParameterError(f"n_bits must be one of {listed}; got {self.n_bits!r}.")
+        if check_count("n_bits", self.n_bits) > self._most_bits:
+            raise ParameterError(
+                f"n_bits must be at most {self._most_bits}, got {self.n_bits!r}."
+            )
         for name in ("n_codebooks", "beam_width", "max_iter"):
             check_count(name, getattr(self, name, 1))
 
@@ -255,20 +258,20 @@ class Quantizer(
     ) -> Self:
         """Fit on vectors of a frame; ``origins`` is where zero lies, for all or for each."""
         self._frame = replace(frame, metric="euclidean")
-        self._basis, self.n_features_in_ = Basis(), vectors.shape[1]
-        order = rng.permutation(len(vectors))
+        self.n_features_in_, order = vectors.shape[1], rng.permutation(len(vectors))
+        if queries is not None:
+            queries = queries[:: len(queries) // _MOST_QUERIES + 1].astype(float)
+            queries = (queries / (np.abs(queries).max() or 1)).astype(np.float32, "C")
         with limit_blas(1):  # More threads would round differently.
-            if queries is not None and self._follows_queries:
-                self._basis = query_basis(queries)
-                queries = queries[:: len(queries) // 2**12 + 1].astype(float)
-                queries = (queries / (np.abs(queries).max() or 1)).astype(np.float32, "C")
+            self._basis = self._choose_basis(queries, rng)
+            if queries is not None:
                 queries = self._basis.queries(queries)
             origins = origins if origins.ndim == 1 else origins[order]
             sample = self._in_basis(vectors[order], origins)
             self._books, losses, rotation = self._learn(
                 sample, queries, rng, self._workers()
             )
-        self._basis = self._basis.rotated(rotation)
+        self._basis = self._basis.then(Basis.of(rotation))
         self.n_codebooks_ = len(self._books)
         if losses:
             self.loss_curve_ = np.array(losses) / frame.scale**2

@@ -19,11 +19,9 @@ from ._loops import assign, decode
 LEAST_WORDS = 16  # The kernels take words by sixteens.
 
 
-def pack_halves(indices: np.ndarray) -> np.ndarray:
-    """Two indices of 4 bits a byte, the earlier in the low half."""
-    packed = indices[:, ::2].astype(np.uint8)
-    packed[:, : indices.shape[1] // 2] |= indices[:, 1::2].astype(np.uint8) << 4
-    return packed
+def even_bounds(width: int, n_ranges: int) -> np.ndarray:
+    """The borders of ranges whose lengths differ by at most one."""
+    return np.arange(n_ranges + 1, dtype=np.int64) * width // n_ranges
 
 
 @dataclass(frozen=True)
@@ -37,9 +35,8 @@ class Codebooks:
 
     @classmethod
     def product(cls, words: np.ndarray, n_books: int) -> Codebooks:
-        """Cut whole vectors into ranges whose lengths differ by at most one."""
         width = words.shape[1]
-        bounds = np.arange(n_books + 1, dtype=np.int64) * width // n_books
+        bounds = even_bounds(width, n_books)
         return cls(np.ascontiguousarray(words, np.float32), bounds[:-1], bounds, width)
 
     @classmethod
@@ -100,13 +97,17 @@ class Basis:
     dual: np.ndarray | None = None
     is_orthogonal: bool = True
 
-    def rotated(self, rotation: np.ndarray | None) -> Basis:
-        if rotation is None:
-            return self
-        rotation = np.ascontiguousarray(rotation, np.float32)
+    @classmethod
+    def of(cls, rotation: np.ndarray | None) -> Basis:
+        if rotation is not None:
+            rotation = np.ascontiguousarray(rotation, np.float32)
+        return cls(rotation, rotation)
+
+    def then(self, other: Basis) -> Basis:
         if self.forward is None or self.dual is None:
-            return Basis(rotation, rotation)
-        return Basis(multiply(self.forward, rotation), multiply(self.dual, rotation), False)
+            return other
+        is_orthogonal = self.is_orthogonal and other.is_orthogonal
+        return Basis(other.rows(self.forward), other.queries(self.dual), is_orthogonal)
 
     def rows(self, vectors: np.ndarray) -> np.ndarray:
         return vectors if self.forward is None else multiply(vectors, self.forward)

@@ -10,9 +10,9 @@ from .._core.linear import multiply
 from .._core.params import keep_parameters
 from .._core.threads import Workers
 from ._base import Quantizer, Sample, check_flag
-from ._codebooks import Codebooks
+from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
-from ._space import principal_basis, random_rotation
+from ._space import principal_basis, query_basis, random_rotation
 from ._training import Model, by_slices, has_settled, learn_product, lloyd, move_to_means
 
 N_LLOYD_ROUNDS = 15
@@ -46,7 +46,7 @@ class VectorQuantizer(Quantizer):
     [[1.0], [11.0]]
     """
 
-    _bit_choices = range(1, 17)
+    _most_bits = 16
 
     max_iter: int
 
@@ -114,14 +114,16 @@ class ProductQuantizer(Quantizer):
     ):
         keep_parameters(self, locals())
 
-    def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
+    def _choose_basis(self, queries: np.ndarray | None, rng: np.random.Generator) -> Basis:
         is_rotated = check_flag("rotate", self.rotate)
-        rotation = random_rotation(self.n_features_in_, rng) if is_rotated else None
-        vectors = _rotated(sample.vectors, rotation, workers)
-        model = learn_product(
-            vectors, self.n_codebooks, self._n_words, self.max_iter, workers
-        )
-        return model._replace(rotation=rotation)
+        basis = random_rotation(self.n_features_in_, rng) if is_rotated else Basis()
+        if queries is None:
+            return basis
+        return basis.then(query_basis(basis.queries(queries), self.n_codebooks))
+
+    def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
+        shape = (self.n_codebooks, self._n_words)
+        return learn_product(sample.vectors, *shape, self.max_iter, workers)
 
 
 @fill_docstring
@@ -184,8 +186,6 @@ class OptimizedProductQuantizer(Quantizer):
 
 
 def _rotated(vectors: np.ndarray, rotation: Any, workers: Workers) -> np.ndarray:
-    if rotation is None:
-        return vectors
     out = np.empty_like(vectors)
 
     def turn(rows: slice) -> None:

@@ -15,7 +15,7 @@ from .._core.params import check_choice, check_share, keep_parameters
 from .._core.threads import Workers
 from .._core.vectors import row_norms, squared_norms
 from ._base import Codes, Encoder, Quantizer, Sample
-from ._codebooks import Codebooks, pack_halves
+from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
 from ._space import random_rotation
 from ._training import Model
@@ -35,8 +35,9 @@ class RaBitQuantizer(Quantizer):
 
     Parameters
     ----------
-    n_bits : {1, 2, 4, 8}, default=1
-        The bits a feature. Each further bit about halves the error.
+    n_bits : int, default=1
+        The bits a feature, from 1 to 8. Each further bit about halves the error. In a
+        searcher, 3 bits take the room of 4, and 5 to 7 that of 8.
     {random_state}
     {n_jobs}
 
@@ -58,9 +59,6 @@ class RaBitQuantizer(Quantizer):
     >>> codes.shape, bool((abs(errors) > bounds).mean() < 0.05)
     ((1797, 16), True)
     """
-
-    _bit_choices = (1, 2, 4, 8)
-    _follows_queries = False
 
     def __init__(
         self, *, n_bits: int = 1, random_state: Any = None, n_jobs: int | None = -1
@@ -106,27 +104,34 @@ class RaBitQuantizer(Quantizer):
     def _sample_size(self) -> int:
         return 1
 
+    def _choose_basis(self, queries: Any, rng: np.random.Generator) -> Basis:
+        return random_rotation(self.n_features_in_, rng)
+
     def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
-        """The grid as codebooks: one for each group of features that fills 4 or 8 bits."""
+        """The grid as codebooks: one for each group of features that fits 4 bits, or each one."""
         d, n_levels = self.n_features_in_, self._n_words
         group = max(4 // int(self.n_bits), 1)
         indices = np.arange(n_levels**group)[:, None]
         levels = indices // n_levels ** (np.arange(d) % group) % n_levels
         bounds = np.append(np.arange(0, d, group, dtype=np.int64), d)
         words = (levels - (n_levels - 1) / 2).astype(np.float32)
-        return Model(Codebooks(words, bounds[:-1], bounds, d), [], random_rotation(d, rng))
+        return Model(Codebooks(words, bounds[:-1], bounds, d), [])
 
     @property
     def _is_separable(self) -> bool:
         return False
 
     @property
-    def _is_packed(self) -> bool:
-        return len(self._books.words) == 16
+    def _index_bits(self) -> int:
+        return len(self._books.words).bit_length() - 1
+
+    @property
+    def _n_used_bits(self) -> int:
+        return self.n_features_in_ * int(2 * self._books.words.max()).bit_length()
 
     @property
     def _n_features_out(self) -> int:
-        return -(-len(self._books) // (1 + self._is_packed)) + _TAIL_BYTES
+        return -(-self._n_used_bits // 8) + _TAIL_BYTES
 
     def _code_limit(self) -> int:
         return 256
@@ -159,8 +164,10 @@ class RaBitQuantizer(Quantizer):
         )
         cosines = np.divide(norms, lengths, out=np.ones_like(norms), where=lengths > 0)
         tails = np.c_[norms, np.minimum(cosines, 1)].astype("<f4", order="C")
-        body = pack_halves(codes.indices) if self._is_packed else codes.indices
-        return np.hstack([body.astype(np.uint8), tails.view(np.uint8)])
+        indices = codes.indices.astype(np.uint8)[:, :, None]
+        bits = np.unpackbits(indices, 2, self._index_bits, "little").reshape(len(tails), -1)
+        body = np.packbits(bits[:, : self._n_used_bits], 1, "little")
+        return np.hstack([body, tails.view(np.uint8)])
 
     def _tails(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tails = np.ascontiguousarray(codes[:, -_TAIL_BYTES:], np.uint8).view("<f4")
@@ -174,10 +181,9 @@ class RaBitQuantizer(Quantizer):
 
     def _unpack(self, codes: np.ndarray) -> Codes:
         norms, cosines = self._tails(codes)
-        body = codes[:, :-_TAIL_BYTES].astype(np.uint16)
-        if self._is_packed:
-            body = np.dstack([body & 15, body >> 4]).reshape(len(codes), -1)
-        indices = np.ascontiguousarray(body[:, : len(self._books)])
+        body, shape = codes[:, :-_TAIL_BYTES], (len(self._books), self._index_bits)
+        bits = np.unpackbits(body.astype(np.uint8), 1, shape[0] * shape[1], "little")
+        indices = bits.reshape(-1, *shape) @ (1 << np.arange(shape[1], dtype=np.uint16))
         return Codes(indices, norms / (cosines * self._grid_norms(indices)), norms**2)
 
     def _decode(self, codes: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.params import ParameterError, check_real, keep_parameters
 from .._core.threads import Workers
 from ._base import Codes, Encoder, Quantizer, Sample
-from ._codebooks import Codebooks
+from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
 from ._training import Model
 
@@ -41,8 +41,6 @@ class ScalarQuantizer(Quantizer):
     [[0, 0], [5, 0], [15, 0]]
     """
 
-    _follows_queries = False
-
     tail: float
 
     def __init__(self, *, n_bits: int = 8, tail: float = 0.0, n_jobs: int | None = -1):
@@ -69,6 +67,9 @@ class ScalarQuantizer(Quantizer):
         values = X[holders, features]
         ends = holders[[values.argmin(axis=0), values.argmax(axis=0)], features]
         return np.union1d(rows, ends)
+
+    def _choose_basis(self, queries: Any, rng: Any) -> Basis:
+        return Basis()
 
     def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
         vectors = sample.vectors

@@ -13,16 +13,23 @@ import numpy as np
 from scipy.integrate import quad
 
 from .._core.linear import multiply
-from .._core.params import ParameterError, check_choice, check_real, keep_parameters
+from .._core.params import (
+    ParameterError,
+    check_choice,
+    check_real,
+    is_auto,
+    keep_parameters,
+)
 from .._core.threads import Workers
 from .._core.vectors import row_norms, unit_rows
 from ._additive import BeamSearch, Stage, beam_cost, learn_residual
 from ._base import Codes, Encoder, Quantizer, Sample, check_flag
 from ._choices import descend
-from ._codebooks import Codebooks
+from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
 from ._loops import tabulate
 from ._product import N_LLOYD_ROUNDS
+from ._space import query_basis
 from ._training import Loss, Model, alternate, learn_product
 
 _N_SWEEPS = 3
@@ -38,7 +45,8 @@ def parallel_weight(threshold: float, d: int) -> float:
     if d == 1:
         return 1.0
     angle = np.arccos(threshold)
-    area, _ = quad(lambda x: (np.sin(x) / np.sin(angle)) ** d, 0, angle, limit=200)
+    start = max(angle - min(40 * np.tan(angle) / d, 9 / np.sqrt(d)), 0)  # Nil before it.
+    area, _ = quad(lambda x: (np.sin(x) / np.sin(angle)) ** d, start, angle, epsabs=0)
     return float(1 + threshold / (np.sin(angle) * area))
 
 
@@ -56,9 +64,10 @@ class ScoreAwareQuantizer(Quantizer):
     {n_bits}
     form : {"product", "additive"}, default="product"
         Whether words are joined or added.
-    threshold : float, default=0.2
+    threshold : float or "auto", default="auto"
         A row's error counts for the queries whose cosine with it is at least this. It
-        is from 0, which gives plain squared error, to under 1.
+        is from 0, which gives plain squared error, to under 1. "auto" is ``2 / sqrt(d)``, but
+        at most 0.5: that of about one random query in forty.
     query_weights : bool, default=False
         Whether to weight each row by how many of the sample queries have it among their
         best hundredth of the rows. It needs ``fit(X, queries=...)``.
@@ -82,7 +91,7 @@ class ScoreAwareQuantizer(Quantizer):
 
     n_codebooks: int
     form: str
-    threshold: float
+    threshold: Any
     query_weights: bool
     beam_width: int
     max_iter: int
@@ -93,7 +102,7 @@ class ScoreAwareQuantizer(Quantizer):
         *,
         n_bits: int = 8,
         form: str = "product",
-        threshold: float = 0.2,
+        threshold: float | str = "auto",
         query_weights: bool = False,
         beam_width: int = 8,
         max_iter: int = 8,
@@ -107,8 +116,15 @@ class ScoreAwareQuantizer(Quantizer):
         super()._check_parameters()
         check_choice("form", self.form, ("product", "additive"))
         check_flag("query_weights", self.query_weights)
-        if not check_real("threshold", self.threshold, 0) < 1:
+        if (
+            not is_auto(self.threshold)
+            and check_real("threshold", self.threshold, 0, True) >= 1
+        ):
             raise ParameterError(f"threshold must be under 1, got {self.threshold!r}.")
+
+    def _choose_basis(self, queries: np.ndarray | None, rng: Any) -> Basis:
+        n_blocks = self.n_codebooks if self.form == "product" else 1
+        return Basis() if queries is None else query_basis(queries, n_blocks)
 
     def _in_basis(self, vectors: np.ndarray, origins: np.ndarray) -> Sample:
         whole = vectors - origins
@@ -128,7 +144,9 @@ class ScoreAwareQuantizer(Quantizer):
                 'searcher hands its own on under metric="inner_product".'
             )
         vectors, shape = sample.vectors, (self.n_codebooks, self._n_words)
-        self.parallel_weight_ = parallel_weight(self.threshold, vectors.shape[1])
+        d = vectors.shape[1]
+        threshold = min(2 / np.sqrt(d), 0.5) if is_auto(self.threshold) else self.threshold
+        self.parallel_weight_ = parallel_weight(threshold, d)
         if self.form == "product":
             start = learn_product(vectors, *shape, N_LLOYD_ROUNDS, workers).books
         else:

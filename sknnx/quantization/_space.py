@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from .._core.frame import Frame, FramedQueries
 from .._core.threads import Workers
 from .._core.vectors import row_norms
-from ._codebooks import Basis
+from ._codebooks import Basis, even_bounds
 
 
 def centered_frame(X: np.ndarray, metric: str, workers: Workers) -> Frame:
@@ -45,25 +46,28 @@ def distances_from(
     return np.sqrt(scores, out=scores) if metric == "euclidean" else scores
 
 
-def query_basis(queries: np.ndarray) -> Basis:
+def query_basis(queries: np.ndarray, n_blocks: int = 1) -> Basis:
     """The basis in which squared error is the mean squared error of inner products.
 
-    That is the root of the queries' second moments. They are shrunk towards the
-    identity, the more the fewer the queries, so that no direction is given up.
+    That is the root of the queries' second moments, within each of the subspaces of a
+    product quantizer. They are shrunk towards the identity, the more the fewer the
+    queries, so that no direction is given up.
     """
-    queries = queries[:: len(queries) // 2**15 + 1].astype(float)
     n, d = queries.shape
-    queries /= np.abs(queries).max() or 1
-    values, axes = np.linalg.eigh(queries.T @ queries)
-    values = values.clip(0) + (values.mean() or 1) * d / (d + n)
-    roots = np.sqrt(values / values.mean())
-    forward, dual = (((axes * r) @ axes.T).astype(np.float32) for r in (roots, 1 / roots))
-    return Basis(forward, dual, is_orthogonal=False)
+    moments = queries.T.astype(float) @ queries
+    moments /= np.trace(moments) / d or 1
+    forward, dual = np.zeros((2, d, d), np.float32)
+    for first, last in pairwise(even_bounds(d, min(n_blocks, d))):
+        block = (slice(first, last),) * 2
+        values, axes = np.linalg.eigh(moments[block])
+        roots = np.sqrt(values.clip(0) + len(values) / (len(values) + n))
+        forward[block], dual[block] = (axes * roots) @ axes.T, (axes / roots) @ axes.T
+    return Basis(forward.copy(), dual.copy(), is_orthogonal=False)
 
 
-def random_rotation(d: int, rng: np.random.Generator) -> np.ndarray:
+def random_rotation(d: int, rng: np.random.Generator) -> Basis:
     rotation, triangle = np.linalg.qr(rng.standard_normal((d, d)))
-    return np.ascontiguousarray(rotation * np.sign(np.diag(triangle)), np.float32)
+    return Basis.of(rotation * np.sign(np.diag(triangle)))
 
 
 def principal_basis(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
