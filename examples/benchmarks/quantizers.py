@@ -35,6 +35,7 @@ from sknnx.quantization import (
 K = 10
 METRICS = {"sift": "euclidean", "text": "cosine"}
 PROBES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+FACTORS = ((100, 400), (20, 100))  # Candidates over k, for short codes and for long.
 Search = Callable[[], np.ndarray]
 
 
@@ -188,7 +189,7 @@ def scan(part: str, name: str, n_bytes: int, args: argparse.Namespace) -> None:
     compare("codes alone", own, peer, min(tops) * (1 if is_flat else 0.95), len(Q))
     vectors = faiss.IndexFlatL2(X.shape[1])
     vectors.add(rows)
-    factors = tuple(2**i for i in range(1, 13)) if is_flat else args.factors[n_bytes > 8]
+    factors = tuple(2**i for i in range(1, 13)) if is_flat else FACTORS[n_bytes > 8]
     own, peer = curves(ours, [build(True)], factors), curves(theirs, peers, factors)
     top = min(max(max(curve.recalls) for curve in side) for side in (own, peer))
     compare("re-ranked", own, peer, min(0.9, 0.98 * top), len(Q))
@@ -260,7 +261,6 @@ def main() -> None:
     add("--queries", type=int, default=2000, help="for ivf; up to 5,000")
     add("--threads", type=int, default=2)
     args = parser.parse_args()
-    args.factors = ((200,), (20, 60))
     faiss.omp_set_num_threads(args.threads)
     for part in args.parts:
         if part not in PARTS:

@@ -15,7 +15,7 @@ from ._base import Codes, Encoder, Quantizer, Sample
 from ._choices import extend_beams
 from ._codebooks import LEAST_WORDS, Codebooks
 from ._docs import fill_docstring
-from ._product import N_LLOYD_ROUNDS
+from ._product import N_LLOYD_ROUNDS, rotated
 from ._space import principal_basis
 from ._training import Loss, Model, alternate, first_words, learn_product, lloyd
 
@@ -102,24 +102,24 @@ def _beam_codes(
     return np.vstack(workers.map(lambda rows: search(vectors[rows]), len(vectors), cost))
 
 
-def _learn_stage(residuals: np.ndarray, n_words: int, workers: Workers) -> np.ndarray:
-    """k-means on ever more principal axes: on all at once, most words get stuck on a row."""
+def _learn_stage(
+    residuals: np.ndarray, n_words: int, n_rows: int, workers: Workers
+) -> np.ndarray:
+    """k-means on ever more principal axes. On all at once, words get stuck on one row."""
     center, d = residuals.mean(axis=0), residuals.shape[1]
     axes, _ = principal_basis(residuals[: 64 * d])
-    coordinates = np.vstack(
-        workers.map(
-            lambda rows: multiply(residuals[rows] - center, axes),
-            len(residuals),
-            d * d / 30,
-        )
-    )
+    coordinates = rotated(residuals - center, axes, workers)
     words = first_words(coordinates[:, :2], n_words)
     for width in np.unique(np.geomspace(min(4, d), d, 6).round().astype(int)):
         words = np.pad(words, ((0, 0), (0, width - words.shape[1])))
-        part = np.ascontiguousarray(coordinates[:, :width])
-        words = lloyd(
-            Codebooks.product(words, 1), part, _N_STAGE_ROUNDS, workers
-        ).books.words
+        part, books = np.ascontiguousarray(coordinates[:, :width]), Codebooks.product(words, 1)
+        n_rounds = _N_STAGE_ROUNDS if width <= 64 else _N_STAGE_ROUNDS // 2
+        words = lloyd(books, part, n_rounds, workers).books.words
+    # A word is the mean of few rows. Shrink each axis by half the share that is noise.
+    spread = np.square(words).mean(axis=0, dtype=float)
+    total = np.einsum("ij,ij->j", coordinates, coordinates, dtype=float) / len(coordinates)
+    noise = (total - spread).clip(0) * n_words / (2 * n_rows)
+    words *= (1 - noise / np.where(spread > 0, spread, 1)).clip(0)
     return multiply(words, axes.T.copy()) + center
 
 
@@ -151,7 +151,7 @@ def learn_residual(
         return books, (codes, errors), Loss(vectors)(books, codes[:, 0].copy(), workers)[0]
 
     for _ in range(n_books):
-        learned = _learn_stage(leftovers, n_words, workers)
+        learned = _learn_stage(leftovers, n_words, n, workers)
         books, longer, loss = add(learned)
         if words and loss > losses[-1]:  # Means of the best codes' residuals cannot do so.
             best = vectors - Codebooks.additive(words).decode(beams[0][:, 0].copy())
@@ -209,7 +209,7 @@ class ResidualQuantizer(_SumQuantizer):
         n_codebooks: int = 8,
         *,
         n_bits: int = 8,
-        beam_width: int = 8,
+        beam_width: int = 12,
         max_samples: int | str = "auto",
         random_state: Any = None,
         n_jobs: int | None = -1,
@@ -254,7 +254,7 @@ class AdditiveQuantizer(_SumQuantizer):
         n_codebooks: int = 8,
         *,
         n_bits: int = 8,
-        beam_width: int = 8,
+        beam_width: int = 12,
         max_iter: int = 4,
         max_samples: int | str = "auto",
         random_state: Any = None,

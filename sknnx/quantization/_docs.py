@@ -20,7 +20,7 @@ _ENTRIES = {
             The bits of an index, from 1 to 8: a codebook has ``2**n_bits`` words.
             Searchers scan 4 bits fastest.""",
     "beam_width": """
-        beam_width : int, default=8
+        beam_width : int, default=12
             The partial codes that encoding keeps from one codebook to the next. 1 is
             greedy. It can be changed after `fit`.""",
     "max_samples": """

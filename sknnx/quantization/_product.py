@@ -175,7 +175,7 @@ class OptimizedProductQuantizer(Quantizer):
         starts = [plain._replace(rotation=np.eye(vectors.shape[1], dtype=np.float32))]
         few = vectors[: max(len(vectors) // 4, 32 * self._n_words)]
         axes = _balanced_axes(few, plain.books)
-        balanced = learn_product(_rotated(few, axes, workers), *shape, 4, workers)
+        balanced = learn_product(rotated(few, axes, workers), *shape, 4, workers)
         trials = [
             _rotate_by_turns(start, few, _N_TRIAL_ROUNDS, workers)
             for start in (starts[0], balanced._replace(rotation=axes))
@@ -185,7 +185,7 @@ class OptimizedProductQuantizer(Quantizer):
         return _rotate_by_turns(start, vectors, self.max_iter, workers)
 
 
-def _rotated(vectors: np.ndarray, rotation: Any, workers: Workers) -> np.ndarray:
+def rotated(vectors: np.ndarray, rotation: Any, workers: Workers) -> np.ndarray:
     out = np.empty_like(vectors)
 
     def turn(rows: slice) -> None:
@@ -197,7 +197,7 @@ def _rotated(vectors: np.ndarray, rotation: Any, workers: Workers) -> np.ndarray
 
 def _error(model: Model, vectors: np.ndarray, workers: Workers) -> float:
     return lloyd(
-        model.books, _rotated(vectors, model.rotation, workers), 0, workers
+        model.books, rotated(vectors, model.rotation, workers), 0, workers
     ).losses[0]
 
 
@@ -221,9 +221,9 @@ def _rotate_by_turns(
     books, _, rotation = best = start
     losses: list[float] = []
     while True:
-        rotated = _rotated(vectors, rotation, workers)
-        codes = books.nearest(rotated, workers)
-        loss, moved = move_to_means(books, rotated, codes, workers)
+        turned = rotated(vectors, rotation, workers)
+        codes = books.nearest(turned, workers)
+        loss, moved = move_to_means(books, turned, codes, workers)
         if losses and loss > losses[-1]:  # By rounding alone.
             return best
         losses.append(loss)

@@ -71,7 +71,7 @@ class ScoreAwareQuantizer(Quantizer):
     query_weights : bool, default=False
         Whether to weight each row by how many of the sample queries have it among their
         best hundredth of the rows. It needs ``fit(X, queries=...)``.
-    beam_width : int, default=8
+    beam_width : int, default=12
         The partial codes that the additive form's encoding keeps.
     max_iter : int, default=8
         The most rounds.
@@ -104,7 +104,7 @@ class ScoreAwareQuantizer(Quantizer):
         form: str = "product",
         threshold: float | str = "auto",
         query_weights: bool = False,
-        beam_width: int = 8,
+        beam_width: int = 12,
         max_iter: int = 8,
         max_samples: int | str = "auto",
         random_state: Any = None,
