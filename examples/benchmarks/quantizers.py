@@ -128,8 +128,9 @@ def compare(
     own, peer = (n / min(c.seconds_at(target) for c in side) for side in (ours, peers))
     ratio = f"{own / peer:.2f} times" if peer else "faiss does not reach it"
     print(
-        f"\n    {title}, recall {target:.3f}: {own:,.0f} against {peer:,.0f} a second, {ratio}",
-        end="",
+        f"    {title}, recall {target:.3f}: {own:,.0f} against {peer:,.0f} a second, "
+        f"{ratio}",
+        flush=True,
     )
 
 
@@ -185,7 +186,7 @@ def scan(part: str, name: str, n_bytes: int, args: argparse.Namespace) -> None:
     peers = fast_scans(rows, n_bytes, 0 if is_flat else n_lists)
     own, peer = curves(ours, [build(False)], (1,)), curves(theirs, peers, (1,))
     tops = [max(max(curve.recalls) for curve in side) for side in (own, peer)]
-    print(f"codes alone reach recall {tops[0]:.3f}, and faiss's {tops[1]:.3f}", end="")
+    print(f"codes alone reach recall {tops[0]:.3f}, and faiss's {tops[1]:.3f}")
     compare("codes alone", own, peer, min(tops) * (1 if is_flat else 0.95), len(Q))
     vectors = faiss.IndexFlatL2(X.shape[1])
     vectors.add(rows)
@@ -193,7 +194,6 @@ def scan(part: str, name: str, n_bytes: int, args: argparse.Namespace) -> None:
     own, peer = curves(ours, [build(True)], factors), curves(theirs, peers, factors)
     top = min(max(max(curve.recalls) for curve in side) for side in (own, peer))
     compare("re-ranked", own, peer, min(0.9, 0.98 * top), len(Q))
-    print()
 
 
 def fast_scans(rows: np.ndarray, n_bytes: int, n_lists: int) -> list[Any]:

@@ -30,7 +30,7 @@ from ..compressed._filing import check_scannable, file_residuals
 from ..compressed._lists import QuantizedLists
 from ..compressed._lossy import LossySearcher, trial_ks
 from ._all_points import all_points
-from ._partition import Partition
+from ._partition import ROWS_PER_LIST, Partition
 from ._routing import Bars, longest_route
 
 _N_PILOTS = 200
@@ -241,8 +241,10 @@ class IVFSearcher(LossySearcher):
         shape = (self.n_clusters_, self.n_assignments_)
         held_out, is_grid = self._held_out(), self.partition == "multi-index"
         searcher = None if self.router is None else self._nested(self.router)
+        # A quantizer has fewer lists, and its error grows with the centres'.
+        n_rows = ROWS_PER_LIST * (1 if self.quantizer is None else 4)
         partition = Partition.learn(
-            X, frame, shape, held_out, searcher, self._rng(), workers, is_grid
+            X, frame, shape, held_out, searcher, self._rng(), workers, is_grid, n_rows
         )
         self._lists = self._store(X, frame, partition, workers)
         self._subspace, self._router = partition.subspace, partition.router

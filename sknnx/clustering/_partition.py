@@ -22,7 +22,7 @@ from ._multi_index import MultiIndex
 from ._routing import Router
 from ._spill import choose_lists
 
-_ROWS_PER_CLUSTER = 64
+ROWS_PER_LIST = 64
 _N_ROUNDS = 8
 _SPILL_CANDIDATES = 12
 _VARIANCE_SHARE = 0.88
@@ -47,10 +47,11 @@ class Partition:
         rng: np.random.Generator,
         workers: Workers,
         multi_index: bool = False,
+        rows_per_list: int = ROWS_PER_LIST,
     ) -> Partition:
         """Make ``shape`` = (lists, lists a row), learning nothing from ``held_out``."""
         n_clusters, n_assignments = shape
-        sample = _sample_rows(len(X), n_clusters, held_out, rng)
+        sample = _sample_rows(len(X), n_clusters, rows_per_list, held_out, rng)
         is_product = frame.metric == "inner_product"
         if multi_index:
             space, subspace = frame, Subspace()
@@ -67,7 +68,9 @@ class Partition:
         if multi_index:
             grid = MultiIndex.learn(vectors, frame, n_clusters, 2 * _N_ROUNDS, rng, workers)
             labels = _assign(images, len(X), chunk, grid, n_assignments, workers)
-            centers = _list_means(X, frame, labels[:, 0], n_clusters, workers.quiet)
+            centers = _list_means(
+                X, frame, labels[:, 0], n_clusters, rows_per_list, workers
+            )
             return cls(labels, centers, grid.by_product() if is_product else grid, subspace)
         sphere = space if space.metric == "cosine" and subspace.axes is None else None
         centroids = kmeans(vectors, n_clusters, _N_ROUNDS, rng, workers, sphere)
@@ -75,7 +78,7 @@ class Partition:
         centroids = _order_by_place(centroids)
         router = Router.fit(centroids, "euclidean", None if is_product else searcher)
         labels = _assign(images, len(X), chunk, router, n_assignments, workers)
-        centers = _list_means(X, frame, labels[:, 0], n_clusters, workers.quiet)
+        centers = _list_means(X, frame, labels[:, 0], n_clusters, rows_per_list, workers)
         if is_product:
             reaches = _list_reaches(X, labels[:, 0], n_clusters)[:, None]
             tips = frame.rows(
@@ -86,10 +89,10 @@ class Partition:
 
 
 def _sample_rows(
-    n: int, n_clusters: int, held_out: np.ndarray, rng: np.random.Generator
+    n: int, n_clusters: int, per_list: int, held_out: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     rows = np.delete(np.arange(n), held_out if n - len(held_out) >= n_clusters else [])
-    size = min(_ROWS_PER_CLUSTER * n_clusters, len(rows))
+    size = min(per_list * n_clusters, len(rows))
     return np.sort(rng.choice(rows, size, replace=False))
 
 
@@ -161,23 +164,28 @@ def _assign(
 
 
 def _list_means(
-    X: np.ndarray, frame: Frame, labels: np.ndarray, n_clusters: int, workers: Workers
+    X: np.ndarray,
+    frame: Frame,
+    labels: np.ndarray,
+    n_clusters: int,
+    per_list: int,
+    workers: Workers,
 ) -> np.ndarray:
-    """The mean of up to 64 of each list's own rows; the frame's centre if it has none."""
+    """The mean of some of each list's own rows; the frame's centre if it has none."""
     sizes = np.bincount(labels, minlength=n_clusters)
     rows = stable_order(labels, n_clusters)
-    starts, taken = sizes.cumsum() - sizes, np.minimum(sizes, _ROWS_PER_CLUSTER)
+    starts, taken = sizes.cumsum() - sizes, np.minimum(sizes, per_list)
 
     def average(part: slice) -> np.ndarray:
         counts = taken[part]
-        owners, turns = np.nonzero(np.arange(_ROWS_PER_CLUSTER) < counts[:, None])
+        owners, turns = np.nonzero(np.arange(per_list) < counts[:, None])
         members = rows[starts[part][owners] + turns * sizes[part][owners] // counts[owners]]
         sums = sum_by_label(frame.rows(X, members), owners, len(counts))
         return sums / np.maximum(counts, 1, dtype=np.float32)[:, None]
 
-    entries = _ROWS_PER_CLUSTER * frame.width
+    entries = per_list * frame.width
     return np.vstack(
-        workers.map(average, n_clusters, entries, most=_CHUNK_ENTRIES // entries + 1)
+        workers.quiet.map(average, n_clusters, entries, most=_CHUNK_ENTRIES // entries + 1)
     )
 
 

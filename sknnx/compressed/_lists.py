@@ -184,7 +184,7 @@ class QuantizedLists:
     ) -> Neighbors:
         count = width = k * self.n_assignments
         if self.tables.is_packed:
-            # Narrowed tables shuffle near ties, and more so among precise or additive codes.
+            # Narrowed tables shuffle near ties, the more if codes are precise or additive.
             d, tables = len(self.frame.offset), self.tables
             is_precise = d < 3 * len(tables.starts) or tables.bounds[-1] > d
             count += 2 * width + 8 if is_precise else width // 4 + 2

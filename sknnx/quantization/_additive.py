@@ -112,7 +112,10 @@ def _learn_stage(
     words = first_words(coordinates[:, :2], n_words)
     for width in np.unique(np.geomspace(min(4, d), d, 6).round().astype(int)):
         words = np.pad(words, ((0, 0), (0, width - words.shape[1])))
-        part, books = np.ascontiguousarray(coordinates[:, :width]), Codebooks.product(words, 1)
+        part, books = (
+            np.ascontiguousarray(coordinates[:, :width]),
+            Codebooks.product(words, 1),
+        )
         n_rounds = _N_STAGE_ROUNDS if width <= 64 else _N_STAGE_ROUNDS // 2
         words = lloyd(books, part, n_rounds, workers).books.words
     # A word is the mean of few rows. Shrink each axis by half the share that is noise.

@@ -256,7 +256,7 @@ class Quantizer(
         queries: np.ndarray | None,
         rng: np.random.Generator,
     ) -> Self:
-        """Fit on vectors of a frame; ``origins`` is where zero lies, for all or for each."""
+        """Fit on vectors of a frame; ``origins`` is where zero lies, for all or each."""
         self._frame = replace(frame, metric="euclidean")
         self.n_features_in_, order = vectors.shape[1], rng.permutation(len(vectors))
         if queries is not None:

@@ -11,7 +11,7 @@ T = TypeVar("T", bound=type)
 _ENTRIES = {
     "subspaces": """
         n_codebooks : int, default=8
-            The number of subspaces, at most that of the features. It need not divide it.""",
+            The number of subspaces, at most that of the features. Any will do.""",
     "summands": """
         n_codebooks : int, default=8
             The number of words that add up to a vector.""",

@@ -196,9 +196,9 @@ def rotated(vectors: np.ndarray, rotation: Any, workers: Workers) -> np.ndarray:
 
 
 def _error(model: Model, vectors: np.ndarray, workers: Workers) -> float:
-    return lloyd(
-        model.books, rotated(vectors, model.rotation, workers), 0, workers
-    ).losses[0]
+    return lloyd(model.books, rotated(vectors, model.rotation, workers), 0, workers).losses[
+        0
+    ]
 
 
 def _balanced_axes(vectors: np.ndarray, books: Codebooks) -> np.ndarray:

@@ -108,7 +108,7 @@ class RaBitQuantizer(Quantizer):
         return random_rotation(self.n_features_in_, rng)
 
     def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
-        """The grid as codebooks: one for each group of features that fits 4 bits, or each one."""
+        """The grid as codebooks: each has as many features as fit 4 bits, or one."""
         d, n_levels = self.n_features_in_, self._n_words
         group = max(4 // int(self.n_bits), 1)
         indices = np.arange(n_levels**group)[:, None]

@@ -66,8 +66,8 @@ class ScoreAwareQuantizer(Quantizer):
         Whether words are joined or added.
     threshold : float or "auto", default="auto"
         A row's error counts for the queries whose cosine with it is at least this. It
-        is from 0, which gives plain squared error, to under 1. "auto" is ``2 / sqrt(d)``, but
-        at most 0.5: that of about one random query in forty.
+        is from 0, which gives plain squared error, to under 1. "auto" is
+        ``2 / sqrt(d)``, which about one random query in forty reaches, but at most 0.5.
     query_weights : bool, default=False
         Whether to weight each row by how many of the sample queries have it among their
         best hundredth of the rows. It needs ``fit(X, queries=...)``.

@@ -100,7 +100,9 @@ def test_more_codebooks_than_narrow_sums_can_hold(rng):
     assert_best_of(searcher.kneighbors(Q), estimates, 1e-3)
 
 
-@pytest.mark.parametrize("name", ["product-4", "product-8", "optimized", "additive", "rabit-1"])
+@pytest.mark.parametrize(
+    "name", ["product-4", "product-8", "optimized", "additive", "rabit-1"]
+)
 @pytest.mark.parametrize("metric", ["sqeuclidean", "inner_product"])
 @pytest.mark.parametrize("codebooks", ["shared", "per-cluster"])
 @pytest.mark.parametrize("apart", [0, 1], ids=["near", "apart"])
@@ -132,7 +134,7 @@ def test_every_quantizer_meets_the_target_with_true_distances(make, quantizer):
 
 
 def test_per_cluster_codebooks_fit_closer():
-    X, Q = manifold(4000, 16)
+    X, _ = manifold(4000, 16)
     make = partial(inverted, QUANTIZERS["product-4"], 8, n_clusters=8, keep_vectors=False)
     errors = []
     for codebooks in ("shared", "per-cluster"):
@@ -152,21 +154,31 @@ def test_per_cluster_codebooks_on_tiny_and_empty_lists(n):
 @each_searcher
 def test_dropping_the_vectors_really_drops_them(make, tmp_path):
     X, Q = manifold(20_000, 64)
-    searcher = make(ProductQuantizer(16, n_bits=4), 4, keep_vectors=False).fit(X := X.copy())
+    searcher = make(ProductQuantizer(16, n_bits=4), 4, keep_vectors=False).fit(
+        X := X.copy()
+    )
     rows = weakref.ref(X)
     del X
     gc.collect()
     assert rows() is None
     assert len(pickle.dumps(searcher)) < 20_000 * (9 if make is flat else 23)
     sknnx.save(searcher, tmp_path / "index")
-    assert_same(sknnx.load(tmp_path / "index", mmap=True).kneighbors(Q), searcher.kneighbors(Q))
-    for refused in (searcher.kneighbors, searcher.radius_neighbors, lambda: searcher.score(Q)):
+    assert_same(
+        sknnx.load(tmp_path / "index", mmap=True).kneighbors(Q), searcher.kneighbors(Q)
+    )
+    for refused in (
+        searcher.kneighbors,
+        searcher.radius_neighbors,
+        lambda: searcher.score(Q),
+    ):
         with pytest.raises(ValueError, match="keep_vectors=False"):
             refused()
 
 
 @pytest.mark.parametrize(
-    "make", [flat, inverted, partial(inverted, n_assignments=2)], ids=["flat", "ivf", "spill"]
+    "make",
+    [flat, inverted, partial(inverted, n_assignments=2)],
+    ids=["flat", "ivf", "spill"],
 )
 @pytest.mark.parametrize("metric", MAIN_METRICS)
 def test_what_holds_without_the_vectors(make, metric):
@@ -178,7 +190,9 @@ def test_what_holds_without_the_vectors(make, metric):
     assert graph.data.min() >= 0
     distances, indices = searcher.kneighbors(Q)
     assert recall_of(indices, Q, X, metric) > 0.88
-    assert recall_of(indices, Q, X, metric) == pytest.approx(searcher.estimated_recall_, abs=0.04)
+    assert recall_of(indices, Q, X, metric) == pytest.approx(
+        searcher.estimated_recall_, abs=0.04
+    )
     assert_same(searcher.kneighbors(Q[7:9]), (distances[7:9], indices[7:9]))
     assert_best_of(searcher.kneighbors(Q[:9], 1200), true_distances(Q[:9], X, metric), 0.05)
 
@@ -227,7 +241,9 @@ def test_any_encoder_nests(form, monkeypatch):
     searcher = flat(Projection(12)).fit(form(X))
     assert 0.93 < checked_recall(searcher.kneighbors(form(Q)), Q, X, "euclidean") < 0.99
     searcher.set_params(keep_vectors=False, n_candidates=1).fit(form(X))
-    estimates = searcher.encoder_.estimate_distances(Q, searcher.encoder_.transform(X), "euclidean")
+    estimates = searcher.encoder_.estimate_distances(
+        Q, searcher.encoder_.transform(X), "euclidean"
+    )
     assert_best_of(searcher.kneighbors(form(Q)), estimates, 1e-9)
 
 

@@ -51,7 +51,9 @@ def test_repeated_rows_waste_no_word(rng):
 
 def test_rotations_even_out_the_subspaces(rng):
     X = rng.normal(size=(3000, 16)) * np.repeat([10, 1], [4, 12])
-    plain, rotated = (error(ProductQuantizer(4, rotate=r, **SMALL), X) for r in (False, True))
+    plain, rotated = (
+        error(ProductQuantizer(4, rotate=r, **SMALL), X) for r in (False, True)
+    )
     optimized = OptimizedProductQuantizer(4, **SMALL)
     assert error(optimized, X) < 0.5 * min(plain, rotated)
     assert rotated < plain
@@ -102,7 +104,9 @@ def test_scalar_error_is_within_half_a_step(n_bits, rng):
     assert np.median(abs(gaps(clipped, X))) < steps.min() / 20
 
 
-@pytest.mark.parametrize("kind", [ProductQuantizer, OptimizedProductQuantizer, AdditiveQuantizer])
+@pytest.mark.parametrize(
+    "kind", [ProductQuantizer, OptimizedProductQuantizer, AdditiveQuantizer]
+)
 def test_sample_queries_lower_the_error_of_their_products(kind, rng):
     X = rng.normal(size=(2000, 16))
     Q = rng.normal(size=(1000, 16)) * np.tile([5, 0.3, 0.3, 0.3], 4)
@@ -166,7 +170,9 @@ def test_rabit_errors_halve_with_each_bit_and_keep_their_bound(metric):
         quantizer = RaBitQuantizer(n_bits=n_bits, random_state=0)
         codes = quantizer.fit_transform(X)
         assert codes.shape[1] == -(-97 * n_bits // 8) + 8
-        errors = quantizer.estimate_distances(Q, codes, metric) - true_distances(Q, X, metric)
+        errors = quantizer.estimate_distances(Q, codes, metric) - true_distances(
+            Q, X, metric
+        )
         bounds = quantizer.error_bounds(Q, codes, metric, delta=0.2)
         assert 0.01 < np.mean(abs(errors) > bounds) < 0.2
         sizes.append(errors.std())

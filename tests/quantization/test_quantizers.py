@@ -201,4 +201,6 @@ def test_a_saved_quantizer_answers_alike(quantizer, tmp_path):
     sknnx.save(quantizer, tmp_path / "quantizer")
     twin = sknnx.load(tmp_path / "quantizer", mmap=True)
     assert_array_equal(twin.transform(X), codes)
-    assert_array_equal(twin.estimate_distances(Q, codes), quantizer.estimate_distances(Q, codes))
+    assert_array_equal(
+        twin.estimate_distances(Q, codes), quantizer.estimate_distances(Q, codes)
+    )
