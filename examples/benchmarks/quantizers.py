@@ -35,7 +35,7 @@ from sknnx.quantization import (
 K = 10
 METRICS = {"sift": "euclidean", "text": "cosine"}
 PROBES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
-FACTORS = ((100, 400), (20, 100))  # Candidates over k, for short codes and for long.
+FACTORS = ((50, 200), (20, 60))  # Candidates over k, for short codes and for long.
 Search = Callable[[], np.ndarray]
 
 
@@ -88,14 +88,19 @@ def reconstruction(part: str, name: str, n_bytes: int, args: argparse.Namespace)
 class Curve:
     """Recall and speed along a ladder of settings."""
 
-    def __init__(self, searches: Iterator[Search], recall: Callable[[np.ndarray], float]):
+    def __init__(
+        self,
+        searches: Iterator[Search],
+        recall: Callable[[np.ndarray], float],
+        enough: float,
+    ):
         self.searches, self.recalls, self.seconds = [], [], []
         for search in searches:
             seconds, found = timed(search)
             self.searches.append(search)
             self.seconds.append(seconds)
             self.recalls.append(recall(found))
-            if self.recalls[-1] > 0.91 or 0 <= np.diff([-1, *self.recalls])[-1] < 0.002:
+            if self.recalls[-1] > enough or 0 <= np.diff([-1, *self.recalls])[-1] < 0.002:
                 break
 
     def span(self, target: float) -> range:
@@ -135,12 +140,13 @@ def compare(
 
 
 def scan(part: str, name: str, n_bytes: int, args: argparse.Namespace) -> None:
-    """Codes alone at the recall that both reach, and with re-ranking at 0.9."""
+    """Codes alone at the recall that both reach, and with re-ranking at 0.9 (0.8 if short)."""
     metric, is_flat = METRICS[name], part == "flat"
     X, Q, kth = load(name, metric)
-    Q = Q[: 500 if is_flat else args.queries]
+    Q = Q[: 500 if is_flat else None]
     rows, queries = (truth.unit(a) if metric == "cosine" else a for a in (X, Q))
-    n_lists, n_scored = isqrt(len(X)), min(len(Q), 1000)
+    enough = 0.9 if n_bytes > 8 else 0.8
+    n_lists, n_scored = isqrt(len(X)), min(len(Q), 2000)
 
     def recall(found: np.ndarray) -> float:
         return truth.recall(X, Q[:n_scored], found[:n_scored], kth[:n_scored], metric)
@@ -178,7 +184,7 @@ def scan(part: str, name: str, n_bytes: int, args: argparse.Namespace) -> None:
                 [(factor, probes) for probes in PROBES[start:]] for factor in factors
             ]
         return [
-            Curve((partial(search, index, *setting) for setting in ladder), recall)
+            Curve((partial(search, index, *setting) for setting in ladder), recall, enough)
             for index in indexes
             for ladder in ladders
         ]
@@ -188,12 +194,15 @@ def scan(part: str, name: str, n_bytes: int, args: argparse.Namespace) -> None:
     tops = [max(max(curve.recalls) for curve in side) for side in (own, peer)]
     print(f"codes alone reach recall {tops[0]:.3f}, and faiss's {tops[1]:.3f}")
     compare("codes alone", own, peer, min(tops) * (1 if is_flat else 0.95), len(Q))
+    if not is_flat:  # Re-ranking is slow enough to time on fewer.
+        n_scored = 1000 if n_bytes > 8 else 500
+        Q, queries = Q[:n_scored], queries[:n_scored]
     vectors = faiss.IndexFlatL2(X.shape[1])
     vectors.add(rows)
     factors = tuple(2**i for i in range(1, 13)) if is_flat else FACTORS[n_bytes > 8]
     own, peer = curves(ours, [build(True)], factors), curves(theirs, peers, factors)
     top = min(max(max(curve.recalls) for curve in side) for side in (own, peer))
-    compare("re-ranked", own, peer, min(0.9, 0.98 * top), len(Q))
+    compare("re-ranked", own, peer, min(enough, 0.98 * top), len(Q))
 
 
 def fast_scans(rows: np.ndarray, n_bytes: int, n_lists: int) -> list[Any]:
@@ -258,7 +267,6 @@ def main() -> None:
     add("--collections", nargs="+", choices=METRICS, default=list(METRICS))
     add("--bytes", nargs="+", type=int, default=[8, 16], help="the sizes of a code")
     add("--training-rows", type=int, default=10_000, help="for opq and rq; faiss is slow")
-    add("--queries", type=int, default=2000, help="for ivf; up to 5,000")
     add("--threads", type=int, default=2)
     args = parser.parse_args()
     faiss.omp_set_num_threads(args.threads)

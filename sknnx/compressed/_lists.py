@@ -195,7 +195,8 @@ class QuantizedLists:
         distances = distances_from(scores, self._query_frame, Q, framed, self.frame.metric)
         distances[rows < 0] = np.inf
         # Clipping and rounding make ties, which go by index.
-        (tied,) = (distances[:, 1:] == distances[:, :-1]).any(axis=1).nonzero()
+        is_tie = distances[:, 1:] == distances[:, :-1]
+        (tied,) = (is_tie & (rows[:, 1:] < rows[:, :-1])).any(axis=1).nonzero()
         order = np.lexsort((rows[tied], distances[tied]))
         rows[tied] = np.take_along_axis(rows[tied], order, axis=1)
         return distances, rows

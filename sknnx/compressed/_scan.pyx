@@ -11,7 +11,6 @@ from libc.math cimport INFINITY
 from libc.stdint cimport UINT64_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memset
 
-from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write
 from sknnx._core.memory cimport Arena
 from sknnx._core.simd cimport current_kernels, sk_kernels, sk_prefetch
 from sknnx.quantization._simd cimport (
@@ -23,6 +22,7 @@ from sknnx.quantization._simd cimport (
     lk_books,
     lk_finish,
     lk_kernels,
+    lk_key,
     lk_place,
     lk_probe,
     lk_run,
@@ -37,6 +37,9 @@ BLOCK = LK_BLOCK
 PLACES = np.array([lk_place(slot) for slot in range(LK_BLOCK)])
 
 cdef int64_t TILE_BYTES = 1 << 17  # Codes stay in cache while every query visits them.
+
+cdef enum:
+    FEW = 72
 
 
 cdef void select(uint64_t* keys, int64_t n, int64_t rank) noexcept nogil:
@@ -60,6 +63,21 @@ cdef void select(uint64_t* keys, int64_t n, int64_t rank) noexcept nogil:
             high = border - 1
         if border <= rank:
             low = border + 1
+
+
+cdef void sort_few(const sk_kernels* kernels, uint64_t* keys, int64_t n) noexcept nogil:
+    """Sort by score, stably, by comparing all pairs."""
+    cdef float[FEW + 8] scores
+    cdef int32_t[FEW + 8] ranks
+    cdef uint64_t[FEW] unsorted
+    cdef int64_t i
+    for i in range(n):
+        unsorted[i], scores[i] = keys[i], lk_score(keys[i])
+    for i in range(n, n + 8):
+        scores[i] = INFINITY
+    kernels.rank(scores, n, ranks)
+    for i in range(n):
+        keys[ranks[i]] = unsorted[i]
 
 
 @cython.final
@@ -195,7 +213,10 @@ cdef class Scan:
 
     cdef inline void prune(self, lk_probe* probe) noexcept nogil:
         if probe.count > self.count:
-            select(probe.keys, probe.count, self.count - 1)
+            if probe.count <= FEW:
+                sort_few(self.kernels, probe.keys, probe.count)
+            else:
+                select(probe.keys, probe.count, self.count - 1)
             probe.count, probe.limit = self.count, lk_score(probe.keys[self.count - 1])
 
     cdef void visit(
@@ -263,16 +284,21 @@ cdef class Scan:
     cdef inline int64_t row(self, uint32_t slot) noexcept nogil:
         return self.ids[slot] if self.has_ids else <int64_t>slot
 
+    cdef sort(self):
+        cdef int64_t i, j
+        with nogil:
+            for i in range(self.queries.shape[0]):
+                for j in range(self.probes[i].count, self.count):
+                    self.probes[i].keys[j] = UINT64_MAX
+        self.key_array[:, :self.count].sort()
+
     def rows(self, bint ranked) -> np.ndarray:
         """Each query's best rows, the best first if ``ranked``, and then -1."""
         cdef int64_t i, j
         found = np.full((self.queries.shape[0], self.count), -1, np.int64)
         cdef int64_t[:, ::1] out = found
         if ranked:
-            for i in range(out.shape[0]):
-                for j in range(self.probes[i].count, self.count):
-                    self.probes[i].keys[j] = UINT64_MAX
-            self.key_array[:, :self.count].sort()
+            self.sort()
         with nogil:
             for i in range(out.shape[0]):
                 for j in range(self.probes[i].count):
@@ -312,31 +338,42 @@ cdef class Scan:
             high += self.floats[32 * j + 16 + (code[LK_BLOCK * j] >> 4)]
         return lk_finish(&self.run, probe, slot, low + high)
 
-    def best(self, double[:, ::1] scores, int64_t[:, ::1] rows) -> None:
-        """Write each query's best slots in order, as the float tables score them."""
-        cdef int64_t k = scores.shape[1], query, j, slot, which, current
-        cdef Neighbor* heap = <Neighbor*>self.arena.take(k * sizeof(Neighbor))
+    cdef void refine(self, int64_t query) noexcept nogil:
+        """Score a query's shortlist again, from the float tables."""
         cdef lk_probe exact = lk_probe(NULL, 0, 1, 0, 0, NULL, 0, 0)
-        cdef float score
+        cdef uint64_t* keys = self.probes[query].keys
+        cdef int64_t j, slot, which, tabulated = -1
+        cdef int64_t[16] known  # Which lists' bases are at hand.
+        cdef float[16] bases
+        memset(known, -1, sizeof(known))
+        for j in range(self.probes[query].count):
+            slot = <uint32_t>keys[j]
+            which = self.owners[slot // LK_BLOCK] if self.has_ids else 0
+            if tabulated < 0 or (self.is_local and which != tabulated):
+                self.tabulate(query, which, self.floats)
+                tabulated = which
+            if known[which & 15] != which:
+                known[which & 15], bases[which & 15] = which, self.base(query, which)
+            exact.base = bases[which & 15]
+            keys[j] = lk_key(self.rescore(slot, &exact), slot)
+
+    def best(self, double[:, ::1] scores, int64_t[:, ::1] rows) -> None:
+        """Write each query's best rows in order, as the float tables score them."""
+        cdef int64_t i, j
         with nogil:
-            for query in range(scores.shape[0]):
-                heap_clear(heap, k)
-                current = -1
-                if query + 1 < scores.shape[0]:
-                    self.prefetch(self.probes + query + 1)
-                for j in range(self.probes[query].count):
-                    slot = <uint32_t>self.probes[query].keys[j]
-                    which = self.owners[slot // LK_BLOCK] if self.has_ids else 0
-                    if self.is_narrow and which != current:
-                        if self.is_local or current < 0:
-                            self.tabulate(query, which, self.floats)
-                        exact.base, current = self.base(query, which), which
-                    if self.is_narrow:
-                        score = self.rescore(slot, &exact)
-                    else:
-                        score = lk_score(self.probes[query].keys[j])
-                    heap_offer(heap, k, score, self.row(slot))
-                heap_write(heap, k, &scores[query, 0], &rows[query, 0])
+            for i in range(scores.shape[0]):
+                if self.is_narrow:
+                    if i + 1 < scores.shape[0]:
+                        self.prefetch(self.probes + i + 1)
+                    self.refine(i)
+        self.sort()
+        with nogil:
+            for i in range(scores.shape[0]):
+                for j in range(scores.shape[1]):
+                    scores[i, j], rows[i, j] = INFINITY, -1
+                    if j < self.probes[i].count:
+                        scores[i, j] = lk_score(self.probes[i].keys[j])
+                        rows[i, j] = self.row(<uint32_t>self.probes[i].keys[j])
 
     cdef inline void prefetch(self, lk_probe* probe) noexcept nogil:
         cdef int64_t j, line, slot

@@ -15,7 +15,7 @@ from ._docs import fill_docstring
 from ._space import principal_basis, query_basis, random_rotation
 from ._training import Model, by_slices, has_settled, learn_product, lloyd, move_to_means
 
-N_LLOYD_ROUNDS = 15
+N_LLOYD_ROUNDS = 7
 _N_TRIAL_ROUNDS = 12
 
 
@@ -27,7 +27,7 @@ class VectorQuantizer(Quantizer):
     ----------
     n_bits : int, default=8
         The bits of the index, from 1 to 16: there are ``2**n_bits`` centroids.
-    max_iter : int, default=15
+    max_iter : int, default=7
         The most rounds of Lloyd's algorithm.
     {max_samples}
     {random_state}
@@ -75,7 +75,7 @@ class ProductQuantizer(Quantizer):
     {n_bits}
     rotate : bool, default=False
         Whether to rotate at random first, which evens out the subspaces' variances.
-    max_iter : int, default=15
+    max_iter : int, default=7
         The most rounds of Lloyd's algorithm.
     {max_samples}
     {random_state}
@@ -223,7 +223,7 @@ def _rotate_by_turns(
     while True:
         turned = rotated(vectors, rotation, workers)
         codes = books.nearest(turned, workers)
-        loss, moved = move_to_means(books, turned, codes, workers)
+        loss, moved = move_to_means(books, turned, codes, 1, workers)
         if losses and loss > losses[-1]:  # By rounding alone.
             return best
         losses.append(loss)

@@ -19,6 +19,9 @@ from ._loops import pull
 _SLICE_ROWS = 4096  # Sums go slice by slice, so that threads cannot change them.
 _TOLERANCE = 1e-4
 _N_GRADIENT_STEPS = 6
+# Words go on past their means, as they tend to move the same way again. Any stride under
+# 2 lowers the loss, and this one about halves the rounds.
+STRIDE = 1.7
 
 
 class Model(NamedTuple):
@@ -74,12 +77,16 @@ def word_counts(
 
 
 def move_to_means(
-    books: Codebooks, vectors: np.ndarray, codes: np.ndarray, workers: Workers
+    books: Codebooks,
+    vectors: np.ndarray,
+    codes: np.ndarray,
+    stride: float,
+    workers: Workers,
 ) -> tuple[float, Codebooks]:
-    """The loss as it is, and product codebooks whose words are their rows' means."""
+    """The loss as it is, and product words moved ``stride`` times as far as their means."""
     loss, pulls = Loss(vectors)(books, codes, workers)
     counts = word_counts(books, codes)
-    moved = replace(books, words=books.words + pulls / np.maximum(counts, 1))
+    moved = replace(books, words=books.words + stride * pulls / np.maximum(counts, 1))
     is_idle = counts[:, books.starts] == 0
     if loss and is_idle.any():  # Unused words go to the rows that are served worst.
         gaps = np.square(vectors - moved.decode(codes))
@@ -98,15 +105,16 @@ def lloyd(books: Codebooks, vectors: np.ndarray, n_rounds: int, workers: Workers
     """k-means in every subspace at once. Unlike the core's, it assigns exactly."""
     losses: list[float] = []
     best = books
-    for _ in range(n_rounds + 1):
+    while len(losses) <= n_rounds:
         codes = books.nearest(vectors, workers.quiet)
-        loss, moved = move_to_means(books, vectors, codes, workers)
+        stride = STRIDE if len(losses) + 1 < n_rounds else 1
+        loss, moved = move_to_means(books, vectors, codes, stride, workers)
         if losses and loss > losses[-1]:  # By rounding alone.
             break
         losses.append(loss)
         best, books = books, moved
-        if has_settled(losses):
-            break
+        if has_settled(losses):  # End on a round that stops at the means.
+            n_rounds = min(n_rounds, len(losses) + 1)
     return Model(best, losses)
 
 
@@ -121,7 +129,7 @@ def learn_product(
     """Lloyd's algorithm on a shuffled sample, started from its result on a part."""
     books = Codebooks.product(first_words(vectors, n_words), min(n_books, vectors.shape[1]))
     if len(vectors) >= 64 * n_words:
-        books = lloyd(books, vectors[: len(vectors) // 4], n_rounds, workers).books
+        books = lloyd(books, vectors[: len(vectors) // 4], 2 * n_rounds, workers).books
     return lloyd(books, vectors, n_rounds, workers)
 
 
