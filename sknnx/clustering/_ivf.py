@@ -260,7 +260,12 @@ class IVFSearcher(LossySearcher):
             return CodeLists.build(*filing, workers)
         quantizer, per_cluster = self._nested(self.quantizer), self.codebooks != "shared"
         lists, fitted = file_residuals(
-            *filing, quantizer, per_cluster, self._typical_queries, workers
+            *filing,
+            quantizer,
+            per_cluster,
+            self._typical_queries,
+            self._held_out(),
+            workers,
         )
         self.quantizer_ = fitted if per_cluster else fitted[0]
         return lists

@@ -45,11 +45,12 @@ def file_rows(
     metric: str,
     quantizer: Quantizer,
     queries: np.ndarray | None,
+    held_out: np.ndarray,
     workers: Workers,
 ) -> QuantizedLists:
     """Fit the quantizer to the rows, and put their codes in one list."""
     frame = centered_frame(X, metric, workers)
-    quantizer._fit_checked(X, frame, queries)
+    quantizer._fit_checked(X, frame, queries, held_out)
     starts, sizes = np.zeros(1, np.int64), np.array([len(X)], np.int64)
     centers = np.zeros((1, frame.width), np.float32)
     lists = _blank(frame, [quantizer], False, centers, starts, sizes, None, 1)
@@ -64,6 +65,7 @@ def file_residuals(
     quantizer: Quantizer,
     per_cluster: bool,
     queries: np.ndarray | None,
+    held_out: np.ndarray,
     workers: Workers,
 ) -> tuple[QuantizedLists, list[Quantizer]]:
     """File row i of X in each of the lists ``labels[i]``. Also return what was fitted."""
@@ -86,19 +88,19 @@ def file_residuals(
     def fit_list(which: int) -> Quantizer:
         rng = np.random.default_rng([seed, which])
         rows = ids[starts[which] :][: sizes[which]] if sizes[which] else np.zeros(1, int)
-        rows = rng.permutation(rows)[: quantizer._sample_size()]
+        rows = quantizer._sample_from(rows, held_out, rng)
         return fit(rows, centers[np.full(len(rows), which)], rng)
 
     if per_cluster:
-        parts = workers.stage("training", len(centers)).map(
+        quantizers = workers.stage("training", len(centers)).map(
             lambda share: fit_list(share.start), len(centers), 1e7, most=1
         )
-        quantizers, is_local = parts, True
+        is_local = True
     else:
         rng = np.random.default_rng(seed)
-        rows = quantizer._training_rows(X, rng)
-        around = centers[labels[rows, rng.integers(labels.shape[1], size=len(rows))]]
-        quantizers = [fit(rows, around, rng)]
+        rows = quantizer._training_rows(X, held_out, rng)
+        around = centers[labels[rows].ravel()]
+        quantizers = [fit(np.repeat(rows, labels.shape[1]), around, rng)]
         rows = np.arange(0, len(X), len(X) // 1000 + 1)
         around = centers[labels[rows, 0]]
         reach = _GREATEST_REACH[len(quantizers[0]._books.words) <= 16]

@@ -187,6 +187,7 @@ class QuantizedLists:
             # Narrowed tables shuffle near ties, the more if codes are precise or additive.
             d, tables = len(self.frame.offset), self.tables
             is_precise = d < 3 * len(tables.starts) or tables.bounds[-1] > d
+            is_precise |= self.factors is not None
             count += 2 * width + 8 if is_precise else width // 4 + 2
         scores, rows = empty_neighbors(len(Q), width)
         Scan(self, framed.vectors, routes, count).best(scores, rows)

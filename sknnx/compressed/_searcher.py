@@ -122,7 +122,8 @@ class CompressedSearcher(LossySearcher):
         default = ProductQuantizer(-(-X.shape[1] // 2), n_bits=4)
         encoder = self._nested(default if self.encoder is None else self.encoder)
         if is_scannable(encoder):
-            self._codes = file_rows(X, metric, encoder, self._typical_queries, workers)
+            queries, held_out = self._typical_queries, self._held_out()
+            self._codes = file_rows(X, metric, encoder, queries, held_out, workers)
         else:
             self._codes = EncodedRows.build(X, encoder.fit(X), metric, workers)
         self.encoder_ = encoder

@@ -117,11 +117,12 @@ def _learn_stage(
             Codebooks.product(words, 1),
         )
         n_rounds = _N_STAGE_ROUNDS if width <= 64 else _N_STAGE_ROUNDS // 2
-        words = lloyd(books, part, n_rounds, workers).books.words
+        books, losses, _ = lloyd(books, part, n_rounds, workers)
+        words = books.words
     # A word is the mean of few rows. Shrink each axis by half the share that is noise.
     spread = np.square(words).mean(axis=0, dtype=float)
     total = np.einsum("ij,ij->j", coordinates, coordinates, dtype=float) / len(coordinates)
-    noise = (total - spread).clip(0) * n_words / (2 * n_rows)
+    noise = (total - spread).clip(0, losses[-1]) * n_words / (2 * n_rows)
     words *= (1 - noise / np.where(spread > 0, spread, 1)).clip(0)
     return multiply(words, axes.T.copy()) + center
 

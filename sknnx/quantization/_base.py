@@ -237,14 +237,33 @@ class Quantizer(
             return min(max(256 * self._n_words, 2**13), 2**19)
         return check_count("max_samples", self.max_samples, or_auto=True)
 
-    def _training_rows(self, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return np.sort(rng.choice(len(X), min(self._sample_size(), len(X)), replace=False))
+    def _sample_from(
+        self, rows: Any, held_out: np.ndarray | None, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw from some rows, or from that many. A searcher calibrates on ``held_out``."""
+        n = rows if isinstance(rows, int) else len(rows)
+        rows = np.sort(rng.choice(rows, min(self._sample_size(), n), replace=False))
+        if held_out is None:
+            return rows
+        rest = rows[~np.isin(rows, held_out)]
+        return rest if len(rest) >= self._n_words else rows
 
-    def _fit_checked(self, X: np.ndarray, frame: Frame, queries: np.ndarray | None) -> Self:
+    def _training_rows(
+        self, X: np.ndarray, held_out: np.ndarray | None, rng: np.random.Generator
+    ) -> np.ndarray:
+        return self._sample_from(len(X), held_out, rng)
+
+    def _fit_checked(
+        self,
+        X: np.ndarray,
+        frame: Frame,
+        queries: np.ndarray | None,
+        held_out: np.ndarray | None = None,
+    ) -> Self:
         """Fit on validated rows as a frame sees them: for cosine, as unit vectors."""
         self._check_parameters()
         rng = np.random.default_rng(draw_seed(self.random_state))
-        vectors = unpadded(frame, frame.rows(X, self._training_rows(X, rng)))
+        vectors = unpadded(frame, frame.rows(X, self._training_rows(X, held_out, rng)))
         origin = -frame.offset * frame.scale
         return self._fit_framed(vectors, origin, frame, queries, rng)
 

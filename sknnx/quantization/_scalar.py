@@ -51,9 +51,12 @@ class ScalarQuantizer(Quantizer):
         if not check_real("tail", self.tail, 0) < 0.5:
             raise ParameterError(f"tail must be under 0.5, got {self.tail!r}.")
 
-    def _training_rows(self, X: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _sample_from(self, rows: Any, held_out: Any, rng: Any) -> np.ndarray:
+        return super()._sample_from(rows, None, rng)  # A range flatters no row.
+
+    def _training_rows(self, X: np.ndarray, held_out: Any, rng: Any) -> np.ndarray:
         """The sample, and the rows that hold each feature's extremes."""
-        rows, features = super()._training_rows(X, rng), np.arange(X.shape[1])
+        rows, features = super()._training_rows(X, None, rng), np.arange(X.shape[1])
         if self.tail or len(rows) == len(X):
             return rows
 
