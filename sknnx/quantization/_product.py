@@ -12,7 +12,7 @@ from .._core.threads import Workers
 from ._base import Quantizer, Sample, check_flag
 from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
-from ._space import principal_basis, query_basis, random_rotation
+from ._space import aside, principal_basis, query_basis, random_rotation
 from ._training import Model, by_slices, has_settled, learn_product, lloyd, move_to_means
 
 N_LLOYD_ROUNDS = 7
@@ -243,5 +243,5 @@ def _procrustes(
         books.width**2 / 30,
         workers,
     )
-    left, _, right = np.linalg.svd(sum(parts))
+    left, _, right = aside(np.linalg.svd, np.sum(parts, axis=0))
     return np.ascontiguousarray(left @ right, np.float32)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,11 @@ from .._core.frame import Frame, FramedQueries
 from .._core.threads import Workers
 from .._core.vectors import row_norms
 from ._codebooks import Basis, even_bounds
+
+
+def aside(decompose: Callable[[np.ndarray], Any], matrix: np.ndarray) -> Any:
+    """Decompose a large matrix on another thread, so that this one can take Ctrl-C."""
+    return Workers().map(lambda _: decompose(matrix), 1, len(matrix) ** 3 / 100)[0]
 
 
 def centered_frame(X: np.ndarray, metric: str, workers: Workers) -> Frame:
@@ -59,14 +66,14 @@ def query_basis(queries: np.ndarray, n_blocks: int = 1) -> Basis:
     forward, dual = np.zeros((2, d, d), np.float32)
     for first, last in pairwise(even_bounds(d, min(n_blocks, d))):
         block = (slice(first, last),) * 2
-        values, axes = np.linalg.eigh(moments[block])
+        values, axes = aside(np.linalg.eigh, moments[block])
         roots = np.sqrt(values.clip(0) + len(values) / (len(values) + n))
         forward[block], dual[block] = (axes * roots) @ axes.T, (axes / roots) @ axes.T
     return Basis(forward.copy(), dual.copy(), is_orthogonal=False)
 
 
 def random_rotation(d: int, rng: np.random.Generator) -> Basis:
-    rotation, triangle = np.linalg.qr(rng.standard_normal((d, d)))
+    rotation, triangle = aside(np.linalg.qr, rng.standard_normal((d, d)))
     return Basis.of(rotation * np.sign(np.diag(triangle)))
 
 
@@ -74,5 +81,5 @@ def principal_basis(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All principal axes as columns, widest first, and their relative variances."""
     centered = vectors - vectors.mean(axis=0)
     centered /= np.abs(centered).max() or 1
-    variances, axes = np.linalg.eigh((centered.T @ centered).astype(float))
+    variances, axes = aside(np.linalg.eigh, (centered.T @ centered).astype(float))
     return np.ascontiguousarray(axes[:, ::-1], np.float32), variances[::-1]
