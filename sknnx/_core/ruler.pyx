@@ -5,7 +5,7 @@ from the original values. It holds scratch space, so each thread makes its own.
 """
 
 cimport cython
-from libc.math cimport fabs, pow, sqrt
+from libc.math cimport asin, cos, fabs, isfinite, pow, sin, sqrt
 from libc.stdint cimport INT64_MAX, int32_t, int64_t
 
 from sknnx._core.rows cimport Rows
@@ -37,13 +37,21 @@ FORMULAS = {
 
 
 def make_ruler(metric, X, Q) -> Ruler:
-    """A ruler from the rows of Q to those of X: both dense, or both clean CSR."""
+    """A ruler from the rows of Q to those of X: both dense, or both clean CSR.
+
+    A metric that is not compiled needs dense rows, and `Ruler.check` after use.
+    """
     if X.shape[1] != Q.shape[1]:
         raise ValueError(f"Rows of {X.shape[1]} and {Q.shape[1]} features do not match.")
     cdef Ruler ruler
-    ruler = DenseRuler(X, Q) if isinstance(X, np.ndarray) else SparseRuler(X, Q)
+    if metric.is_compiled:
+        ruler = DenseRuler(X, Q) if isinstance(X, np.ndarray) else SparseRuler(X, Q)
+        ruler.formula, ruler.p = FORMULAS[metric.name], metric.p
+    elif metric.name == "haversine":
+        ruler = HaversineRuler(X, Q)
+    else:
+        ruler = CallingRuler(metric, X, Q)
     ruler.kernels = current_kernels()
-    ruler.formula, ruler.p = FORMULAS[metric.name], metric.p
     ruler.n, ruler.d = X.shape
     ruler.n_queries = Q.shape[0]
     return ruler
@@ -55,6 +63,9 @@ cdef class Ruler:
         self.query = <double*>self.arena.take(8 * longest)
         self.scratch = <double*>self.arena.take(8 * longest)
         self.row = self.ahead = self.scratch
+
+    def check(self) -> None:
+        """Raise the error that a measurement met, if one did."""
 
     cdef void aim(self, int64_t query) noexcept nogil:
         """Choose the query to measure from."""
@@ -168,6 +179,65 @@ cdef class DenseRuler(Ruler):
             self.ahead = self.rows.data + row * self.rows.stride
         else:
             self.rows.prefetch(row)
+
+
+@cython.final
+cdef class HaversineRuler(Ruler):
+    """The angle between two (latitude, longitude) pairs, all in radians."""
+
+    cdef Rows rows, queries
+    cdef double query_cosine
+
+    def __init__(self, X, Q):
+        self.rows, self.queries = Rows(X), Rows(Q)
+        Ruler.__init__(self, max(self.rows.d, 2))
+        self.row_bytes = self.rows.n_bytes
+
+    cdef void aim(self, int64_t query) noexcept nogil:
+        self.queries.load(query, self.query)
+        self.query_cosine = cos(self.query[0])
+
+    cdef double distance(self, int64_t row) noexcept nogil:
+        self.rows.load(row, self.scratch)
+        cdef double north = sin(0.5 * (self.query[0] - self.scratch[0]))
+        cdef double east = sin(0.5 * (self.query[1] - self.scratch[1]))
+        cdef double across = self.query_cosine * cos(self.scratch[0]) * east * east
+        return 2 * asin(sqrt(min(max(north * north + across, 0.0), 1.0)))
+
+
+@cython.final
+cdef class CallingRuler(Ruler):
+    """Asks a callable, or SciPy, for each pair. After an error it answers 0."""
+
+    cdef object metric, X, Q, aimed, error
+
+    def __init__(self, metric, X, Q):
+        Ruler.__init__(self, 1)
+        self.metric, self.X, self.Q, self.row_bytes = metric, X, Q, X[:1].nbytes
+
+    def check(self) -> None:
+        if self.error is not None:
+            raise self.error
+
+    cdef void aim(self, int64_t query) noexcept nogil:
+        with gil:
+            self.aimed = self.Q[query:query + 1].astype(float)
+
+    cdef double distance(self, int64_t row) noexcept nogil:
+        with gil:
+            try:
+                if self.error is None:
+                    return self.call(self.X[row:row + 1].astype(float))
+            except BaseException as error:
+                self.error = error
+        return 0
+
+    cdef double call(self, row) except? -1:
+        if self.metric.function is not None:
+            value = self.metric.function(self.aimed[0], row[0], **self.metric.params)
+            if isinstance(value, (float, int, np.number)) and isfinite(value):
+                return value
+        return self.metric.pairwise(self.aimed, row)[0, 0]  # It explains a bad value.
 
 
 @cython.final

@@ -1,0 +1,16 @@
+from numpy import ndarray
+
+from ._layout import Tree
+from ._walk import Walk
+
+class BoxWalk(Walk):
+    def cells(self, queries: slice, out: ndarray) -> None: ...
+
+class DefeatistWalk(BoxWalk):
+    def __init__(
+        self, tree: Tree, X: ndarray, Q: ndarray, images: ndarray, noise: ndarray
+    ) -> None: ...
+
+class BallWalk(Walk): ...
+class ShellWalk(Walk): ...
+class CoverWalk(Walk): ...

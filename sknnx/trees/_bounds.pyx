@@ -1,0 +1,206 @@
+"""How near a query can be to a box, a ball, a shell, or a cover tree's node."""
+
+cimport cython
+from libc.math cimport sqrt
+from libc.stdint cimport int32_t, int64_t
+
+from sknnx._core.ruler cimport Ruler
+from sknnx.trees._walk cimport (
+    PRODUCT,
+    Visit,
+    Walk,
+    beyond,
+    gap_to,
+    push_pair,
+    squared_gap,
+)
+
+import numpy as np
+
+from sknnx._core.ruler import make_ruler
+
+
+cdef class BoxWalk(Walk):
+    """The nearest point of a box is the query, clamped to it."""
+
+    cdef double[:, ::1] clamped
+    cdef Ruler to_clamped
+
+    def __init__(self, tree, X, Q, images, epsilon):
+        Walk.__init__(self, tree, X, Q, images, epsilon)
+        if self.images == NULL:
+            self.clamped = clamped = np.zeros((1, self.width))
+            self.to_clamped = make_ruler(tree.space.geometry, clamped, images)
+
+    def cells(self, slice queries, int32_t[::1] out) -> None:
+        """Write the leaf that each query falls in."""
+        cdef int64_t query, first = queries.start, last = queries.stop
+        with nogil:
+            for query in range(first, last):
+                self.gauge.aim(query)
+                out[query] = self.descend(self.query, 64)
+
+    cdef void aim(self, int64_t query) noexcept nogil:
+        Walk.aim(self, query)
+        if self.images == NULL:
+            self.to_clamped.aim(query)
+
+    @cython.final
+    cdef int64_t descend(self, const double* point, int64_t depth) noexcept nogil:
+        cdef int64_t node = 0
+        cdef const double* cut
+        while depth and self.nodes[node].first_child:
+            cut = self.regions + node * self.n_columns + 2 * self.width
+            node, depth = 2 * node + 1 + (point[<int64_t>cut[0]] > cut[1]), depth - 1
+        return node
+
+    @cython.final
+    cdef inline Visit approach(self, int64_t node) noexcept nogil:
+        cdef const double* lower = self.regions + node * self.n_columns
+        cdef const double* upper = lower + self.width
+        cdef const double* query = self.query
+        cdef double gap = 0
+        cdef int64_t j
+        if self.images == NULL:
+            for j in range(self.width):
+                self.clamped[0, j] = min(max(query[j], lower[j]), upper[j])
+            gap = self.to_clamped.distance(0)
+        else:
+            for j in range(self.width):
+                gap += (query[j] - min(max(query[j], lower[j]), upper[j])) ** 2
+            gap = sqrt(gap)
+        return Visit(gap, gap, node)
+
+    cdef void branch(self, Visit visit) noexcept nogil:
+        push_pair(self, self.approach(2 * visit.node + 1), self.approach(2 * visit.node + 2))
+
+
+@cython.final
+cdef class DefeatistWalk(BoxWalk):
+    """Looks only in the cell of the query, and in those of its perturbed copies.
+
+    A cell is a leaf, or else the deepest node that is sure to hold k rows.
+    """
+
+    cdef const double[:, ::1] noise
+    cdef int64_t* visited
+    cdef double* moved
+
+    def __init__(self, tree, X, Q, images, noise):
+        BoxWalk.__init__(self, tree, X, Q, images, 0)
+        self.noise = noise
+        self.visited = <int64_t*>self.arena.take(8 * (len(noise) + 1))
+        self.moved = <double*>self.arena.take(8 * self.width)
+
+    cdef void run(self) noexcept nogil:
+        cdef int64_t depth = 0, i, j
+        while self.n_rows >> (depth + 1) >= self.k:
+            depth += 1
+        self.visit_cell(self.query, depth, 0)
+        for i in range(self.noise.shape[0]):
+            if self.stop[0]:
+                return
+            for j in range(self.width):  # Move about as far as the k-th neighbour is.
+                self.moved[j] = self.query[j] + self.row_reach * self.noise[i, j]
+            self.visit_cell(self.moved, depth, i + 1)
+
+    cdef void visit_cell(
+        self, const double* point, int64_t depth, int64_t turn
+    ) noexcept nogil:
+        cdef int64_t left = self.descend(point, depth), right = left, i
+        self.visited[turn] = left
+        for i in range(turn):
+            if self.visited[i] == left:
+                return
+        while self.nodes[left].first_child:
+            left, right = 2 * left + 1, 2 * right + 2
+        self.scan(self.nodes[left].first_slot, self.nodes[right].last_slot)
+
+
+@cython.final
+cdef class BallWalk(Walk):
+    """No point of a ball is nearer than its centre less its radius.
+
+    Nor has any a greater inner product than ``<q, centre> + |q| radius``.
+    """
+
+    cdef Ruler to_centers
+
+    def __init__(self, tree, X, Q, images, epsilon):
+        Walk.__init__(self, tree, X, Q, images, epsilon)
+        metric = tree.space.metric if self.link == PRODUCT else tree.space.geometry
+        self.to_centers = make_ruler(metric, tree.regions[:, :self.width], images)
+
+    cdef void aim(self, int64_t query) noexcept nogil:
+        Walk.aim(self, query)
+        self.to_centers.aim(query)
+
+    cdef inline Visit approach(self, int64_t node) noexcept nogil:
+        cdef const double* ball = self.regions + node * self.n_columns
+        cdef double gap, radius = ball[self.width]
+        if self.link == PRODUCT:
+            gap = self.to_centers.distance(node) - self.length * radius * (1 + 1e-10)
+            return Visit(gap, gap, node)
+        if self.images == NULL:
+            gap = self.to_centers.distance(node)
+        else:
+            gap = sqrt(squared_gap(self.query, ball, self.width))
+        return Visit(beyond(gap, radius), gap, node)
+
+    cdef void branch(self, Visit visit) noexcept nogil:
+        push_pair(self, self.approach(2 * visit.node + 1), self.approach(2 * visit.node + 2))
+
+
+cdef inline double to_shell(double gap, const double* shell) noexcept nogil:
+    """From a query at this gap from a pivot, to rows whose gaps lie in a range."""
+    return max(beyond(shell[0], gap), beyond(gap, shell[1]))
+
+
+@cython.final
+cdef class ShellWalk(Walk):
+    """Each half of a node lies in a shell around its vantage point."""
+
+    cdef void branch(self, Visit visit) noexcept nogil:
+        cdef const double* shells = self.regions + visit.node * self.n_columns
+        cdef double gap = gap_to(self, <int64_t>shells[0])
+        cdef double inner = to_shell(gap, shells + 1), outer = to_shell(gap, shells + 3)
+        push_pair(
+            self,
+            Visit(max(inner, visit.bound), inner, 2 * visit.node + 1),
+            Visit(max(outer, visit.bound), outer, 2 * visit.node + 2),
+        )
+
+
+@cython.final
+cdef class CoverWalk(Walk):
+    """A node lies in a ball around its first row, and in a shell around its parent's.
+
+    Its region is the radius and then the shell, which costs no measurement to try.
+    """
+
+    def __init__(self, tree, X, Q, images, epsilon):
+        Walk.__init__(self, tree, X, Q, images, epsilon)
+        self.rows_ascend = True
+
+    cdef void branch(self, Visit visit) noexcept nogil:
+        cdef double gap, bound, own_gap = visit.rank if visit.node else gap_to(self, 0)
+        cdef int64_t child, hole, base = self.n_pending
+        cdef const double* region
+        cdef Visit* stack = self.stack
+        for child in range(
+            self.nodes[visit.node].first_child, self.nodes[visit.node].last_child
+        ):
+            region = self.regions + 3 * child
+            if to_shell(own_gap, region + 1) > self.node_reach or self.stop[0]:
+                continue
+            gap = gap_to(self, self.nodes[child].first_slot)
+            bound = beyond(gap, region[0])
+            if bound > self.node_reach:
+                continue
+            # Only the nearest few need be in order, however many children there are.
+            hole = self.n_pending
+            while hole > max(base, self.n_pending - 32) and stack[hole - 1].rank < gap:
+                stack[hole] = stack[hole - 1]
+                hole -= 1
+            stack[hole] = Visit(bound, gap, child)
+            self.n_pending += 1

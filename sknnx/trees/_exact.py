@@ -1,0 +1,91 @@
+"""What the four exact trees share as estimators: threads, epsilon and radius search."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import ClassVar
+
+import numpy as np
+
+from .._core.machine import require_memory
+from .._core.params import check_count, check_real
+from .._core.threads import Workers
+from .._core.vectors import Neighbors, empty_neighbors
+from ..base import NeighborsSearcher
+from ._layout import Tree
+from ._space import Space
+from ._walk import Walk
+
+
+class _TreeSearcher(NeighborsSearcher):
+    _uses_blas = False
+    _walk: ClassVar[type[Walk]]
+    _lifts: ClassVar[bool] = True  # Whether inner product is reduced to a distance.
+
+    leaf_size: int
+    epsilon: float
+    _tree: Tree
+
+    def _check_parameters(self) -> Workers:
+        check_count("leaf_size", self.leaf_size)
+        check_real("epsilon", self.epsilon, 0)
+        return super()._check_parameters()
+
+    def _space(self, X: np.ndarray) -> Space:
+        return Space.fit(X, self._metric, self._lifts)
+
+    def _start_walk(self, Q: np.ndarray, images: np.ndarray) -> Walk:
+        epsilon = check_real("epsilon", self.epsilon, 0)
+        return self._walk(self._tree, self._X, Q, images, epsilon)
+
+    def _query_order(
+        self, Q: np.ndarray, images: np.ndarray, workers: Workers
+    ) -> np.ndarray:
+        """An order in which successive queries need the same parts of the tree."""
+        return np.arange(len(Q), dtype=np.int32)
+
+    def _query_cost(self, k: int) -> float:
+        """Rough nanoseconds: each feature doubles the rows met, until they all are."""
+        n, width = self._tree.images.shape
+        pair_cost = 4 + width / 2 if self._tree.space.geometry.is_compiled else 1e4
+        return min((k + 8) << min(width, 32), n) * pair_cost + 50 * k
+
+    def _search(self, Q: np.ndarray, k: int, effort: None, workers: Workers) -> Neighbors:
+        images = self._tree.space.queries(Q)
+        order = self._tree.rows if Q is self._X else self._query_order(Q, images, workers)
+        found = empty_neighbors(len(Q), k)
+        # A walk takes the norms of all queries under inner product, so few are started.
+        workers.map(
+            lambda part: self._start_walk(Q, images).nearest(order[part], *found),
+            len(Q),
+            self._query_cost(k),
+            least=len(Q) // 64,
+            most=len(Q) // 16 + 4096,
+        )
+        return found
+
+    def _radius_neighbors(
+        self, Q: np.ndarray, radius: float, skip_self: bool, workers: Workers
+    ) -> Neighbors:
+        images = self._tree.space.queries(Q)
+        distances, indices = np.empty(len(Q), object), np.empty(len(Q), object)
+        n_found = 0
+
+        def gather(part: slice) -> None:
+            nonlocal n_found
+            walk, query = self._walk(self._tree, self._X, Q, images, 0), part.start
+            for ends, gaps, rows in walk.within(part, radius, skip_self):
+                n_found += len(rows)
+                require_memory(
+                    32 * n_found,
+                    f"The neighbours within radius {radius}",
+                    "Lower the radius, or pass fewer queries.",
+                )
+                for first, last in pairwise([0, *ends.tolist()]):
+                    distances[query], indices[query] = gaps[first:last], rows[first:last]
+                    query += 1
+
+        # The radius may take in every row, so only a tiny search runs inline.
+        cost = self._query_cost(1) + self.n_samples_fit_
+        workers.stage("searching", len(Q)).map(gather, len(Q), cost, len(Q) // 64)
+        return distances, indices

@@ -1,0 +1,14 @@
+from collections.abc import Iterator
+
+from numpy import ndarray
+
+from ._layout import Tree
+
+class Walk:
+    def __init__(
+        self, tree: Tree, X: ndarray, Q: ndarray, images: ndarray, epsilon: float
+    ) -> None: ...
+    def nearest(self, queries: ndarray, distances: ndarray, indices: ndarray) -> None: ...
+    def within(
+        self, queries: slice, radius: float, skip_self: bool
+    ) -> Iterator[tuple[ndarray, ndarray, ndarray]]: ...

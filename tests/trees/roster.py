@@ -1,0 +1,10 @@
+from rosters import Entry
+
+from sknnx import trees
+
+ENTRIES = [
+    Entry("kd-tree", trees.KDTreeSearcher(), exact=True),
+    Entry("ball-tree", trees.BallTreeSearcher(), exact=True),
+    Entry("vp-tree", trees.VPTreeSearcher(), exact=True),
+    Entry("cover-tree", trees.CoverTreeSearcher(), exact=True),
+]
