@@ -2,7 +2,15 @@
 
 from ._ball import BallTreeSearcher
 from ._cover import CoverTreeSearcher
+from ._forest import RPForestSearcher, SpillTreeSearcher
 from ._kd import KDTreeSearcher
 from ._vantage import VPTreeSearcher
 
-__all__ = ["BallTreeSearcher", "CoverTreeSearcher", "KDTreeSearcher", "VPTreeSearcher"]
+__all__ = [
+    "BallTreeSearcher",
+    "CoverTreeSearcher",
+    "KDTreeSearcher",
+    "RPForestSearcher",
+    "SpillTreeSearcher",
+    "VPTreeSearcher",
+]

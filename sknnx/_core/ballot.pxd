@@ -1,0 +1,26 @@
+from libc.stdint cimport int32_t, int64_t, uint8_t
+
+from sknnx._core.memory cimport Arena
+from sknnx._core.ruler cimport Ruler
+
+
+cdef struct Bucket:
+    int64_t first, last
+
+
+cdef class Ballot:
+    cdef Arena arena
+    cdef Ruler ruler
+    cdef const uint8_t[::1] stop
+    cdef const int32_t[::1] rows
+    cdef Bucket* buckets
+    cdef int64_t n_buckets, most_buckets
+    cdef uint8_t* votes
+    cdef int32_t* nominees
+    cdef int32_t* elected
+
+    cdef void gather(self, int64_t query) noexcept nogil
+    cdef void add(self, int64_t first, int64_t last) noexcept nogil
+    cdef int64_t count(self, int quorum) noexcept nogil
+    cdef int64_t elect(self, double share, int64_t least) noexcept nogil
+    cdef void clear(self, int64_t n_votes) noexcept nogil

@@ -1,0 +1,135 @@
+"""From overlapping buckets to neighbours, by votes.
+
+A forest or a set of hash tables gives a query many buckets, and each is a vote for its
+rows. A near row gets more votes than a far one, and a vote costs a hundredth of a
+distance, so only the rows with the most are measured.
+"""
+
+from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memset
+
+from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write
+from sknnx._core.simd cimport sk_prefetch
+
+from sknnx._core.threads import stop_flag
+
+cdef int64_t LEAST_ELECTED = 96
+
+
+cdef class Ballot:
+    """A subclass gathers each query's buckets, which are runs of ``rows``."""
+
+    def __init__(self, Ruler ruler, rows, int64_t most_buckets):
+        self.ruler, self.rows, self.most_buckets = ruler, rows, most_buckets
+        self.arena, self.stop = Arena(), stop_flag()
+        self.buckets = <Bucket*>self.arena.take(most_buckets * sizeof(Bucket))
+        self.votes = <uint8_t*>self.arena.take(ruler.n)
+        self.nominees = <int32_t*>self.arena.take(4 * ruler.n + 4)
+        self.elected = <int32_t*>self.arena.take(4 * ruler.n + 4)
+        memset(self.votes, 0, ruler.n)
+
+    def nearest(
+        self, double share, double[:, ::1] distances, int64_t[:, ::1] indices
+    ) -> None:
+        """For each query, measure about as many rows as that share of its votes."""
+        cdef int64_t k = distances.shape[1], query, i, n_elected
+        cdef int64_t ahead = min(max(2048 // self.ruler.row_bytes, 1), 8)
+        cdef Neighbor* heap = <Neighbor*>self.arena.take(k * sizeof(Neighbor))
+        cdef const int32_t* elected = self.elected
+        with nogil:
+            for query in range(self.ruler.n_queries):
+                self.n_buckets = 0
+                self.gather(query)
+                n_elected = self.elect(share, max(LEAST_ELECTED, k + k // 4))
+                self.ruler.aim(query)
+                heap_clear(heap, k)
+                for i in range(n_elected):
+                    if self.stop[0]:
+                        break
+                    if i + ahead < n_elected:
+                        self.ruler.expect(elected[i + ahead])
+                    heap_offer(heap, k, self.ruler.distance(elected[i]), elected[i])
+                heap_write(heap, k, &distances[query, 0], &indices[query, 0])
+                if self.stop[0]:
+                    break
+
+    cdef void gather(self, int64_t query) noexcept nogil:
+        """Add up to `most_buckets` buckets, the most promising first."""
+
+    cdef void add(self, int64_t first, int64_t last) noexcept nogil:
+        self.buckets[self.n_buckets] = Bucket(first, last)
+        self.n_buckets += 1
+
+    cdef int64_t count(self, int quorum) noexcept nogil:
+        """Cast the votes; nominate rows in the order in which they reach the quorum."""
+        cdef const int32_t* rows = &self.rows[0]
+        cdef uint8_t* votes = self.votes
+        cdef int32_t* nominees = self.nominees
+        cdef int64_t i, slot, row, n_nominees = 0
+        cdef Bucket bucket
+        cdef int had
+        for i in range(self.n_buckets):
+            bucket = self.buckets[min(i + 4, self.n_buckets - 1)]
+            for slot in range(bucket.first, min(bucket.last + 15, bucket.first + 128), 16):
+                sk_prefetch(rows + slot)
+            bucket = self.buckets[i]
+            for slot in range(bucket.first, bucket.last):
+                row = rows[slot]
+                had = votes[row]
+                votes[row] = had + (had < 255)
+                nominees[n_nominees] = row
+                n_nominees += had == quorum - 1
+        return n_nominees
+
+    cdef int64_t elect(self, double share, int64_t least) noexcept nogil:
+        """List the rows with the most votes; return how many."""
+        cdef int64_t i, slot, n_votes = 0, n_elected = 0, n_tied
+        cdef uint8_t* votes = self.votes
+        cdef int32_t* elected = self.elected
+        cdef int32_t row
+        cdef int32_t[256] tally
+        for i in range(self.n_buckets):
+            n_votes += self.buckets[i].last - self.buckets[i].first
+        cdef int64_t n_seats = max(<int64_t>(share * n_votes), least)
+        cdef int64_t n_nominees = self.count(2)
+        if n_nominees == 0:  # Votes tell nothing apart.
+            n_seats = n_votes
+        if n_nominees <= n_seats:
+            for i in range(n_nominees):
+                elected[i] = self.nominees[i]
+            n_elected = n_nominees
+            for i in range(self.n_buckets):
+                if n_elected >= n_seats:
+                    break
+                for slot in range(self.buckets[i].first, self.buckets[i].last):
+                    elected[n_elected] = self.rows[slot]
+                    n_elected += votes[self.rows[slot]] == 1
+            self.clear(n_votes)
+            return n_elected
+
+        memset(tally, 0, sizeof(tally))
+        for i in range(n_nominees):
+            tally[votes[self.nominees[i]]] += 1
+        cdef int bar = 255
+        n_tied = n_seats
+        while tally[bar] < n_tied:
+            n_tied, bar = n_tied - tally[bar], bar - 1
+        if n_tied == n_seats:  # None has more votes than these: the query's copy may be one.
+            n_tied = tally[bar]
+        for i in range(n_nominees):
+            row = elected[n_elected] = self.nominees[i]
+            n_tied -= votes[row] == bar
+            n_elected += (votes[row] > bar) | ((votes[row] == bar) & (n_tied >= 0))
+        self.clear(n_votes)
+        return n_elected
+
+    cdef void clear(self, int64_t n_votes) noexcept nogil:
+        cdef const int32_t* rows = &self.rows[0]
+        cdef uint8_t* votes = self.votes
+        cdef int64_t i, slot
+        if 48 * n_votes > self.ruler.n:
+            memset(votes, 0, self.ruler.n)
+            return
+        for i in range(self.n_buckets):
+            for slot in range(self.buckets[i].first, self.buckets[i].last):
+                votes[rows[slot]] = 0

@@ -1,0 +1,14 @@
+from numpy import ndarray
+
+from .._core.ballot import Ballot
+from .._core.ruler import Ruler
+from ._tables import Tables
+
+def assign_buckets(hashes: ndarray, n_buckets: int, buckets: ndarray) -> None: ...
+def file_rows(buckets: ndarray, starts: ndarray, rows: ndarray) -> None: ...
+
+class Prober(Ballot):
+    def __init__(
+        self, tables: Tables, ruler: Ruler, values: ndarray, costs: ndarray, n_buckets: int
+    ) -> None: ...
+    def locate(self, reach: float, budget: int, found: ndarray) -> None: ...

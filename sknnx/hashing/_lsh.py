@@ -1,0 +1,179 @@
+"""Locality-sensitive hashing as a searcher: tables, multi-probe and votes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._core.ballot import Ballot
+from .._core.embedding import Embedding
+from .._core.frame import FRAME_METRICS
+from .._core.params import check_count, is_auto, keep_parameters
+from .._core.ruler import Ruler
+from .._core.threads import Workers
+from .._core.vectors import Matrix
+from ..base._docs import fill_docstring
+from ..base._voting import _VotingSearcher
+from ..reductions import InnerProductToEuclidean
+from ._buckets import Prober
+from ._family import HashFamily
+from ._tables import FAMILIES, Tables, choose_family
+
+_MOST_HASHES = 64
+_N_TRIAL_TABLES = 4
+
+
+@fill_docstring
+class LSHSearcher(_VotingSearcher):
+    """Multi-probe locality-sensitive hashing, on dense or sparse rows.
+
+    Each table files the rows by several hashes at once. A query opens its own bucket in
+    each table, and then those that it most nearly fell in.
+
+    Parameters
+    ----------
+    {n_neighbors}
+    family : hash family or "auto", default="auto"
+        "auto" is `PStableHash` for Euclidean and Manhattan distance, `HyperplaneHash` for
+        cosine and inner product, `BitSamplingHash` for Hamming distance and `MinHash` for
+        Jaccard distance. The angular families also serve Euclidean distance, and see
+        dense rows from their centre. The searcher sets a clone's ``n_hashes`` and seed.
+    n_tables : int, default=32
+        More tables answer sooner. Each takes 8 bytes a row.
+    n_hashes : int or "auto", default="auto"
+        The hashes in a table's key. "auto" adds them until a usual row shares its bucket
+        with about the cube root of the number of rows.
+    n_probes : int or "auto", default="auto"
+        The buckets that a query opens, over all tables; ``n_tables`` is classic LSH.
+        "auto" is the least that meets ``target_recall``. It can be changed after `fit`.
+    candidate_share : float or "auto", default="auto"
+        Each bucket votes for its rows, and the rows with the most votes are measured: as
+        many as this share of the votes. 1 measures every row in the buckets.
+    {metric}
+    {output}
+    {target_recall}
+    {random_state}
+    {running}
+
+    Attributes
+    ----------
+    family_ : hash family
+        The fitted family, with the hashes of all tables.
+    n_hashes_ : int
+        The hashes in a table's key.
+    n_probes_ : int
+        The buckets that a query for ``n_neighbors`` opens.
+    candidate_share_ : float
+        The share in use.
+    {estimated_recall}
+    {fitted}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sknnx.hashing import LSHSearcher
+    >>> X = load_digits().data
+    >>> LSHSearcher(10, random_state=0).fit(X[1::2]).score(X[::2]) > 0.94
+    True
+    """
+
+    _metrics = tuple(FAMILIES)
+    _takes_sparse = True
+    _effort_name = "n_probes"
+
+    family: HashFamily | str
+    n_tables: int
+    n_hashes: int | str
+
+    def __init__(
+        self,
+        n_neighbors: int = 5,
+        *,
+        family: HashFamily | str = "auto",
+        n_tables: int = 32,
+        n_hashes: int | str = "auto",
+        n_probes: int | str = "auto",
+        candidate_share: float | str = "auto",
+        metric: Any = "euclidean",
+        p: float = 2,
+        metric_params: dict[str, Any] | None = None,
+        mode: str = "distance",
+        radius: float = 1.0,
+        target_recall: float = 0.95,
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+        verbose: bool = False,
+    ):
+        keep_parameters(self, locals())
+
+    @property
+    def n_probes_(self) -> int:
+        return int(self._effort(self.n_neighbors))
+
+    def _max_effort(self) -> int:
+        # A probe costs about what a distance does, so more than this would be waste.
+        n_tables, n = self._tables.rows.shape
+        return n_tables + n
+
+    def _build(self, X: Matrix) -> None:
+        n, metric, workers = X.shape[0], self._metric.name, self._workers()
+        n_tables = check_count("n_tables", self.n_tables)
+        Tables.require_room(n_tables, n, "Lower n_tables.")
+        self.candidate_share_ = self._choose_share(n_tables)
+        also = ("cosine", "euclidean") if metric in FRAME_METRICS else ()
+        family = choose_family(self.family, metric, also)
+        self._reduction = self._choose_reduction(X, family, workers.quiet)
+        rng, bucket_size = self._rng(), max(n ** (1 / 3), 4)
+        rows = rng.choice(n, min(n, max(int(4 * n / bucket_size), 1000)), replace=False)
+        sample = self._row_images(X[np.sort(rows)])
+        family.set_params(n_hashes=1, random_state=self._seed).fit(sample)
+        if is_auto(self.n_hashes):
+            self.n_hashes_ = _count_hashes(family, sample, bucket_size * len(rows) / n, rng)
+        else:
+            self.n_hashes_ = check_count("n_hashes", self.n_hashes, or_auto=True)
+        self.family_ = family._redrawn(n_tables * self.n_hashes_, rng)
+        self._tables = Tables.build(X, self.family_, n_tables, workers, self._row_images)
+
+    def _choose_reduction(
+        self, X: Matrix, family: HashFamily, workers: Workers
+    ) -> Embedding | InnerProductToEuclidean | None:
+        """What takes rows to where the family's distance ranks them as the metric does."""
+        metric = self._metric.name
+        if family._metric_name != "cosine" and metric not in ("cosine", "inner_product"):
+            return None
+        if not sp.issparse(X):
+            return Embedding.fit(X, metric, workers)
+        return InnerProductToEuclidean().fit(X) if metric == "inner_product" else None
+
+    def _row_images(self, X: Matrix) -> Matrix:
+        if isinstance(self._reduction, Embedding):
+            return self._reduction.rows(X)
+        return X if self._reduction is None else sp.csr_array(self._reduction._map_rows(X))
+
+    def _query_images(self, Q: Matrix) -> Matrix:
+        if isinstance(self._reduction, Embedding):
+            return self._reduction.queries(Q)
+        return Q if self._reduction is None else self._reduction._map_queries(Q)
+
+    def _ballot(self, ruler: Ruler, Q: Matrix, n_buckets: int) -> Ballot:
+        values, costs = self.family_._choices(self._query_images(Q))
+        return Prober(self._tables, ruler, values, costs, n_buckets)
+
+
+def _count_hashes(
+    family: HashFamily, sample: Matrix, n_companions: float, rng: np.random.Generator
+) -> int:
+    """The hashes after which the median row of the sample shares a key with so few."""
+    n, step = sample.shape[0], 4
+    keys = rng.integers(2**62, size=(_N_TRIAL_TABLES, 1))  # No two tables share a key.
+    for n_hashes in range(_MOST_HASHES):
+        if n_hashes % step == 0:
+            hashes = family._redrawn(step * len(keys), rng).transform(sample)
+            hashes = np.asarray(hashes).T.reshape(step, len(keys), n)
+        keys = (keys + hashes[n_hashes % step]) * (2 * rng.integers(2**62) + 1)
+        sizes = np.unique(keys, return_counts=True)[1]
+        if np.median(np.repeat(sizes, sizes)) - 1 <= n_companions:
+            break
+    return n_hashes + 1

@@ -1,0 +1,6 @@
+from numpy import ndarray
+
+def nearest_vertices(rotated: ndarray, n_choices: int) -> tuple[ndarray, ndarray]: ...
+def first_members(
+    starts: ndarray, columns: ndarray, salts: ndarray, n_choices: int
+) -> tuple[ndarray, ndarray]: ...

@@ -1,0 +1,95 @@
+"""Hash families that look at coordinates: for Hamming and Jaccard distance."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._core.vectors import Matrix
+from ._family import Choices, HashFamily, flip_choices
+from ._ranking import first_members
+
+
+class BitSamplingHash(HashFamily):
+    """For Hamming distance: each hash is one feature, drawn at random.
+
+    Rows at a Hamming distance h, the share of features that differ, collide with
+    probability ``1 - h``. A value that is not a whole number is hashed as its bits.
+
+    Parameters
+    ----------
+    n_hashes : int, default=16
+        The number of hash functions.
+    random_state : int, RandomState, Generator or None, default=None
+        Fixes the functions.
+
+    Attributes
+    ----------
+    features_ : ndarray of shape (n_hashes,)
+        The feature that each function reads.
+
+    Examples
+    --------
+    >>> from sknnx.hashing import BitSamplingHash
+    >>> BitSamplingHash(3).fit_transform([[0, 0], [1, 1]]).tolist()
+    [[0, 0, 0], [1, 1, 1]]
+    """
+
+    _metric_name = "hamming"
+
+    def _draw(self, rng: np.random.Generator) -> None:
+        self.features_ = rng.integers(self.n_features_in_, size=self.n_hashes)
+
+    def _hash(self, X: Matrix) -> np.ndarray:
+        picked = X[:, self.features_]
+        values = np.ascontiguousarray(picked.toarray() if sp.issparse(X) else picked, float)
+        whole = values.clip(-(2**53), 2**53).astype(np.int64)
+        return np.where(whole == values, whole, values.view(np.int64))
+
+    def _choices(self, X: Matrix) -> Choices:
+        values = self._hash(X)
+        return flip_choices(values, (values == 0).astype(np.int64), 1)
+
+    def _collision_probability(self, distances: np.ndarray) -> np.ndarray:
+        return 1 - distances
+
+
+class MinHash(HashFamily):
+    """For Jaccard distance: each hash is a row's first feature in a random order.
+
+    A row is the set of its non-zero features, and an empty one hashes to -1. Rows at a
+    Jaccard distance j collide with probability ``1 - j``. The cost grows with the
+    non-zeros, not with the features.
+
+    Parameters
+    ----------
+    n_hashes : int, default=16
+        The number of hash functions.
+    random_state : int, RandomState, Generator or None, default=None
+        Fixes the functions.
+
+    Examples
+    --------
+    >>> from sknnx.hashing import MinHash
+    >>> MinHash(2).fit_transform([[0, 0, 7], [0, 0, 0]]).tolist()
+    [[2, 2], [-1, -1]]
+    """
+
+    _metric_name = "jaccard"
+
+    def _draw(self, rng: np.random.Generator) -> None:
+        self._salts = rng.integers(2**64, size=self.n_hashes, dtype=np.uint64)
+
+    def _first_members(self, X: Matrix, n_choices: int) -> Choices:
+        sets = sp.csr_array(X != 0)
+        starts, columns = sets.indptr.astype(np.int64), sets.indices.astype(np.int64)
+        return first_members(starts, columns, self._salts, n_choices)
+
+    def _hash(self, X: Matrix) -> np.ndarray:
+        return self._first_members(X, 1)[0][..., 0]
+
+    def _choices(self, X: Matrix) -> Choices:
+        return self._first_members(X, 4)
+
+    def _collision_probability(self, distances: np.ndarray) -> np.ndarray:
+        return 1 - distances

@@ -1,0 +1,225 @@
+"""Randomised trees: the random-projection forest and the spill tree."""
+
+from __future__ import annotations
+
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from .._core.ballot import Ballot
+from .._core.frame import FRAME_METRICS
+from .._core.inputs import MAX_ROWS
+from .._core.machine import require_memory
+from .._core.params import (
+    ParameterError,
+    check_choice,
+    check_count,
+    check_real,
+    is_auto,
+    keep_parameters,
+)
+from .._core.ruler import Ruler
+from ..base._docs import fill_docstring
+from ..base._voting import _VotingSearcher
+from ._descent import Descent
+from ._grove import DIRECTIONS, Grove, Plan
+
+
+class _GroveSearcher(_VotingSearcher):
+    _metrics = FRAME_METRICS
+    _effort_name = "n_leaves"
+
+    n_trees: int
+    leaf_size: int | str
+    directions: str
+
+    @property
+    def n_leaves_(self) -> int:
+        return int(self._effort(self.n_neighbors))
+
+    def _max_effort(self) -> int:
+        return self._grove.n_leaves
+
+    def _grow(self, X: np.ndarray, overlap: float | None, remedy: str) -> None:
+        n, d = X.shape
+        n_trees = check_count("n_trees", self.n_trees)
+        directions = check_choice("directions", self.directions, DIRECTIONS)
+        if is_auto(self.leaf_size):
+            self.leaf_size_ = max(round(sqrt(n)), 16)
+        else:
+            self.leaf_size_ = check_count("leaf_size", self.leaf_size, or_auto=True)
+        self.candidate_share_ = self._choose_share(n_trees)
+        plan = Plan.draw_up(n, directions, self.leaf_size_, overlap)
+        what = f"{n_trees:,} x {plan.n_slots:,} rows in leaves"
+        require_memory(2 * n_trees * plan.n_bytes(d) + 4 * X.size, what, remedy)
+        if max(plan.n_slots, 2 * plan.most_leaves) > MAX_ROWS:
+            raise ValueError(f"{what} is past the limit of {MAX_ROWS:,} a tree. {remedy}")
+        self._grove = Grove.grow(
+            X, self._metric.name, plan, n_trees, self._held_out(), self._rng(), self._workers()
+        )
+
+    def _ballot(self, ruler: Ruler, Q: np.ndarray, n_buckets: int) -> Ballot:
+        return Descent(self._grove, ruler, self._grove.queries(Q), n_buckets)
+
+
+@fill_docstring
+class RPForestSearcher(_GroveSearcher):
+    """A forest of randomised partition trees.
+
+    Each node projects its rows on a direction, and cuts them at a fractile drawn from
+    [1/4, 3/4]. A query takes its own leaf in each tree, and then the leaves that lie
+    behind the nearest planes. Inner product is reduced to Euclidean distance.
+
+    Parameters
+    ----------
+    {n_neighbors}
+    n_trees : int, default=32
+        More trees answer sooner, and take longer to fit and more memory.
+    leaf_size : int or "auto", default="auto"
+        The most rows in a leaf. "auto" is the square root of the number of rows.
+    directions : str, default="principal"
+        "principal" is the leading axis of a sample of the node's rows, and "max_margin"
+        turns that to part the sample most widely. Three ignore the data and take little
+        memory: "dense" is uniform on the sphere, "sparse" has about sqrt(d) features,
+        and "rotated" rotates the rows once and then cuts along random axes.
+    n_leaves : int or "auto", default="auto"
+        The leaves that a query opens, over all trees; ``n_trees`` is defeatist search.
+        "auto" is the least that meets ``target_recall``. It can be changed after `fit`.
+    candidate_share : float or "auto", default="auto"
+        Each leaf votes for its rows, and the rows with the most votes are measured: as
+        many as this share of the votes. 1 measures every row in the leaves.
+    {metric}
+    {output}
+    {target_recall}
+    {random_state}
+    {running}
+
+    Attributes
+    ----------
+    n_leaves_ : int
+        The leaves that a query for ``n_neighbors`` opens.
+    leaf_size_ : int
+        The most rows in a leaf.
+    candidate_share_ : float
+        The share in use.
+    {estimated_recall}
+    {fitted}
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sknnx.trees import RPForestSearcher
+    >>> X = load_digits().data
+    >>> RPForestSearcher(10, random_state=0).fit(X[1::2]).score(X[::2]) > 0.94
+    True
+    """
+
+    def __init__(
+        self,
+        n_neighbors: int = 5,
+        *,
+        n_trees: int = 32,
+        leaf_size: int | str = "auto",
+        directions: str = "principal",
+        n_leaves: int | str = "auto",
+        candidate_share: float | str = "auto",
+        metric: Any = "euclidean",
+        p: float = 2,
+        metric_params: dict[str, Any] | None = None,
+        mode: str = "distance",
+        radius: float = 1.0,
+        target_recall: float = 0.95,
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+        verbose: bool = False,
+    ):
+        keep_parameters(self, locals())
+
+    def _build(self, X: np.ndarray) -> None:
+        self._grow(X, None, "Lower n_trees, or raise leaf_size.")
+
+
+@fill_docstring
+class SpillTreeSearcher(_GroveSearcher):
+    """Trees cut at the median, with the rows near each cut on both of its sides.
+
+    A tree on m rows holds about ``m ** (1 / (1 - log2(1 + 2 overlap)))`` of them.
+    `fit` works out the exact number first, and refuses what will not fit.
+
+    Parameters
+    ----------
+    {n_neighbors}
+    overlap : float, default=0.05
+        The book's alpha, from 0 to under 0.5: each child gets ``0.5 + overlap`` of a
+        node's rows.
+    n_trees : int, default=8
+        The number of trees.
+    leaf_size : int or "auto", default="auto"
+        The most rows in a leaf. "auto" is the square root of the number of rows.
+    directions : str, default="principal"
+        As in `RPForestSearcher`. The book's failure bound is for "dense".
+    n_leaves : int or "auto", default="auto"
+        The leaves that a query opens, over all trees; ``n_trees`` is defeatist search.
+        "auto" is the least that meets ``target_recall``. It can be changed after `fit`.
+    candidate_share : float or "auto", default="auto"
+        Each leaf votes for its rows, and the rows with the most votes are measured: as
+        many as this share of the votes. 1 measures every row in the leaves.
+    {metric}
+    {output}
+    {target_recall}
+    {random_state}
+    {running}
+
+    Attributes
+    ----------
+    n_leaves_ : int
+        The leaves that a query for ``n_neighbors`` opens.
+    leaf_size_ : int
+        The most rows in a leaf.
+    candidate_share_ : float
+        The share in use.
+    n_copies_ : float
+        How many times a tree holds each row, on average.
+    {estimated_recall}
+    {fitted}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sknnx.trees import SpillTreeSearcher
+    >>> X = np.random.default_rng(0).normal(size=(1000, 4))
+    >>> SpillTreeSearcher(overlap=0.1, leaf_size=400, n_leaves=8).fit(X).n_copies_
+    1.44
+    """
+
+    overlap: float
+
+    def __init__(
+        self,
+        n_neighbors: int = 5,
+        *,
+        overlap: float = 0.05,
+        n_trees: int = 8,
+        leaf_size: int | str = "auto",
+        directions: str = "principal",
+        n_leaves: int | str = "auto",
+        candidate_share: float | str = "auto",
+        metric: Any = "euclidean",
+        p: float = 2,
+        metric_params: dict[str, Any] | None = None,
+        mode: str = "distance",
+        radius: float = 1.0,
+        target_recall: float = 0.95,
+        random_state: Any = None,
+        n_jobs: int | None = -1,
+        verbose: bool = False,
+    ):
+        keep_parameters(self, locals())
+
+    def _build(self, X: np.ndarray) -> None:
+        overlap = check_real("overlap", self.overlap, 0)
+        if overlap >= 0.5:
+            raise ParameterError(f"overlap must be under 0.5, got {self.overlap!r}.")
+        self._grow(X, overlap, "Lower overlap or n_trees, or raise leaf_size.")
+        self.n_copies_ = self._grove.plan.n_slots / len(X)

@@ -1,0 +1,5 @@
+from rosters import Entry
+
+from sknnx.hashing import LSHSearcher
+
+ENTRIES = [Entry("lsh", LSHSearcher(n_tables=12))]
