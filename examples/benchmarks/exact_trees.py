@@ -1,6 +1,6 @@
 """The exact trees against their peers on cities: build, and 10 neighbours of every point.
 
-    python examples/benchmarks/exact_trees.py [kd] [euclidean] [haversine] [--rounds N]
+python examples/benchmarks/exact_trees.py [kd] [euclidean] [haversine] [--rounds N]
 """
 
 from __future__ import annotations

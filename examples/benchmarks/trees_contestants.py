@@ -50,7 +50,9 @@ class Annoy(Peer):
 
     def search(self, Q: np.ndarray, setting: int) -> np.ndarray:
         def answer(part: np.ndarray) -> list[list[int]]:
-            found = (self.index.get_nns_by_vector(q, self.k, setting) for q in part.tolist())
+            found = (
+                self.index.get_nns_by_vector(q, self.k, setting) for q in part.tolist()
+            )
             return [(row + [-1] * self.k)[: self.k] for row in found]
 
         # It has no batch query, but releases the GIL.

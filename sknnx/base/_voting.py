@@ -38,7 +38,7 @@ class _VotingSearcher(ApproximateSearcher):
         if not is_auto(self.candidate_share):
             return check_share("candidate_share", self.candidate_share)
         row_length = self._X.size / self._X.shape[0]
-        return max(6 / (100 + row_length), n_voters**-1.5)
+        return max(14 / (800 + row_length), n_voters**-1.5)
 
     def _held_out(self) -> np.ndarray:
         rows = super()._held_out()

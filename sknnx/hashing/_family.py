@@ -97,7 +97,9 @@ class HashFamily(
         check_is_fitted(self)
         X = check_rows(self, X, reset=False, workers=Workers())
         shape = (X.shape[0], self._n_features_out)
-        require_memory(8 * shape[0] * shape[1], "These hashes", "Pass fewer rows at a time.")
+        require_memory(
+            8 * shape[0] * shape[1], "These hashes", "Pass fewer rows at a time."
+        )
         hashes = np.empty(shape, np.int64)
 
         def fill(part: slice) -> None:

@@ -238,7 +238,11 @@ class PointLocator(_Locator):
         self._file(workers)
 
     def _locate(self, Q: Matrix, workers: Workers) -> np.ndarray:
-        found, family, n_tables = np.empty(Q.shape[0], np.int64), self.family_, self.n_tables_
+        found, family, n_tables = (
+            np.empty(Q.shape[0], np.int64),
+            self.family_,
+            self.n_tables_,
+        )
 
         def solve(part: slice) -> None:
             queries = Q[part]
@@ -335,10 +339,14 @@ class RadiusLadder(_Locator):
         ceiling = choose_family(self.family, self._metric.name)._largest_distance / step
         lowest, highest = min(lowest, ceiling), min(highest, ceiling)
         n_rungs = max(ceil(log(highest / lowest) / np.log1p(self.epsilon)), 0) + 1
-        require_memory(12 * n_rungs * (X.shape[0] + 256), f"{n_rungs:,} rungs", "Raise epsilon.")
+        require_memory(
+            12 * n_rungs * (X.shape[0] + 256), f"{n_rungs:,} rungs", "Raise epsilon."
+        )
         self.radii_ = np.minimum(lowest * step ** np.arange(n_rungs), ceiling)
         shared = {k: v for k, v in self.get_params(False).items() if "radius" not in k}
-        seeds = np.random.default_rng(draw_seed(self.random_state)).integers(2**31, size=n_rungs)
+        seeds = np.random.default_rng(draw_seed(self.random_state)).integers(
+            2**31, size=n_rungs
+        )
         self.locators_ = []
         for radius, seed in zip(self.radii_.tolist(), seeds.tolist(), strict=True):
             rung = PointLocator(radius, **shared | {"random_state": seed})
@@ -360,5 +368,8 @@ class RadiusLadder(_Locator):
                 rows = self.locators_[middle]._locate(Q[queries], workers)
                 is_yes = rows >= 0
                 found[queries[is_yes]] = rows[is_yes]
-                pending += [(queries[is_yes], low, middle), (queries[~is_yes], middle + 1, high)]
+                pending += [
+                    (queries[is_yes], low, middle),
+                    (queries[~is_yes], middle + 1, high),
+                ]
         return found

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ class LSHSearcher(_VotingSearcher):
         More tables answer sooner. Each takes 8 bytes a row.
     n_hashes : int or "auto", default="auto"
         The hashes in a table's key. "auto" adds them until a usual row shares its bucket
-        with about the cube root of the number of rows.
+        with a third of the square root of the number of rows.
     n_probes : int or "auto", default="auto"
         The buckets that a query opens, over all tables; ``n_tables`` is classic LSH.
         "auto" is the least that meets ``target_recall``. It can be changed after `fit`.
@@ -125,7 +126,7 @@ class LSHSearcher(_VotingSearcher):
         also = ("cosine", "euclidean") if metric in FRAME_METRICS else ()
         family = choose_family(self.family, metric, also)
         self._reduction = self._choose_reduction(X, family, workers.quiet)
-        rng, bucket_size = self._rng(), max(n ** (1 / 3), 4)
+        rng, bucket_size = self._rng(), max(sqrt(n) / 3, 4)
         rows = rng.choice(n, min(n, max(int(4 * n / bucket_size), 1000)), replace=False)
         sample = self._row_images(X[np.sort(rows)])
         family.set_params(n_hashes=1, random_state=self._seed).fit(sample)

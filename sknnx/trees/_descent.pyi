@@ -5,4 +5,6 @@ from .._core.ruler import Ruler
 from ._grove import Grove
 
 class Descent(Ballot):
-    def __init__(self, grove: Grove, ruler: Ruler, vectors: ndarray, n_leaves: int) -> None: ...
+    def __init__(
+        self, grove: Grove, ruler: Ruler, vectors: ndarray, n_leaves: int
+    ) -> None: ...

@@ -82,11 +82,12 @@ cdef class Descent(Ballot):
                 margin = project(self.ruler.kernels, self.directions, first, vector)
                 margin -= cut.threshold
                 path.node = cut.first + (margin > 0)
-                frontier_push(
-                    &self.frontier,
-                    path.cost + margin * margin,
-                    path.tree << 32 | cut.second - (margin > 0),
-                )
+                if self.most_buckets > self.starts.shape[0]:
+                    frontier_push(
+                        &self.frontier,
+                        path.cost + margin * margin,
+                        path.tree << 32 | cut.second - (margin > 0),
+                    )
 
     cdef inline void fetch(self, const Path* path) noexcept nogil:
         cdef int64_t j, length = self.directions.length

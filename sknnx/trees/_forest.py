@@ -30,7 +30,7 @@ class _GroveSearcher(_VotingSearcher):
     _metrics = FRAME_METRICS
     _effort_name = "n_leaves"
 
-    n_trees: int
+    n_trees: int | str
     leaf_size: int | str
     directions: str
 
@@ -43,7 +43,11 @@ class _GroveSearcher(_VotingSearcher):
 
     def _grow(self, X: np.ndarray, overlap: float | None, remedy: str) -> None:
         n, d = X.shape
-        n_trees = check_count("n_trees", self.n_trees)
+        if is_auto(self.n_trees):
+            n_trees = max(min(d, round(sqrt(n) / 2), 256), 8)
+        else:
+            n_trees = check_count("n_trees", self.n_trees, or_auto=True)
+        self.n_trees_ = n_trees
         directions = check_choice("directions", self.directions, DIRECTIONS)
         if is_auto(self.leaf_size):
             self.leaf_size_ = max(round(sqrt(n)), 16)
@@ -56,7 +60,13 @@ class _GroveSearcher(_VotingSearcher):
         if max(plan.n_slots, 2 * plan.most_leaves) > MAX_ROWS:
             raise ValueError(f"{what} is past the limit of {MAX_ROWS:,} a tree. {remedy}")
         self._grove = Grove.grow(
-            X, self._metric.name, plan, n_trees, self._held_out(), self._rng(), self._workers()
+            X,
+            self._metric.name,
+            plan,
+            n_trees,
+            self._held_out(),
+            self._rng(),
+            self._workers(),
         )
 
     def _ballot(self, ruler: Ruler, Q: np.ndarray, n_buckets: int) -> Ballot:
@@ -74,15 +84,16 @@ class RPForestSearcher(_GroveSearcher):
     Parameters
     ----------
     {n_neighbors}
-    n_trees : int, default=32
-        More trees answer sooner, and take longer to fit and more memory.
+    n_trees : int or "auto", default="auto"
+        More trees answer sooner, and each takes 4 bytes a row. "auto" is one for each
+        feature, from 8 to 256, and at most half the square root of the number of rows.
     leaf_size : int or "auto", default="auto"
         The most rows in a leaf. "auto" is the square root of the number of rows.
-    directions : str, default="principal"
-        "principal" is the leading axis of a sample of the node's rows, and "max_margin"
-        turns that to part the sample most widely. Three ignore the data and take little
-        memory: "dense" is uniform on the sphere, "sparse" has about sqrt(d) features,
-        and "rotated" rotates the rows once and then cuts along random axes.
+    directions : str, default="rotated"
+        "rotated" rotates the rows once and then cuts along random axes, "dense" is
+        uniform on the sphere, and "sparse" has about sqrt(d) features. Two learn a vector
+        for each node, and suit few trees: "principal" is the leading axis of a sample of
+        the node's rows, and "max_margin" turns that to part the sample most widely.
     n_leaves : int or "auto", default="auto"
         The leaves that a query opens, over all trees; ``n_trees`` is defeatist search.
         "auto" is the least that meets ``target_recall``. It can be changed after `fit`.
@@ -97,6 +108,8 @@ class RPForestSearcher(_GroveSearcher):
 
     Attributes
     ----------
+    n_trees_ : int
+        The number of trees.
     n_leaves_ : int
         The leaves that a query for ``n_neighbors`` opens.
     leaf_size_ : int
@@ -119,9 +132,9 @@ class RPForestSearcher(_GroveSearcher):
         self,
         n_neighbors: int = 5,
         *,
-        n_trees: int = 32,
+        n_trees: int | str = "auto",
         leaf_size: int | str = "auto",
-        directions: str = "principal",
+        directions: str = "rotated",
         n_leaves: int | str = "auto",
         candidate_share: float | str = "auto",
         metric: Any = "euclidean",
@@ -153,11 +166,11 @@ class SpillTreeSearcher(_GroveSearcher):
     overlap : float, default=0.05
         The book's alpha, from 0 to under 0.5: each child gets ``0.5 + overlap`` of a
         node's rows.
-    n_trees : int, default=8
-        The number of trees.
+    n_trees : int or "auto", default=16
+        As in `RPForestSearcher`.
     leaf_size : int or "auto", default="auto"
         The most rows in a leaf. "auto" is the square root of the number of rows.
-    directions : str, default="principal"
+    directions : str, default="rotated"
         As in `RPForestSearcher`. The book's failure bound is for "dense".
     n_leaves : int or "auto", default="auto"
         The leaves that a query opens, over all trees; ``n_trees`` is defeatist search.
@@ -173,6 +186,8 @@ class SpillTreeSearcher(_GroveSearcher):
 
     Attributes
     ----------
+    n_trees_ : int
+        The number of trees.
     n_leaves_ : int
         The leaves that a query for ``n_neighbors`` opens.
     leaf_size_ : int
@@ -200,9 +215,9 @@ class SpillTreeSearcher(_GroveSearcher):
         n_neighbors: int = 5,
         *,
         overlap: float = 0.05,
-        n_trees: int = 8,
+        n_trees: int | str = 16,
         leaf_size: int | str = "auto",
-        directions: str = "principal",
+        directions: str = "rotated",
         n_leaves: int | str = "auto",
         candidate_share: float | str = "auto",
         metric: Any = "euclidean",

@@ -71,7 +71,9 @@ class Plan:
             weights[:, used] = rng.normal(size=(n_lines, len(used)))
         else:
             length = min(max(ceil(sqrt(len(used))), 4), len(used))
-            lines = [np.sort(rng.choice(used, length, replace=False)) for _ in range(n_lines)]
+            lines = [
+                np.sort(rng.choice(used, length, replace=False)) for _ in range(n_lines)
+            ]
             columns, weights = np.array(lines, np.int32), rng.normal(size=(n_lines, length))
         return unit_rows(weights).astype(np.float32), columns
 

@@ -7,6 +7,6 @@ ENTRIES = [
     Entry("ball-tree", trees.BallTreeSearcher(), exact=True),
     Entry("vp-tree", trees.VPTreeSearcher(), exact=True),
     Entry("cover-tree", trees.CoverTreeSearcher(), exact=True),
-    Entry("rp-forest", trees.RPForestSearcher(n_trees=8)),
-    Entry("spill-tree", trees.SpillTreeSearcher(n_trees=2)),
+    Entry("rp-forest", trees.RPForestSearcher()),
+    Entry("spill-tree", trees.SpillTreeSearcher(n_trees=3, directions="principal")),
 ]

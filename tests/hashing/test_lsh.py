@@ -1,0 +1,114 @@
+"""Multi-probe search, and the book's decision problem."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from oracle import checked_recall, manifold, true_distances
+
+from sknnx.hashing import (
+    CrossPolytopeHash,
+    HyperplaneHash,
+    LSHSearcher,
+    MinHash,
+    PointLocator,
+    PStableHash,
+    RadiusLadder,
+    plan_tables,
+)
+
+
+@pytest.mark.parametrize(
+    ("metric", "family"),
+    [
+        *[(metric, "auto") for metric in ("euclidean", "manhattan", "inner_product")],
+        *[(metric, "auto") for metric in ("cosine", "hamming", "jaccard")],
+        ("euclidean", HyperplaneHash()),
+        ("cosine", PStableHash()),
+        ("cosine", CrossPolytopeHash(n_axes=8)),
+        ("inner_product", CrossPolytopeHash(rotation="gaussian", n_axes=4)),
+    ],
+    ids=str,
+)
+def test_each_family_meets_the_target_from_few_buckets(metric, family):
+    X, Q = manifold(3000, 48, n_queries=400)
+    if metric in ("hamming", "jaccard"):
+        X, Q = X > 0.3, Q > 0.3
+    searcher = LSHSearcher(metric=metric, family=family, target_recall=0.9, random_state=0)
+    assert checked_recall(searcher.fit(X).kneighbors(Q), Q, X, metric) > 0.88
+    assert searcher.n_probes_ < len(X) / 2
+
+
+def test_multi_probe_needs_a_fifth_of_the_tables():
+    X, Q = manifold(5000, 32)
+    single, multi = (
+        LSHSearcher(n_tables=n, n_probes=probes, n_hashes=14, candidate_share=1)
+        for n, probes in ((20, 20), (4, 200))
+    )
+    recalls = [s.set_params(random_state=0).fit(X).score(Q) for s in (single, multi)]
+    assert recalls[0] < recalls[1]
+
+
+def test_probing_reaches_every_bucket_of_a_table():
+    X, Q = manifold(2000, 16)
+    searcher = LSHSearcher(metric="cosine", n_tables=1, n_hashes=6, n_probes=64)
+    assert searcher.set_params(random_state=0).fit(X).score(Q) == 1
+    assert searcher.set_params(n_probes=2).score(Q) < 0.9
+
+
+def test_near_duplicates_among_wide_sparse_sets(rng):
+    def sets(columns):
+        starts = 20 * np.arange(len(columns) + 1)
+        return sp.csr_array((np.ones(columns.size), columns.ravel(), starts), (500, 10**9))
+
+    columns = rng.integers(10**9, size=(500, 20))
+    edited = np.c_[columns[:, 2:], rng.integers(10**9, size=(500, 2))]
+    searcher = LSHSearcher(1, metric="jaccard", n_probes=32, random_state=0)
+    _, indices = searcher.fit(sets(columns)).kneighbors(sets(edited))
+    assert (indices.ravel() == np.arange(500)).all()
+
+
+def test_a_family_for_another_metric_is_refused():
+    with pytest.raises(ValueError, match=r"jaccard.*PStableHash"):
+        LSHSearcher(family=MinHash()).fit(np.eye(3))
+    with pytest.raises(ValueError, match="family must be"):
+        LSHSearcher(family="minhash").fit(np.eye(3))
+
+
+def test_table_counts_follow_from_rho():
+    rho, n_hashes, n_tables = plan_tables(10**6, 0.9, 0.7)
+    assert rho == pytest.approx(np.log(0.9) / np.log(0.7))
+    assert 0.7**n_hashes <= 1e-6 < 0.7 ** (n_hashes - 1)
+    assert 1e6**rho <= n_tables <= 1e6**rho / 0.9 + 1
+    with pytest.raises(ValueError, match="p_far < p_near"):
+        plan_tables(10, 0.5, 0.5)
+
+
+@pytest.mark.parametrize(
+    "metric", ["euclidean", "manhattan", "cosine", "hamming", "jaccard"]
+)
+def test_point_location_is_sound_and_mostly_complete(metric):
+    X, Q = manifold(1000, 48, n_queries=400)
+    if metric in ("hamming", "jaccard"):
+        X, Q = X > 0.3, Q > 0.3
+    gaps = true_distances(Q, X, metric)
+    radius = np.median(gaps.min(axis=1))
+    locator = PointLocator(radius, metric=metric, random_state=0).fit(X)
+    found = locator.predict(Q)
+    assert (gaps[found >= 0, found[found >= 0]] <= 2 * radius + 1e-12).all()
+    assert np.mean(found[gaps.min(axis=1) <= radius] >= 0) > 1 - 1 / np.e - 1 / 4
+    assert 0 < locator.rho_ < 1
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_the_ladder_finds_an_approximate_neighbor(metric):
+    X, Q = manifold(400, 6, latent=2)
+    ladder = RadiusLadder(0.8, metric=metric, random_state=0).fit(X)
+    found, gaps = ladder.predict(Q), true_distances(Q, X, metric)
+    limits = 1.8 * np.maximum(1.8 * gaps.min(axis=1), ladder.radii_[0])
+    assert found.min() >= 0
+    assert np.mean(gaps[np.arange(len(Q)), found] <= limits) > 0.95
+
+
+def test_tables_that_cannot_fit_are_refused(rng):
+    with pytest.raises(MemoryError, match="Raise epsilon"):
+        PointLocator(epsilon=1e-3).fit(rng.random((10**6, 1)))
