@@ -114,7 +114,7 @@ cdef class Ballot:
         n_tied = n_seats
         while tally[bar] < n_tied:
             n_tied, bar = n_tied - tally[bar], bar - 1
-        if n_tied == n_seats:  # None has more votes than these: the query's copy may be one.
+        if n_tied == n_seats:  # These lead, so any may be the query's copy.
             n_tied = tally[bar]
         for i in range(n_nominees):
             row = elected[n_elected] = self.nominees[i]

@@ -18,7 +18,8 @@ cdef inline void butterflies(float* x, int64_t width) noexcept nogil:
     cdef float* low
     cdef float* high
     for i in range(0, width, 4):
-        a, b, c, d = x[i] + x[i + 1], x[i] - x[i + 1], x[i + 2] + x[i + 3], x[i + 2] - x[i + 3]
+        a, b = x[i] + x[i + 1], x[i] - x[i + 1]
+        c, d = x[i + 2] + x[i + 3], x[i + 2] - x[i + 3]
         x[i], x[i + 1], x[i + 2], x[i + 3] = a + c, b + d, a - c, b - d
     while half < width:
         start = 0

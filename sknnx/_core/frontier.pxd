@@ -10,7 +10,9 @@ cdef struct Frontier:
     int64_t size
 
 
-cdef inline void frontier_push(Frontier* frontier, double cost, int64_t item) noexcept nogil:
+cdef inline void frontier_push(
+    Frontier* frontier, double cost, int64_t item
+) noexcept nogil:
     cdef Neighbor new = Neighbor(-cost, -item)
     cdef Neighbor* heap = frontier.heap
     cdef int64_t hole = frontier.size

@@ -115,7 +115,9 @@ cdef class Prober(Ballot):
             if self.most_buckets > n_tables and self.values.shape[2] > 1:
                 self.sort_hashes(table)
                 self.propose(Probe(key, 0, table, 0, 1))
-        while self.n_buckets < self.most_buckets and self.frontier.size and not self.stop[0]:
+        while self.n_buckets < self.most_buckets and self.frontier.size:
+            if self.stop[0]:
+                break
             entry = frontier_pop(&self.frontier)
             self.follow(self.probes[entry.index], entry.distance)
         # By now the buckets' borders are in cache.
@@ -154,12 +156,15 @@ cdef class Prober(Ballot):
             self.n_probes += 1
 
     cdef inline void follow(self, Probe probe, double cost) noexcept nogil:
-        cdef int64_t first = probe.table * self.length, which = self.order[first + probe.place]
+        cdef int64_t first = probe.table * self.length
+        cdef int64_t which = self.order[first + probe.place]
         cdef const int64_t* values = &self.values[self.query, which, 0]
         cdef uint64_t change = <uint64_t>values[probe.choice] - <uint64_t>values[0]
         cdef uint64_t key = probe.key + self.weights[which - first] * change
         self.visit(probe.table, key)
-        self.propose(Probe(probe.key, probe.cost, probe.table, probe.place, probe.choice + 1))
+        self.propose(
+            Probe(probe.key, probe.cost, probe.table, probe.place, probe.choice + 1)
+        )
         self.propose(Probe(key, cost, probe.table, probe.place + 1, 1))
         if probe.choice == 1:
             self.propose(Probe(probe.key, probe.cost, probe.table, probe.place + 1, 1))

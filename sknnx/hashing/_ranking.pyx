@@ -58,7 +58,8 @@ def first_members(
             for h in range(0 if stop[0] else salts.shape[0]):
                 heap_clear(best, n_choices)
                 for entry in range(starts[i], starts[i + 1]):
-                    place = <int64_t>(mix(mix(columns[entry]) + salts[h]) >> 11) * 2.0 ** -53
+                    place = <int64_t>(mix(mix(columns[entry]) + salts[h]) >> 11)
+                    place *= 2.0 ** -53
                     if place < best[0].distance:
                         heap_offer(best, n_choices, place, columns[entry])
                 heap_sort(best, n_choices)

@@ -72,7 +72,8 @@ cdef class BoxWalk(Walk):
         return Visit(gap, gap, node)
 
     cdef void branch(self, Visit visit) noexcept nogil:
-        push_pair(self, self.approach(2 * visit.node + 1), self.approach(2 * visit.node + 2))
+        cdef int64_t left = 2 * visit.node + 1
+        push_pair(self, self.approach(left), self.approach(left + 1))
 
 
 @cython.final
@@ -148,7 +149,8 @@ cdef class BallWalk(Walk):
         return Visit(beyond(gap, radius), gap, node)
 
     cdef void branch(self, Visit visit) noexcept nogil:
-        push_pair(self, self.approach(2 * visit.node + 1), self.approach(2 * visit.node + 2))
+        cdef int64_t left = 2 * visit.node + 1
+        push_pair(self, self.approach(left), self.approach(left + 1))
 
 
 cdef inline double to_shell(double gap, const double* shell) noexcept nogil:

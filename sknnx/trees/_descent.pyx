@@ -60,7 +60,9 @@ cdef class Descent(Ballot):
                 return
             self.descend(&self.vectors[query, 0], paths, n_paths)
 
-    cdef void descend(self, const float* vector, Path* paths, int64_t n_paths) noexcept nogil:
+    cdef void descend(
+        self, const float* vector, Path* paths, int64_t n_paths
+    ) noexcept nogil:
         cdef int64_t i, first
         cdef double margin
         cdef Cut cut

@@ -33,7 +33,9 @@ cpdef int64_t spilled_size(int64_t size, double overlap) noexcept nogil:
     return min(max(<int64_t>((0.5 + overlap) * size), (size + 1) // 2), size - 1)
 
 
-cdef inline void add_scaled(float* out, float weight, const float* x, int64_t n) noexcept nogil:
+cdef inline void add_scaled(
+    float* out, float weight, const float* x, int64_t n
+) noexcept nogil:
     cdef int64_t j
     for j in range(n):
         out[j] += weight * x[j]
@@ -93,7 +95,9 @@ cdef class Learner:
             self.normalize(direction)
             memset(self.step, 0, 4 * width)
             for i in range(self.size):
-                add_scaled(self.step, self.along(i, direction), self.sample + i * width, width)
+                add_scaled(
+                    self.step, self.along(i, direction), self.sample + i * width, width
+                )
             memcpy(direction, self.step, 4 * width)
         self.normalize(direction)
 
@@ -242,7 +246,9 @@ cdef class Grower:
         self.n_learnt += 1
         return self.n_learnt - 1
 
-    cdef void measure(self, const int32_t* rows, int64_t size, int64_t which) noexcept nogil:
+    cdef void measure(
+        self, const int32_t* rows, int64_t size, int64_t which
+    ) noexcept nogil:
         cdef int64_t i, j, width = self.vectors.shape[1]
         cdef bint is_axis = self.directions.weights == NULL
         cdef int64_t ahead = 16 if is_axis else 1 + 512 // width

@@ -114,7 +114,8 @@ def insert_rows(space, images, Link[::1] all_links, int64_t first, int64_t last)
                         continue
                     steps[n_steps], stack[n_pending] = Step(gap, other, at), n_steps
                     if n_pending > base and steps[stack[n_pending - 1]].gap < gap:
-                        stack[n_pending], stack[n_pending - 1] = stack[n_pending - 1], n_steps
+                        stack[n_pending] = stack[n_pending - 1]  # The nearest on top.
+                        stack[n_pending - 1] = n_steps
                     n_steps, n_pending = n_steps + 1, n_pending + 1
             if stop[0]:
                 break

@@ -95,7 +95,8 @@ cdef class Splitter:
 
     cdef int32_t choose_vantage(self, Ruler ruler, uint64_t state) noexcept nogil:
         """Of a few rows, the one whose gaps to a few others vary most."""
-        cdef int64_t size = self.last - self.first, n_witnesses = min(N_WITNESSES, size // 8)
+        cdef int64_t size = self.last - self.first
+        cdef int64_t n_witnesses = min(N_WITNESSES, size // 8)
         cdef int32_t row, best = self.rows[self.first + draw_below(&state, size)]
         cdef double gap, total, squares, widest = 0
         for _ in range(N_VANTAGE_TRIALS if n_witnesses > 3 else 0):

@@ -103,7 +103,9 @@ cdef class Walk:
                     self.run()
                     if skip_self:
                         self.n_found = drop_row(self.found, begun, self.n_found, query)
-                    qsort(self.found + begun, self.n_found - begun, sizeof(Neighbor), compare)
+                    qsort(
+                        self.found + begun, self.n_found - begun, sizeof(Neighbor), compare
+                    )
                     end_view[query - first] = self.n_found
                     query += 1
             self.gauge.check()
@@ -202,7 +204,9 @@ cdef class Walk:
         if self.link == COSINE_CHORD:
             return sqrt(2 * distance + 4 * rounding)
         if self.link == ARC_CHORD:  # A short arc is as good as its chord.
-            return 1e-11 + (distance if distance < 0.1 else 2 * sin(min(distance, M_PI) / 2))
+            if distance > 0.1:
+                distance = 2 * sin(min(distance, M_PI) / 2)
+            return distance + 1e-11
         scale = self.length * self.largest_norm
         if self.link == PRODUCT:
             return distance + rounding * scale

@@ -25,7 +25,7 @@ from sknnx.hashing import (
         ("euclidean", HyperplaneHash()),
         ("cosine", PStableHash()),
         ("cosine", CrossPolytopeHash(n_axes=8)),
-        ("inner_product", CrossPolytopeHash(rotation="gaussian", n_axes=4)),
+        ("cosine", CrossPolytopeHash(rotation="gaussian", n_axes=4)),
     ],
     ids=str,
 )
