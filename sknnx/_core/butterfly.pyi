@@ -1,0 +1,6 @@
+import numpy as np
+
+def draw_signs(
+    rng: np.random.Generator, width: int, n_rotations: int = 1
+) -> np.ndarray: ...
+def rotate(rows: np.ndarray, signs: np.ndarray) -> np.ndarray: ...
