@@ -1,5 +1,6 @@
 from numpy import ndarray
 
+from .postings import Entries
 from .ruler import Ruler
 
 def measure_all(ruler: Ruler, distances: ndarray, indices: ndarray) -> None: ...
@@ -9,3 +10,4 @@ def measure_listed(
 def measure_bounded(
     ruler: Ruler | None, bounds: ndarray, distances: ndarray, indices: ndarray
 ) -> None: ...
+def add_products(rows: Entries, lists: Entries, block: ndarray) -> None: ...

@@ -1,6 +1,6 @@
 """Top-k from true distances: of all rows, of listed rows, or of rows within a bound."""
 
-from libc.stdint cimport int64_t, uint8_t
+from libc.stdint cimport int32_t, int64_t, uint8_t
 
 from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write
 from sknnx._core.memory cimport Arena
@@ -79,3 +79,19 @@ def measure_bounded(
                 if value < heap[0].distance:
                     heap_offer(heap, k, ruler.distance(row) if measure else value, row)
             heap_write(heap, k, &distances[query, 0], &indices[query, 0])
+
+
+def add_products(rows, lists, double[:, ::1] block) -> None:
+    """Add the products of sparse rows with those filed in lists; both are `Entries`."""
+    cdef const int64_t[::1] row_starts = rows.starts, starts = lists.starts
+    cdef const int32_t[::1] columns = rows.places, members = lists.places
+    cdef const double[::1] weights = rows.values, values = lists.values
+    cdef int64_t row, term, entry
+    cdef double weight
+    with nogil:
+        for row in range(block.shape[0]):
+            for term in range(row_starts[row], row_starts[row + 1]):
+                if columns[term] >= 0:
+                    weight = weights[term]
+                    for entry in range(starts[columns[term]], starts[columns[term] + 1]):
+                        block[row, members[entry]] += weight * values[entry]

@@ -1,0 +1,358 @@
+"""MaxScore over `TiledLists`, a tile at a time.
+
+A query's terms go from the rarest to the commonest. The bar is the score of its k-th
+best row so far. In each tile:
+
+1. Add up the rare terms' lists, until the rest could not lift a row to the bar alone.
+2. Keep the rows that the rest could still lift to it.
+3. Look the other terms up for those rows only, dropping rows after each.
+4. Measure what is left with the ruler.
+
+Scores are float32 and only ever rule rows out, with room for their rounding.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.string cimport memset
+
+from sknnx._core.heap cimport (
+    Neighbor,
+    heap_clear,
+    heap_offer,
+    heap_sort,
+    heap_write,
+    precedes,
+    replace_root,
+)
+from sknnx._core.memory cimport Arena
+from sknnx._core.ruler cimport COSINE, EUCLIDEAN, INNER_PRODUCT, Ruler
+from sknnx._core.simd cimport sk_prefetch
+from sknnx.sparse._levels cimport level_of
+
+from sknnx._core.threads import stop_flag
+
+import os
+# Adding a list up is cheaper than looking rows up in it, so step 1 goes on until the
+# rest is under this share of the bar.
+cdef double EAGERNESS = float(os.environ.get("EAG", 0.75))
+cdef int64_t SEEDS = int(os.environ.get("SEEDS", 32))  # The entries read for a first bar, for each neighbour.
+cdef int64_t LOOKUP_COST = int(os.environ.get("LOOK", 8))  # In entries added up.
+cdef int64_t DENSE = int(os.environ.get("DENSE", 10))
+
+
+cdef struct Term:
+    float weight
+    int64_t level
+    const int32_t* slots
+    const float* values
+    const int32_t* cuts  # NULL for a short list.
+    int64_t size
+    int64_t first  # The entries in the present tile.
+    int64_t last
+    double cap  # The most that this term and the later ones add, by the lists' extremes.
+    double norm  # That of their weights.
+
+
+@cython.final
+cdef class Walker:
+    cdef const int64_t[::1] starts, query_starts
+    cdef const int32_t[::1] ranks, slots, rows, by_norm, query_places
+    cdef const float[::1] values, halves, least_halves
+    cdef const float[:, ::1] extremes, reaches
+    cdef const int32_t[:, ::1] cuts
+    cdef const uint8_t[:, ::1] shares
+    cdef const double[::1] squares, query_values
+    cdef Ruler ruler
+    cdef Arena arena
+    cdef double scale, trust
+    cdef int64_t k, tile_size, n_read
+    cdef bint is_euclidean
+
+    # The query.
+    cdef Term* terms
+    cdef int64_t n_terms
+    cdef double norm, gain, rounding, bar
+    cdef Neighbor* heap
+    cdef Neighbor* sorter
+    cdef uint8_t* is_held  # A bit for each row: whether the heap has it.
+
+    # The tile.
+    cdef int64_t tile, base, n_candidates
+    cdef double slack
+    cdef float* sums  # By slot; all zero between steps.
+    cdef int32_t* candidates
+    cdef float* scores
+
+    def __init__(self, lists, Ruler ruler, queries, int64_t longest, int64_t k, trust):
+        self.starts, self.ranks, self.slots = lists.starts, lists.ranks, lists.slots
+        self.values, self.extremes, self.cuts = lists.values, lists.extremes, lists.cuts
+        self.rows, self.reaches, self.shares = lists.rows, lists.reaches, lists.shares
+        self.halves, self.least_halves = lists.halves, lists.least_halves
+        self.by_norm, self.scale, self.tile_size = lists.by_norm, lists.scale, lists.tile
+        self.squares = lists.squares
+        self.query_starts, self.query_places, self.query_values = queries
+        self.ruler, self.k, self.trust, self.arena = ruler, k, trust, Arena()
+        self.is_euclidean = self.halves.shape[0] > 0
+        cdef int64_t room = min(self.tile_size, ruler.n) + 64
+        self.terms = <Term*>self.arena.take((longest + 1) * sizeof(Term))
+        self.heap = <Neighbor*>self.arena.take(k * sizeof(Neighbor))
+        self.sorter = <Neighbor*>self.arena.take(max(longest, k) * sizeof(Neighbor))
+        self.is_held = <uint8_t*>memset(
+            self.arena.take(ruler.n // 8 + 1), 0, ruler.n // 8 + 1
+        )
+        self.sums = <float*>memset(self.arena.take(4 * room), 0, 4 * room)
+        self.candidates = <int32_t*>self.arena.take(4 * room)
+        self.scores = <float*>self.arena.take(4 * room)
+
+    cdef void aim(self, int64_t query) noexcept nogil:
+        """Lay out a query's terms, and the bounds on each tail of them."""
+        cdef int64_t first = self.query_starts[query], last = self.query_starts[query + 1]
+        cdef int64_t entry, j, rank
+        cdef double largest = 1e-300, squares = 0, weight
+        cdef Term* term
+        self.ruler.aim(query)
+        heap_clear(self.heap, self.k)
+        heap_clear(self.sorter, last - first)
+        self.n_terms, self.bar = 0, -INFINITY
+        for entry in range(first, last):
+            largest = max(largest, fabs(self.query_values[entry]))
+        for entry in range(first, last):
+            squares += (self.query_values[entry] / largest) ** 2
+            if self.query_places[entry] >= 0 and self.query_values[entry] != 0:
+                rank = self.ranks[self.query_places[entry]]
+                heap_offer(self.sorter, last - first, -rank, entry)
+                self.n_terms += 1
+        heap_sort(self.sorter, last - first)
+        self.norm = largest * sqrt(squares)
+        self.gain = min(self.scale / self.norm, 1e300) if self.is_euclidean else 0.0
+        self.rounding = (self.n_terms + 8) * 2.0 ** -23
+        self.terms[self.n_terms].cap = self.terms[self.n_terms].norm = squares = 0
+        self.terms[self.n_terms].level = 0
+        for j in reversed(range(self.n_terms)):
+            term, rank = self.terms + j, <int64_t>-self.sorter[j].distance
+            weight = self.query_values[self.sorter[j].index] / self.norm
+            squares += weight * weight
+            term.weight, term.norm = weight, sqrt(squares)
+            term.cap = term[1].cap + weight * self.extremes[rank, <int>(weight > 0)]
+            term.level = level_of(rank, self.reaches.shape[1])
+            term.slots = &self.slots[self.starts[rank]]
+            term.values = &self.values[self.starts[rank]]
+            term.size, term.last = self.starts[rank + 1] - self.starts[rank], 0
+            term.cuts = &self.cuts[rank, 0] if rank < self.cuts.shape[0] else NULL
+            sk_prefetch(term.slots)
+            sk_prefetch(term.values)
+
+    cdef void measure(self, int64_t row) noexcept nogil:
+        if self.is_held[row >> 3] >> (row & 7) & 1:
+            return
+        cdef Neighbor new = Neighbor(self.ruler.distance(row), row)
+        if precedes(new, self.heap[0]):
+            self.release(self.heap[0].index)
+            self.is_held[row >> 3] |= 1 << (row & 7)
+            replace_root(self.heap, self.k, new)
+            self.bar = self.score_at(self.heap[0].distance)
+
+    cdef inline void release(self, int64_t row) noexcept nogil:
+        if row >= 0:
+            self.is_held[row >> 3] &= ~(1 << (row & 7))
+
+    cdef double score_at(self, double distance) noexcept nogil:
+        """The least score that a row at this distance can have."""
+        if self.norm < 1e-140:  # Its squares underflow, so no distance says anything.
+            return -INFINITY
+        if self.ruler.formula == COSINE:
+            return 1 - distance
+        if self.ruler.formula == INNER_PRODUCT:
+            return -distance / self.norm / self.scale
+        if self.ruler.formula == EUCLIDEAN:
+            distance *= distance
+        return (self.norm * (1 - 1e-9) - distance * (1 + 1e-9) / self.norm) / 2 / self.scale
+
+    cdef void seed(self) noexcept nogil:
+        """Measure the rows with the largest products in the shortest lists."""
+        cdef int64_t j, entry, budget = SEEDS * self.k
+        cdef Term* term
+        heap_clear(self.sorter, self.k)
+        for j in range(self.n_terms):
+            term = self.terms + j
+            for entry in range(min(term.size, budget)):
+                heap_offer(
+                    self.sorter, self.k, -term.weight * term.values[entry], term.slots[entry]
+                )
+            budget -= term.size
+        for j in range(self.k):
+            if self.sorter[j].index >= 0:
+                self.sorter[j].index = self.rows[self.sorter[j].index]
+                self.ruler.prefetch(self.sorter[j].index)
+        for j in range(self.k):
+            if self.sorter[j].index >= 0:
+                self.measure(self.sorter[j].index)
+
+    cdef inline double rest(self, int64_t j) noexcept nogil:
+        """The most that the terms from j on add to any row of the tile."""
+        cdef Term* term = self.terms + j
+        return self.trust * min(term.cap, term.norm * self.reaches[self.tile, term.level])
+
+    cdef inline void enter(self, Term* term) noexcept nogil:
+        """Find the tile's part of a list."""
+        cdef int64_t entry = term.last
+        if term.cuts != NULL:
+            term.first, term.last = term.cuts[self.tile], term.cuts[self.tile + 1]
+            return
+        while entry < term.size and term.slots[entry] < self.base:
+            entry += 1
+        term.first = entry
+        while entry < term.size and term.slots[entry] < self.base + self.tile_size:
+            entry += 1
+        term.last = entry
+
+    cdef inline void add_up(self, Term* term) noexcept nogil:
+        cdef const int32_t* slots = term.slots
+        cdef const float* values = term.values
+        cdef float* sums = self.sums
+        cdef float weight = term.weight
+        cdef int64_t entry, base = self.base
+        for entry in range(term.first, term.last):
+            sums[slots[entry] - base] += weight * values[entry]
+        self.n_read += term.last - term.first
+
+    cdef void visit(self, int64_t tile) noexcept nogil:
+        self.tile, self.base = tile, tile * self.tile_size
+        self.slack = self.rounding * self.reaches[tile, self.reaches.shape[1] - 1] + 1e-30
+        self.slack += self.gain * 1e-44  # The least halves are subnormal.
+        cdef double need = self.bar - self.slack
+        cdef int64_t j = 0, n_entries = 0
+        if self.is_euclidean:
+            need += self.gain * self.least_halves[tile]
+        if self.rest(0) < need:
+            return
+        while j < self.n_terms and (j == 0 or not self.rest(j) < EAGERNESS * need):
+            self.enter(self.terms + j)
+            self.add_up(self.terms + j)
+            n_entries += self.terms[j].last - self.terms[j].first
+            j += 1
+        self.collect(j, n_entries, need - self.rest(j))
+        self.sift(j)
+        while self.n_candidates and j < self.n_terms:
+            self.look_up(self.terms + j)
+            j += 1
+            self.sift(j)
+        for j in range(self.n_candidates):
+            self.ruler.prefetch(self.rows[self.base + self.candidates[j]])
+        for j in range(self.n_candidates):
+            if self.scores[j] >= self.need_of(self.base + self.candidates[j]):
+                self.measure(self.rows[self.base + self.candidates[j]])
+
+    cdef inline double need_of(self, int64_t slot) noexcept nogil:
+        if self.is_euclidean:
+            return self.bar - self.slack + self.gain * self.halves[slot]
+        return self.bar - self.slack
+
+    cdef void collect(self, int64_t n_terms, int64_t n_entries, double least) noexcept nogil:
+        """Move the sums above ``least`` to the candidates, and clear them all."""
+        cdef int64_t j, entry, slot, n = 0, base = self.base
+        cdef int64_t size = min(self.tile_size, self.ruler.n - base)
+        cdef float low = max(least, -2.0), score
+        cdef float* sums = self.sums
+        cdef int32_t* candidates = self.candidates
+        cdef float* scores = self.scores
+        cdef const int32_t* slots
+        if DENSE * n_entries > size:
+            n = self.ruler.kernels.between(sums, size, low, INFINITY, candidates)
+            for j in range(n):
+                scores[j] = sums[candidates[j]]
+            memset(sums, 0, 4 * size)
+        else:
+            # A row in two lists may come twice, the second time with a harmless 0.
+            for j in range(n_terms):
+                slots = self.terms[j].slots
+                for entry in range(self.terms[j].first, self.terms[j].last):
+                    slot = slots[entry] - base
+                    score, sums[slot] = sums[slot], 0
+                    if score > low:
+                        candidates[n], scores[n] = slot, score
+                        n += 1
+        self.n_candidates = n
+
+    cdef void sift(self, int64_t j) noexcept nogil:
+        """Drop the candidates that the terms from j on cannot lift to the bar."""
+        cdef Term* term = self.terms + j
+        cdef const uint8_t* shares = &self.shares[term.level, self.base]
+        cdef double step = self.trust * term.norm * self.reaches[self.tile, term.level] / 255
+        cdef double cap = self.trust * term.cap, best
+        cdef int64_t i, slot, n = 0
+        for i in range(self.n_candidates):
+            slot = self.candidates[i]
+            best = self.scores[i] + min(cap, step * shares[slot])
+            self.candidates[n], self.scores[n] = slot, self.scores[i]
+            n += best >= self.need_of(self.base + slot)
+        self.n_candidates = n
+
+    cdef void look_up(self, Term* term) noexcept nogil:
+        """Add one more term to the candidates' scores."""
+        cdef int64_t i, entry, slot, length, half
+        self.enter(term)
+        if term.last - term.first < LOOKUP_COST * self.n_candidates:
+            self.add_up(term)
+            for i in range(self.n_candidates):
+                self.scores[i] += self.sums[self.candidates[i]]
+            for entry in range(term.first, term.last):
+                self.sums[term.slots[entry] - self.base] = 0
+            return
+        for i in range(self.n_candidates):
+            slot = self.base + self.candidates[i]
+            entry, length = term.first, term.last - term.first
+            while length > 1:
+                half = length >> 1
+                entry += half * (term.slots[entry + half] <= slot)
+                length -= half
+            if term.slots[entry] == slot:
+                self.scores[i] += term.weight * term.values[entry]
+        self.n_read += self.n_candidates
+
+    cdef void meet_strangers(self) noexcept nogil:
+        """Measure rows that may share no feature with the query, best first."""
+        cdef int64_t i, row
+        cdef double distance = self.ruler.formula == COSINE
+        for i in range(self.ruler.n):
+            row = self.by_norm[i] if self.is_euclidean else i
+            if self.is_euclidean:
+                distance = self.norm * self.norm + self.squares[row]
+                if self.ruler.formula == EUCLIDEAN:
+                    distance = sqrt(distance)
+            if not precedes(Neighbor(distance, row), self.heap[0]):
+                break
+            self.measure(row)
+
+
+def walk_lists(
+    lists,
+    Ruler ruler,
+    queries,
+    int64_t first,
+    double trust,
+    double[:, ::1] distances,
+    int64_t[:, ::1] indices,
+) -> int:
+    """Answer the queries from ``first`` on; return how many entries that read."""
+    cdef const int64_t[::1] starts = queries.starts
+    cdef const uint8_t[::1] stop = stop_flag()
+    cdef int64_t i, j, longest = 0, k = distances.shape[1]
+    for i in range(first, first + distances.shape[0]):
+        longest = max(longest, starts[i + 1] - starts[i])
+    cdef Walker walker = Walker(lists, ruler, queries, longest, k, trust)
+    with nogil:
+        for i in range(distances.shape[0]):
+            walker.aim(first + i)
+            walker.seed()
+            for j in range(walker.reaches.shape[0] if walker.n_terms else 0):
+                if not stop[0]:
+                    walker.visit(j)
+            if stop[0]:
+                break
+            walker.meet_strangers()
+            for j in range(k):
+                walker.release(walker.heap[j].index)
+            heap_write(walker.heap, k, &distances[i, 0], &indices[i, 0])
+    return walker.n_read
