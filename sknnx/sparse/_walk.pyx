@@ -6,9 +6,10 @@ best row so far. In each tile:
 1. Add up the rare terms' lists, until the rest could not lift a row to the bar alone.
 2. Keep the rows that the rest could still lift to it.
 3. Look the other terms up for those rows only, dropping rows after each.
-4. Measure what is left with the ruler.
+4. Raise the bar by the scores that are left, and shortlist their rows.
 
-Scores are float32 and only ever rule rows out, with room for their rounding.
+Scores are float32, with room for their rounding. They only ever rule rows out: the ruler
+measures the shortlisted rows that are still at the bar in the end.
 """
 
 cimport cython
@@ -38,6 +39,8 @@ import os
 cdef double EAGERNESS = float(os.environ.get("EAG", 0.75))
 cdef int64_t SEEDS = int(os.environ.get("SEEDS", 32))  # The entries read for a first bar, for each neighbour.
 cdef int64_t LOOKUP_COST = int(os.environ.get("LOOK", 8))  # In entries added up.
+cdef int64_t SHORTLIST = 32  # Its room, for each neighbour.
+cdef double SM = float(os.environ.get('SM', 1.5))
 cdef int64_t DENSE = int(os.environ.get("DENSE", 10))
 
 
@@ -75,12 +78,15 @@ cdef class Walker:
     cdef double norm, gain, rounding, bar
     cdef Neighbor* heap
     cdef Neighbor* sorter
+    cdef Neighbor* floors  # The k best scores that rows surely have, negated.
+    cdef Neighbor* shortlist  # Rows, with the best scores that they may have.
+    cdef int64_t n_listed
     cdef uint8_t* is_held  # A bit for each row: whether the heap has it.
 
     # The tile.
     cdef int64_t tile, base, n_candidates
     cdef double slack
-    cdef float* sums  # By slot; all zero between steps.
+    cdef float* sums  # By slot, negated for `between`; all zero between steps.
     cdef int32_t* candidates
     cdef float* scores
 
@@ -97,7 +103,9 @@ cdef class Walker:
         cdef int64_t room = min(self.tile_size, ruler.n) + 64
         self.terms = <Term*>self.arena.take((longest + 1) * sizeof(Term))
         self.heap = <Neighbor*>self.arena.take(k * sizeof(Neighbor))
-        self.sorter = <Neighbor*>self.arena.take(max(longest, k) * sizeof(Neighbor))
+        self.sorter = <Neighbor*>self.arena.take(max(longest, 2 * k) * sizeof(Neighbor))
+        self.floors = <Neighbor*>self.arena.take(k * sizeof(Neighbor))
+        self.shortlist = <Neighbor*>self.arena.take(SHORTLIST * k * sizeof(Neighbor))
         self.is_held = <uint8_t*>memset(
             self.arena.take(ruler.n // 8 + 1), 0, ruler.n // 8 + 1
         )
@@ -113,6 +121,7 @@ cdef class Walker:
         cdef Term* term
         self.ruler.aim(query)
         heap_clear(self.heap, self.k)
+        heap_clear(self.floors, self.k)
         heap_clear(self.sorter, last - first)
         self.n_terms, self.bar = 0, -INFINITY
         for entry in range(first, last):
@@ -151,7 +160,7 @@ cdef class Walker:
             self.release(self.heap[0].index)
             self.is_held[row >> 3] |= 1 << (row & 7)
             replace_root(self.heap, self.k, new)
-            self.bar = self.score_at(self.heap[0].distance)
+            self.bar = max(self.bar, self.score_at(self.heap[0].distance))
 
     cdef inline void release(self, int64_t row) noexcept nogil:
         if row >= 0:
@@ -171,23 +180,19 @@ cdef class Walker:
 
     cdef void seed(self) noexcept nogil:
         """Measure the rows with the largest products in the shortest lists."""
-        cdef int64_t j, entry, budget = SEEDS * self.k
+        cdef int64_t j, entry, budget = SEEDS * self.k, n_seeds = <int64_t>(SM * self.k)
         cdef Term* term
-        heap_clear(self.sorter, self.k)
+        heap_clear(self.sorter, n_seeds)
         for j in range(self.n_terms):
             term = self.terms + j
             for entry in range(min(term.size, budget)):
                 heap_offer(
-                    self.sorter, self.k, -term.weight * term.values[entry], term.slots[entry]
+                    self.sorter, n_seeds, -term.weight * term.values[entry], term.slots[entry]
                 )
             budget -= term.size
-        for j in range(self.k):
+        for j in range(n_seeds):
             if self.sorter[j].index >= 0:
-                self.sorter[j].index = self.rows[self.sorter[j].index]
-                self.ruler.prefetch(self.sorter[j].index)
-        for j in range(self.k):
-            if self.sorter[j].index >= 0:
-                self.measure(self.sorter[j].index)
+                self.measure(self.rows[self.sorter[j].index])
 
     cdef inline double rest(self, int64_t j) noexcept nogil:
         """The most that the terms from j on add to any row of the tile."""
@@ -214,8 +219,13 @@ cdef class Walker:
         cdef float weight = term.weight
         cdef int64_t entry, base = self.base
         for entry in range(term.first, term.last):
-            sums[slots[entry] - base] += weight * values[entry]
+            sums[slots[entry] - base] -= weight * values[entry]
         self.n_read += term.last - term.first
+
+    cdef inline void clear(self, Term* term) noexcept nogil:
+        cdef int64_t entry
+        for entry in range(term.first, term.last):
+            self.sums[term.slots[entry] - self.base] = 0
 
     cdef void visit(self, int64_t tile) noexcept nogil:
         self.tile, self.base = tile, tile * self.tile_size
@@ -239,10 +249,27 @@ cdef class Walker:
             j += 1
             self.sift(j)
         for j in range(self.n_candidates):
-            self.ruler.prefetch(self.rows[self.base + self.candidates[j]])
-        for j in range(self.n_candidates):
-            if self.scores[j] >= self.need_of(self.base + self.candidates[j]):
-                self.measure(self.rows[self.base + self.candidates[j]])
+            self.admit(self.base + self.candidates[j], self.scores[j])
+
+    cdef inline void admit(self, int64_t slot, double score) noexcept nogil:
+        cdef double handicap = self.gain * self.halves[slot] if self.is_euclidean else 0.0
+        cdef double best = score - handicap + self.slack
+        if best < self.bar:
+            return
+        heap_offer(self.floors, self.k, handicap * (1 + 1e-6) + self.slack - score, slot)
+        self.bar = max(self.bar, -self.floors[0].distance)
+        self.shortlist[self.n_listed] = Neighbor(best, slot)
+        self.n_listed += 1
+        if self.n_listed == SHORTLIST * self.k:
+            self.settle()
+
+    cdef void settle(self) noexcept nogil:
+        """Measure the shortlisted rows that are still at the bar."""
+        cdef int64_t i
+        for i in range(self.n_listed):
+            if self.shortlist[i].distance >= self.bar:
+                self.measure(self.rows[self.shortlist[i].index])
+        self.n_listed = 0
 
     cdef inline double need_of(self, int64_t slot) noexcept nogil:
         if self.is_euclidean:
@@ -253,26 +280,28 @@ cdef class Walker:
         """Move the sums above ``least`` to the candidates, and clear them all."""
         cdef int64_t j, entry, slot, n = 0, base = self.base
         cdef int64_t size = min(self.tile_size, self.ruler.n - base)
-        cdef float low = max(least, -2.0), score
+        cdef float high = min(-least, 2.0), spent = 4 if high >= 0 else 0, score
         cdef float* sums = self.sums
         cdef int32_t* candidates = self.candidates
         cdef float* scores = self.scores
         cdef const int32_t* slots
-        if DENSE * n_entries > size:
-            n = self.ruler.kernels.between(sums, size, low, INFINITY, candidates)
+        if DENSE * n_entries > size and not spent:
+            n = self.ruler.kernels.between(sums, size, -INFINITY, high, candidates)
             for j in range(n):
-                scores[j] = sums[candidates[j]]
+                scores[j] = -sums[candidates[j]]
             memset(sums, 0, 4 * size)
         else:
-            # A row in two lists may come twice, the second time with a harmless 0.
+            # A row in two lists comes twice, and must not pass the second time.
             for j in range(n_terms):
                 slots = self.terms[j].slots
                 for entry in range(self.terms[j].first, self.terms[j].last):
                     slot = slots[entry] - base
-                    score, sums[slot] = sums[slot], 0
-                    if score > low:
-                        candidates[n], scores[n] = slot, score
+                    score, sums[slot] = sums[slot], spent
+                    if score <= high:
+                        candidates[n], scores[n] = slot, -score
                         n += 1
+            for j in range(n_terms if spent else 0):
+                self.clear(self.terms + j)
         self.n_candidates = n
 
     cdef void sift(self, int64_t j) noexcept nogil:
@@ -296,9 +325,8 @@ cdef class Walker:
         if term.last - term.first < LOOKUP_COST * self.n_candidates:
             self.add_up(term)
             for i in range(self.n_candidates):
-                self.scores[i] += self.sums[self.candidates[i]]
-            for entry in range(term.first, term.last):
-                self.sums[term.slots[entry] - self.base] = 0
+                self.scores[i] -= self.sums[self.candidates[i]]
+            self.clear(term)
             return
         for i in range(self.n_candidates):
             slot = self.base + self.candidates[i]
@@ -351,6 +379,7 @@ def walk_lists(
                     walker.visit(j)
             if stop[0]:
                 break
+            walker.settle()
             walker.meet_strangers()
             for j in range(k):
                 walker.release(walker.heap[j].index)

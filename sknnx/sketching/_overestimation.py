@@ -1,0 +1,116 @@
+"""The book's analysis of the asymmetric sketch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import floor, log1p, sqrt
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from .._core.params import ParameterError, check_count, check_real, check_share
+
+
+@dataclass(frozen=True)
+class OverestimationModel:
+    """How far an `AsymmetricSketch` overshoots on rows of independent values.
+
+    The formulas hold for large sketches that list their support. They are for the upper
+    bounds, which positive query values read. Sizes count upper and lower bounds: a
+    ``non_negative`` sketch does as well as one of twice its ``n_components``.
+
+    Parameters
+    ----------
+    n_active : float
+        How many other non-zero values a row has, on average.
+    n_mappings : int, default=1
+        As in the sketch.
+    distribution : frozen distribution of scipy.stats, default=None
+        That of a non-zero value. None is the standard normal.
+
+    Examples
+    --------
+    >>> from sknnx.sketching import OverestimationModel
+    >>> model = OverestimationModel(n_active=120, n_mappings=2)
+    >>> round(model.probability(n_components=240), 2)
+    0.38
+    >>> model.min_components(epsilon=0.5, delta=0.1)
+    458
+    """
+
+    n_active: float
+    n_mappings: int = 1
+    distribution: Any = None
+
+    def __post_init__(self) -> None:
+        check_real("n_active", self.n_active, 0)
+        check_count("n_mappings", self.n_mappings)
+
+    @property
+    def _values(self) -> Any:
+        return stats.norm() if self.distribution is None else self.distribution
+
+    def _load(self, n_components: int) -> float:
+        """How many other values land in a bucket, on average."""
+        n_buckets = check_count("n_components", n_components) / 2
+        return self.n_mappings * self.n_active / n_buckets
+
+    def _all_hit(self, load: float, share: Any) -> Any:
+        """The chance that each of a value's buckets gets one of a share of the others."""
+        return (-np.expm1(-load * share)) ** self.n_mappings
+
+    def probability(self, n_components: int, epsilon: float = 0.0) -> float:
+        """The chance that a non-zero value is overestimated by more than ``epsilon``.
+
+        One minus this is the error's distribution function. At 0 it is the same for all
+        continuous distributions, and equals the book's closed form for the Gaussian.
+        """
+        check_real("epsilon", epsilon, 0)
+        return float(self._tails(n_components, np.array([epsilon]))[0])
+
+    def _tails(self, n_components: int, epsilons: np.ndarray) -> np.ndarray:
+        shares, weights = _quadrature()
+        above = self._values.sf(self._values.isf(shares) + epsilons[:, None])
+        return self._all_hit(self._load(n_components), above) @ weights
+
+    def moments(self, n_components: int) -> tuple[float, float]:
+        """The mean and the variance of a non-zero value's overestimate."""
+        span = self._values.isf(1e-9) - self._values.ppf(1e-9)
+        epsilons, weights = (span * part for part in _quadrature())
+        tails = weights * self._tails(n_components, epsilons)
+        return float(tails.sum()), float(2 * epsilons @ tails - tails.sum() ** 2)
+
+    def product_moments(
+        self, n_components: int, query: Any, density: Any
+    ) -> tuple[float, float]:
+        """The mean and the variance of the overestimate of a product with a query.
+
+        ``query`` holds its non-zero values, and ``density`` the chance that a row has
+        each of their features, or one chance for all. The error tends to a normal one.
+        Negative query values are taken to err alike, as with a symmetric distribution.
+        """
+        mean, variance = self.moments(n_components)
+        weights, p = np.abs(np.asarray(query, float)), np.asarray(density, float)
+        spreads = p * variance + p * (1 - p) * mean**2
+        return float(np.sum(weights * p) * mean), float(np.sum(weights**2 * spreads))
+
+    def min_components(self, epsilon: float, delta: float) -> int:
+        """The book's size for an error over ``epsilon`` to have a chance under ``delta``.
+
+        It is for normal values of the distribution's spread, and takes all values to be
+        equally exposed. That errs on the safe side with one mapping; with more, check
+        the result with `probability`.
+        """
+        check_real("epsilon", epsilon, 0)
+        if check_share("delta", delta) == 1:
+            raise ParameterError("delta must be under 1.")
+        share = stats.norm.sf(epsilon, scale=sqrt(2) * self._values.std())
+        load = -log1p(-(delta ** (1 / self.n_mappings)))
+        return 2 * (floor(self.n_mappings * self.n_active * share / load) + 1)
+
+
+def _quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights for the unit interval."""
+    nodes, weights = np.polynomial.legendre.leggauss(256)
+    return (nodes + 1) / 2, weights / 2

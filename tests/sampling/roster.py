@@ -1,0 +1,8 @@
+from rosters import Entry
+
+from sknnx.sampling import BoundedMESearcher, WedgeSamplingSearcher
+
+ENTRIES = [
+    Entry("wedge", WedgeSamplingSearcher()),
+    Entry("bounded-me", BoundedMESearcher()),
+]
