@@ -17,17 +17,21 @@ from .base import NeighborsSearcher
 from .base._docs import fill_docstring
 from .clustering import IVFSearcher
 from .exact import BruteSearcher
+from .sparse import InvertedIndexSearcher
 
 __all__ = ["AutoSearcher"]
 
 # An exact query of this many products takes about a tenth of a millisecond.
 _CHEAP_SCAN = 2**24
+# So does one through the lists of this many sparse entries, of which it reads few.
+_CHEAP_LISTS = 2**23
 
 
 @fill_docstring
 class AutoSearcher(NeighborsSearcher):
     """Exact search wherever that is cheap, and an inverted file elsewhere.
 
+    Sparse rows get an `InvertedIndexSearcher`, which is exact unless they are very many.
     The choice depends on the data's shape and the parameters, never on a clock.
 
     Parameters
@@ -104,11 +108,14 @@ class AutoSearcher(NeighborsSearcher):
         searcher.set_params(**{name: getattr(self, name) for name in shared})
 
     def _choose(self, X: Matrix) -> NeighborsSearcher:
-        n, d = X.shape
+        (n, d), target = X.shape, check_share("target_recall", self.target_recall)
+        has_index = self._metric.is_compiled and self._metric.name in FRAME_METRICS
+        if has_index and sp.issparse(X):
+            is_cheap = X.nnz <= _CHEAP_LISTS
+            return InvertedIndexSearcher(bound_percent=100 if is_cheap else "auto")
         if (
-            check_share("target_recall", self.target_recall) == 1
-            or sp.issparse(X)
-            or not (self._metric.is_compiled and self._metric.name in FRAME_METRICS)
+            target == 1
+            or not has_index
             or n * (d + 32) <= _CHEAP_SCAN
             or n < 200 * max(self.n_neighbors, 25)  # Too few rows to skip most of them.
         ):

@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from .._core.frame import FRAME_METRICS
 from .._core.params import check_share, keep_parameters
 from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors
 from ..base import ApproximateSearcher
+from ..base._approximate import Trial
+from ..base._curve import RecallCurve
 from ..base._docs import fill_docstring
 from ._tiles import TiledLists
 
 _EXACT = 100
+_PERCENTS = np.array([1, 15, 30, 42, 54, 66, 80, _EXACT])
 
 
 @fill_docstring
@@ -110,3 +115,10 @@ class InvertedIndexSearcher(ApproximateSearcher):
 
     def _exact_neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
         return self._lists.search(self._X, Q, k, workers)
+
+    def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:
+        """Recall changes fastest over the upper half, where a ladder has few rungs."""
+        largest_k = trial.truth[0].shape[1]
+        ks = np.unique(np.minimum([1, self.n_neighbors, largest_k], largest_k))
+        samples = (self._climb(trial, int(k), _PERCENTS, workers) for k in ks)
+        return RecallCurve.from_samples(ks, _PERCENTS, samples)

@@ -3,6 +3,6 @@ from rosters import Entry
 from sknnx.sparse import InvertedIndexSearcher
 
 ENTRIES = [
-    Entry("inverted-exact", InvertedIndexSearcher(bound_percent=100), exact=True),
-    Entry("inverted-pruned", InvertedIndexSearcher(target_recall=0.95)),
+    Entry("inverted-exact", InvertedIndexSearcher(), exact=True),
+    Entry("inverted-pruned", InvertedIndexSearcher(target_recall=0.95), max_features=10),
 ]
