@@ -3,6 +3,7 @@ import scipy.sparse as sp
 from oracle import assert_same, manifold
 
 from sknnx import AutoSearcher, BruteSearcher, IVFSearcher, KNeighborsClassifier
+from sknnx.sparse import InvertedIndexSearcher
 
 
 @pytest.fixture(scope="module")
@@ -29,9 +30,15 @@ def test_exact_where_an_index_would_not_serve(large, params):
     assert searcher.estimated_recall_ == 1
 
 
-def test_sparse_rows_are_searched_exactly():
-    searcher = AutoSearcher().fit(sp.eye_array(10**5, format="csr"))
-    assert type(searcher.searcher_) is BruteSearcher
+def test_sparse_rows_get_lists_that_are_exact_while_that_is_cheap(monkeypatch, rng):
+    X = sp.random_array((600, 50), density=0.2, format="csr", rng=rng)
+    searcher = KNeighborsClassifier(metric="cosine").fit(X, X.sum(axis=1) > 5).searcher_
+    assert type(searcher.searcher_) is InvertedIndexSearcher
+    assert searcher.set_params(target_recall=0.5).score(X) == 1
+    assert searcher.estimated_recall_ == 1
+    assert type(AutoSearcher(metric="l1").fit(X).searcher_) is BruteSearcher
+    monkeypatch.setattr("sknnx.auto._CHEAP_LISTS", X.nnz - 1)
+    assert 0.8 <= AutoSearcher(target_recall=0.8, random_state=0).fit(X).estimated_recall_ < 1
 
 
 def test_the_default_classifier_repeats_and_a_named_algorithm_is_exact(large):

@@ -15,7 +15,9 @@ from ..base import ApproximateSearcher
 from ..base._approximate import Trial, effort_ladder
 from ..base._curve import RecallCurve
 
-_N_QUERIES = 800
+LADDER_RATIO = 1.5
+_N_QUERIES = 1000
+_N_SCOUTS = 16
 
 
 class _Sampler(ApproximateSearcher):
@@ -46,47 +48,48 @@ class _Sampler(ApproximateSearcher):
         return rows[:: len(rows) // _N_QUERIES + 1]
 
     def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:
-        """Climb once, with the queries that still miss a neighbour."""
-        (distances, neighbors), is_own = trial.truth, trial.own_rows is not None
-        n_queries, largest_k = neighbors.shape
-        ks = np.unique(np.minimum([1, 4, 16, self.n_neighbors, largest_k], largest_k))
-        efforts = effort_ladder(self._max_effort(), 1.5)
-        recalls = np.ones((len(ks), n_queries, len(efforts)))
-        pending = np.arange(n_queries)
-        for column, effort in enumerate(efforts.tolist()):
-            hits = self._hits(trial, pending, ks + is_own, effort, workers)
-            for row, k in enumerate(ks):
-                is_near = distances[pending] <= distances[pending, k - 1 : k]  # Ties too.
-                n_hits = (hits[row] & is_near).sum(axis=1)
-                recalls[row, pending, column] = np.minimum(n_hits, k) / k
-            pending = pending[recalls[:, pending, column].min(axis=0) < 1]
-            if recalls[:, :, column].mean(axis=1).min() >= max(0.995, self.target_recall):
-                recalls[:, :, column:-1] = recalls[:, :, column, None]
-                break
-        return RecallCurve.from_samples(ks, efforts, recalls)
+        largest_k = trial.truth[0].shape[1]
+        ks = np.unique(np.minimum([1, self.n_neighbors, largest_k], largest_k))
+        efforts = effort_ladder(self._max_effort(), LADDER_RATIO)
+        samples = (self._climb(trial, int(k), efforts, workers) for k in ks)
+        return RecallCurve.from_samples(ks, efforts, samples)
 
-    def _hits(
-        self, trial: Trial, chosen: np.ndarray, ks: np.ndarray, effort: int, workers: Workers
+    def _climb(
+        self, trial: Trial, k: int, efforts: np.ndarray, workers: Workers
     ) -> np.ndarray:
-        """Whether each true neighbour of the chosen queries is a candidate, for each k."""
-        n, neighbors = self._X.shape[0], trial.truth[1][chosen]
-        hits = np.empty((len(ks), *neighbors.shape), bool)
+        """A few queries scout the low efforts, and none goes on once it has found all."""
+        n = trial.queries.shape[0]
+        chosen = np.arange(0, n, n // max(8000 // k, 100) + 1)
+        recalls, pending = np.ones((len(chosen), len(efforts))), np.arange(len(chosen))
+        is_low = True
+        for column, effort in enumerate(efforts.tolist()):
+            if is_low:
+                scouts = chosen[:: len(chosen) // _N_SCOUTS + 1]
+                recalls[:, column] = self._recalls(trial, scouts, k, effort, workers).mean()
+                is_low = recalls[0, column] < min(0.6, self.target_recall / 1.5)
+            if not is_low:
+                found = self._recalls(trial, chosen[pending], k, effort, workers)
+                recalls[pending, column], pending = found, pending[found < 1]
+                if recalls[:, column].mean() >= max(0.997, self.target_recall):
+                    recalls[:, column:-1] = recalls[:, column, None]
+                    break
+        return recalls
 
-        def find(part: slice) -> None:
-            queries, size = trial.queries[chosen[part]], None
-            offsets = n * np.arange(queries.shape[0])[:, None]
-            for row, k in enumerate(ks.tolist()):
-                if size == (size := self._n_kept(k, effort)):
-                    hits[row, part] = hits[row - 1, part]
-                    continue
-                is_candidate = np.zeros(n * len(offsets), bool)
-                is_candidate[self._candidates(queries, k, effort) + offsets] = True
-                hits[row, part] = is_candidate[neighbors[part] + offsets]
+    def _recalls(
+        self, trial: Trial, chosen: np.ndarray, k: int, effort: int, workers: Workers
+    ) -> np.ndarray:
+        """The share of each chosen query's true neighbours that are candidates."""
+        n, n_asked = self._X.shape[0], k + (trial.own_rows is not None)
 
-        cost = len(ks) * self._query_cost(ks[-1], effort)
-        workers.map(find, len(chosen), cost, most=2**24 // n + 1)
-        return hits
+        def find(part: slice) -> np.ndarray:
+            queries = chosen[part]
+            distances, neighbors = (array[queries] for array in trial.truth)
+            is_candidate = np.zeros((len(queries), n), bool)
+            candidates = self._candidates(trial.queries[queries], n_asked, effort)
+            np.put_along_axis(is_candidate, candidates, True, axis=1)
+            hits = np.take_along_axis(is_candidate, neighbors, axis=1)
+            hits &= distances <= distances[:, k - 1 : k]  # Ties count too.
+            return np.minimum(hits.sum(axis=1), k) / k
 
-    @abstractmethod
-    def _n_kept(self, k: int, effort: float) -> int:
-        """How many candidates a query gets. They depend on k only through this."""
+        cost = self._query_cost(n_asked, effort)
+        return np.concatenate(workers.map(find, len(chosen), cost, most=2**22 // n + 1))
