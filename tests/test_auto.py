@@ -38,7 +38,8 @@ def test_sparse_rows_get_lists_that_are_exact_while_that_is_cheap(monkeypatch, r
     assert searcher.estimated_recall_ == 1
     assert type(AutoSearcher(metric="l1").fit(X).searcher_) is BruteSearcher
     monkeypatch.setattr("sknnx.auto._CHEAP_LISTS", X.nnz - 1)
-    assert 0.8 <= AutoSearcher(target_recall=0.8, random_state=0).fit(X).estimated_recall_ < 1
+    pruned = AutoSearcher(metric="cosine", target_recall=0.8, random_state=0).fit(X)
+    assert pruned.searcher_.bound_percent_ < 100
 
 
 def test_the_default_classifier_repeats_and_a_named_algorithm_is_exact(large):

@@ -23,7 +23,9 @@ SKETCHES = {
         f"JL, {kind}": [JLSketch(n, kind=kind) for n in LENGTHS]
         for kind in ("rademacher", "gaussian", "sparse", "hadamard")
     },
-    "asymmetric, indices": [AsymmetricSketch(n, non_negative=True) for n in (1, 2, 4, 8, 16)],
+    "asymmetric, indices": [
+        AsymmetricSketch(n, non_negative=True) for n in (1, 2, 4, 8, 16)
+    ],
     "asymmetric, Bloom": [
         AsymmetricSketch(n, non_negative=True, support="bloom", n_filter_bits=bits)
         for n, bits in ((1, 128), (2, 256), (4, 384), (8, 512), (16, 1024))
@@ -41,7 +43,9 @@ PANELS = (
 )
 
 
-def measure(sketch: Any, X: Any, Q: Any, exact: np.ndarray, truth: np.ndarray) -> list[float]:
+def measure(
+    sketch: Any, X: Any, Q: Any, exact: np.ndarray, truth: np.ndarray
+) -> list[float]:
     """Bytes a row, and then the figure for each panel."""
     codes = sketch.set_params(random_state=0).fit_transform(X)
     distances = sketch.estimate_distances(Q, codes, metric="inner_product")
@@ -84,7 +88,9 @@ def main() -> None:
         scale = "log" if "error" in title else "linear"
         panel.set(title=title, xscale="log", yscale=scale, xlabel="bytes a row")
         panel.grid(alpha=0.3)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5
+    )
     figure.suptitle(f"tfidf, {X.shape[0]:,} rows")
     args.output.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.output / "sketches.png", dpi=100)

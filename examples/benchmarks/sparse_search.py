@@ -34,7 +34,9 @@ def padded(rows: list[Any]) -> np.ndarray:
 def race_exact(X: Any, queries: dict[str, Any], n_threads: int) -> None:
     from sparse_dot_topn import sp_matmul_topn
 
-    seconds, ours = timed(InvertedIndexSearcher(K, metric="cosine", n_jobs=n_threads).fit, X)
+    seconds, ours = timed(
+        InvertedIndexSearcher(K, metric="cosine", n_jobs=n_threads).fit, X
+    )
     size = len(pickle.dumps(ours)) / n_bytes(X) - 1
     print(f"exact: built in {seconds:.2f} s; the index is {size:.2f} times the CSR input")
     multiply = partial(sp_matmul_topn, B=X.T.tocsr(), top_n=K, n_threads=n_threads)
@@ -107,7 +109,11 @@ def race_pruned(X: Any, queries: dict[str, Any], n_threads: int, n_postings: int
             truth = ours.set_params(target_recall=1).kneighbors(Q)[1]
             sweep = sweep_seismic(index, X, Q, truth, Path(folder, "q.bin"), n_threads)
             peer = Entry("Seismic", False, False, {}, list(sweep))
-            rate, peer_rate, best = len(truth) / seconds, peer.rate_at(TARGET), peer.frontier()[-1]
+            rate, peer_rate, best = (
+                len(truth) / seconds,
+                peer.rate_at(TARGET),
+                peer.frontier()[-1],
+            )
             verdict = f"Seismic stops at recall {best.recall:.3f}, with {best.rate:,.0f}"
             if peer_rate:
                 verdict = f"{rate / peer_rate:.2f} times Seismic's {peer_rate:,.0f}"

@@ -34,6 +34,10 @@ class Entries(NamedTuple):
         starts = self.starts.astype(sp.get_index_dtype(maxval=len(self.values)))
         return sp.csr_array((self.values, self.places, starts), (len(starts) - 1, width))
 
+    def known(self, width: int) -> Matrix:
+        """The matrix without the entries whose column has no number."""
+        return self._replace(places=self.places + 1).matrix(width + 1)[:, 1:]
+
     def transposed(self, width: int) -> Entries:
         columns = self.matrix(width).tocsc()
         return self.of(columns, columns.indices)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.frame import Frame
+from .._core.frame import FRAME_METRICS, Frame
 from .._core.params import ParameterError, check_real, check_share, is_auto, keep_parameters
 from .._core.vectors import unit_rows
 from ..base._approximate import effort_ladder
@@ -76,6 +76,7 @@ class BoundedMESearcher(_Sampler):
     True
     """
 
+    _metrics = FRAME_METRICS
     _effort_name = "epsilon"
     _effort_step = 1 / 16
 

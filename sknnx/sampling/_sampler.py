@@ -7,7 +7,6 @@ from abc import abstractmethod
 import numpy as np
 
 from .._core.direct import measure_listed
-from .._core.frame import FRAME_METRICS
 from .._core.ruler import make_ruler
 from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors, empty_neighbors
@@ -23,7 +22,6 @@ _N_SCOUTS = 16
 class _Sampler(ApproximateSearcher):
     """A subclass's ``_candidates`` are distinct rows, whose true distances decide."""
 
-    _metrics = FRAME_METRICS
     _uses_blas = False
     _holds_out = True
 
@@ -57,7 +55,7 @@ class _Sampler(ApproximateSearcher):
     def _climb(
         self, trial: Trial, k: int, efforts: np.ndarray, workers: Workers
     ) -> np.ndarray:
-        """A few queries scout the low efforts, and none goes on once it has found all."""
+        """A few queries scout the low efforts, and one that twice finds all is done."""
         n = trial.queries.shape[0]
         chosen = np.arange(0, n, n // max(8000 // k, 100) + 1)
         recalls, pending = np.ones((len(chosen), len(efforts))), np.arange(len(chosen))
@@ -69,7 +67,9 @@ class _Sampler(ApproximateSearcher):
                 is_low = recalls[0, column] < min(0.6, self.target_recall / 1.5)
             if not is_low:
                 found = self._recalls(trial, chosen[pending], k, effort, workers)
-                recalls[pending, column], pending = found, pending[found < 1]
+                recalls[pending, column] = found
+                if column:
+                    pending = pending[(found < 1) | (recalls[pending, column - 1] < 1)]
                 if recalls[:, column].mean() >= max(0.997, self.target_recall):
                     recalls[:, column:-1] = recalls[:, column, None]
                     break

@@ -14,10 +14,11 @@ import scipy.sparse as sp
 
 from .._core.machine import require_memory
 from .._core.params import check_count, check_share, is_auto, keep_parameters
+from .._core.postings import as_csr, locate, number_columns
 from .._core.vectors import Matrix
 from ..base._docs import fill_docstring
 from ._sampler import _Sampler
-from ._tables import AliasTables
+from ._tables import AliasTables, weighed_rows
 
 _MAX_DRAWS = 2**31 - 1
 
@@ -40,7 +41,7 @@ class WedgeSamplingSearcher(_Sampler):
         The rows to re-rank. "auto" grows with the draws, so that both take about as
         long; draws then stop where every row would be re-ranked.
     metric : str, default="inner_product"
-        ``-<q, u>``. "cosine", "euclidean" and "sqeuclidean" are reduced to it.
+        ``-<q, u>``. "cosine" draws from unit rows.
     p : float, default=2
         The power of the "minkowski" metric.
     metric_params : dict, default=None
@@ -67,6 +68,7 @@ class WedgeSamplingSearcher(_Sampler):
     array([[ 1.,  6., -3.]])
     """
 
+    _metrics = ("inner_product", "cosine")
     _takes_sparse = True
     _effort_name = "n_draws"
     _unreachable_remedy = "Raise n_candidates"
@@ -149,12 +151,16 @@ class WedgeSamplingSearcher(_Sampler):
         """
         Q, workers = self._check_queries(X)
         check_share("delta", delta)
-        rows = self._tables.lift.rows(self._X)
+        columns, entries = number_columns(weighed_rows(self._X, self._metric.name))
+        rows = entries.matrix(len(columns))
         magnitudes = abs(rows)
 
         def bound(part: slice) -> list[float]:
-            queries = self._tables.lift.queries(Q[part]).astype(np.float64).T
-            products, sums = (rows @ queries).toarray(), (magnitudes @ abs(queries)).toarray()
+            queries = locate(columns, as_csr(Q[part])).known(len(columns)).T
+            products, sums = (
+                (rows @ queries).toarray(),
+                (magnitudes @ abs(queries)).toarray(),
+            )
             return [_bennett(*pair, delta) for pair in zip(products.T, sums.T, strict=True)]
 
         cost = 3 * rows.nnz + 100 * rows.shape[0]

@@ -35,6 +35,7 @@ from ._sketch import Sketch
 
 _SUPPORTS = ("auto", "exact", "bloom", "dense")
 _BITS_PER_ENTRY = 16
+_LONGEST_FULL_ROW = 2**20  # Longer ones are taken to have a zero in every bucket.
 
 
 class AsymmetricSketch(Sketch):
@@ -127,7 +128,12 @@ class AsymmetricSketch(Sketch):
         # Half the number that is best for an average row, for the sake of longer ones.
         self._n_probes = min(ceil(self.n_filter_bits_ / length * log(2) / 2), 8)
         size = 64 * self.n_components_ + self.n_filter_bits_
-        require_memory(size, "A sketch of this size", "Lower n_components or n_filter_bits.")
+        require_memory(
+            size, "A sketch of this size", "Lower n_components or n_filter_bits."
+        )
+        self._bucket_sizes = np.inf
+        if self.support_ == "dense" and X.shape[1] <= _LONGEST_FULL_ROW:
+            self._bucket_sizes = self._incidence(np.arange(X.shape[1])).sum(axis=0)
 
     def _check_signs(self, X: Matrix) -> None:
         if self._n_sides == 1 and (X.data if sp.issparse(X) else X).min(initial=0) < 0:
@@ -151,8 +157,16 @@ class AsymmetricSketch(Sketch):
         """The buckets of each feature, and its bits in the filter."""
         return (
             hash_features(features, self._seed, self._n_mappings, self._n_buckets),
-            hash_features(features, self._seed + 2**32, self._n_probes, self.n_filter_bits_),
+            hash_features(
+                features, self._seed + 2**32, self._n_probes, self.n_filter_bits_
+            ),
         )
+
+    def _incidence(self, features: np.ndarray) -> Matrix:
+        """How often each feature goes to each bucket."""
+        buckets = self._hashes(features)[0].ravel()
+        starts = np.arange(len(features) + 1) * self._n_mappings
+        return Entries(starts, buckets, np.ones(len(buckets))).matrix(self._n_buckets)
 
     def _encode(self, X: Matrix) -> Matrix:
         self._check_signs(X)
@@ -170,10 +184,12 @@ class AsymmetricSketch(Sketch):
             return _with_indices(headers.view(np.uint8), X)
         if self.support_ == "bloom":
             return np.hstack([headers.view(np.uint8), filters])
-        has_zeros = (np.diff(X.indptr) < X.shape[1])[:, None]
+        # Here zeros are values too: a bucket has one unless all its features came.
+        pattern = rows._replace(values=np.ones(X.nnz)).matrix(len(features))
+        has_zeros = (pattern @ self._incidence(features)).toarray() < self._bucket_sizes
         uppers, lowers = np.hsplit(bounds, [self._n_buckets])
         np.maximum(uppers, 0, out=uppers, where=has_zeros)
-        np.minimum(lowers, 0, out=lowers, where=has_zeros)
+        np.minimum(lowers, 0, out=lowers, where=has_zeros[:, : lowers.shape[1]])
         return headers
 
     def _products(self, Q: Matrix, codes: Matrix) -> tuple[np.ndarray, np.ndarray]:

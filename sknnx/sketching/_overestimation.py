@@ -7,7 +7,7 @@ from math import floor, log1p, sqrt
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from .._core.params import ParameterError, check_count, check_real, check_share
 
@@ -112,5 +112,5 @@ class OverestimationModel:
 
 def _quadrature() -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Legendre nodes and weights for the unit interval."""
-    nodes, weights = np.polynomial.legendre.leggauss(256)
+    nodes, weights = special.roots_legendre(256)
     return (nodes + 1) / 2, weights / 2

@@ -7,5 +7,10 @@ def level_norms(
     entries: Entries, units: ndarray, first: int, last: int, profile: ndarray
 ) -> None: ...
 def file_rows(
-    lists: TiledLists, entries: Entries, units: ndarray, first: int, last: int, ends: ndarray
+    lists: TiledLists,
+    entries: Entries,
+    units: ndarray,
+    first: int,
+    last: int,
+    ends: ndarray,
 ) -> None: ...

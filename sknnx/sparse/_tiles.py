@@ -28,7 +28,8 @@ from ._filing import file_rows, level_norms
 from ._walk import walk_lists
 
 import os
-_TILE = 2**int(os.environ.get("TILE",14))
+
+_TILE = 2 ** int(os.environ.get("TILE", 14))
 _MAX_LEVELS = 13
 _COMMON_SHARE = 0.4  # Rows are sorted by the level that holds this share of the entries.
 
@@ -64,7 +65,9 @@ class TiledLists:
         squares = squared_norms(X)
         n, norms = len(squares), np.sqrt(squares)
         scale = float(np.ldexp(1.0, np.frexp(norms.max())[1]))
-        units = np.where(norms > 0, norms, np.inf) if metric == "cosine" else np.full(n, scale)
+        units = (
+            np.where(norms > 0, norms, np.inf) if metric == "cosine" else np.full(n, scale)
+        )
         columns, entries = number_columns(X)
         sizes = np.bincount(entries.places, minlength=len(columns))
         longest_first = np.argsort(-sizes, kind="stable")
@@ -75,7 +78,9 @@ class TiledLists:
         n_levels = min(max(len(columns) - 1, 1).bit_length(), _MAX_LEVELS)
         profile, cost = np.empty((n_levels, n), np.float32), 50 + 20 * X.nnz / n
         workers.quiet.map(
-            lambda part: level_norms(entries, units, part.start, part.stop, profile), n, cost
+            lambda part: level_norms(entries, units, part.start, part.stop, profile),
+            n,
+            cost,
         )
         n_common = int(starts.searchsorted(_COMMON_SHARE * X.nnz))
         common = profile[min(max(n_common.bit_length() - 1, 0), n_levels - 1)]
@@ -108,7 +113,9 @@ class TiledLists:
         # One thread, because each list must be filled in the order of the slots.
         ends, in_order = starts[:-1].copy(), Workers(1, workers.verbose).stage("filing", n)
         in_order.map(
-            lambda part: file_rows(lists, entries, units, part.start, part.stop, ends), n, cost
+            lambda part: file_rows(lists, entries, units, part.start, part.stop, ends),
+            n,
+            cost,
         )
         np.cumsum(lists.cuts, axis=1, out=lists.cuts)
         return lists
@@ -123,7 +130,9 @@ class TiledLists:
 
         def solve(part: slice) -> None:
             ruler = make_ruler(metric, X, Q)
-            walk_lists(self, ruler, terms, part.start, trust, distances[part], indices[part])
+            walk_lists(
+                self, ruler, terms, part.start, trust, distances[part], indices[part]
+            )
 
         cost = (k + 4) * (300 + 30 * n_terms) + len(self.rows) * n_terms / 50
         workers.map(solve, Q.shape[0], cost, most=512)

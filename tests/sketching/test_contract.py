@@ -45,7 +45,9 @@ def test_scikit_learn_checks(estimator, check):
 def test_codes_depend_on_neither_batch_nor_container_nor_threads(sketch, rows):
     sketch = seeded(sketch, n_jobs=1).fit(rows)
     codes, twin = sketch.transform(rows), pickle.loads(pickle.dumps(sketch))
-    assert_array_equal(dense(twin.set_params(n_jobs=3).transform(rows[5:9])), dense(codes[5:9]))
+    assert_array_equal(
+        dense(twin.set_params(n_jobs=3).transform(rows[5:9])), dense(codes[5:9])
+    )
     assert_allclose(dense(sketch.transform(rows.toarray())), dense(codes), atol=1e-12)
     block = sketch.estimate_distances(rows[:20], codes)
     assert_array_equal(twin.estimate_distances(rows[3:4], codes[7:30]), block[3:4, 7:30])
@@ -57,6 +59,7 @@ def test_large_sketches_estimate_each_metric_at_any_scale(sketch, metric, rows):
     sketch, X = seeded(sketch, n_components=4096), rows[:40]
     if "n_filter_bits" in sketch.get_params():
         sketch.set_params(n_filter_bits=4096)
+        X = abs(X) if sketch.support == "bloom" else X  # Its bounds must allow for 0.
     for scale in (1, 1e-60):
         truth = true_distances(X[:9] * scale, X * scale, metric)
         codes = sketch.fit_transform(X * scale)

@@ -100,7 +100,11 @@ def test_asymmetric_never_underestimates(support, non_negative, n_mappings, dens
     X, Q = rng.normal(size=(2, 100, 80)) * (rng.random((2, 100, 80)) < density)
     X = abs(X) if non_negative else X
     sketch = AsymmetricSketch(
-        8, n_mappings=n_mappings, non_negative=non_negative, support=support, n_filter_bits=32
+        8,
+        n_mappings=n_mappings,
+        non_negative=non_negative,
+        support=support,
+        n_filter_bits=32,
     )
     errors = products(sketch.set_params(random_state=0), Q, sp.csr_array(X)) - Q @ X.T
     assert errors.min() >= -1e-12

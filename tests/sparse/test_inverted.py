@@ -66,7 +66,10 @@ def test_answers_match_scipy_and_brute_force(metric, level):
 
 def test_bounds_skip_most_entries_and_less_trust_skips_more():
     X, Q = weighted(30_000, 100)
-    lists, ruler = TiledLists.build(X, "cosine", Workers(), 2048), make_ruler(Metric("cosine"), X, Q)
+    lists, ruler = (
+        TiledLists.build(X, "cosine", Workers(), 2048),
+        make_ruler(Metric("cosine"), X, Q),
+    )
     terms = locate(lists.columns, Q)
     exact, pruned = (
         walk_lists(lists, ruler, terms, 0, trust, *empty_neighbors(100, 10))
@@ -94,4 +97,6 @@ def test_the_index_is_small_however_many_features():
     wide = sp.csr_array((X.data, X.indices.astype(np.int64) << 28, X.indptr), (5000, 2**40))
     searcher = InvertedIndexSearcher().fit(wide)
     assert len(pickle.dumps(searcher._lists)) < 2 * len(pickle.dumps(X))
-    assert_array_equal(searcher.kneighbors()[1], InvertedIndexSearcher().fit(X).kneighbors()[1])
+    assert_array_equal(
+        searcher.kneighbors()[1], InvertedIndexSearcher().fit(X).kneighbors()[1]
+    )
