@@ -1,25 +1,97 @@
 """Nearest-neighbour search as scikit-learn estimators, at the recall you ask for."""
 
-from . import io, reductions
+from . import graphs, hashing, io, reductions, sketching
 from ._storage import load, save
 from .auto import AutoSearcher
 from .base import ApproximateSearcher, NeighborsSearcher
 from .clustering import IVFSearcher
+from .compressed import CompressedSearcher
 from .exact import BruteSearcher
+from .graphs import (
+    DelaunaySearcher,
+    HNSWSearcher,
+    KNNGraphSearcher,
+    NSWSearcher,
+    VamanaSearcher,
+)
+from .hashing import (
+    BitSamplingHash,
+    CrossPolytopeHash,
+    HyperplaneHash,
+    LSHSearcher,
+    MinHash,
+    PStableHash,
+)
 from .learners import KNeighborsClassifier, KNeighborsRegressor
+from .quantization import (
+    AdditiveQuantizer,
+    OptimizedProductQuantizer,
+    ProductQuantizer,
+    RaBitQuantizer,
+    ResidualQuantizer,
+    ScalarQuantizer,
+    ScoreAwareQuantizer,
+    VectorQuantizer,
+)
+from .sampling import BoundedMESearcher, WedgeSamplingSearcher
+from .sketching import AsymmetricSketch, JLSketch, ThresholdSamplingSketch
+from .sparse import InvertedIndexSearcher
+from .trees import (
+    BallTreeSearcher,
+    CoverTreeSearcher,
+    KDTreeSearcher,
+    RPForestSearcher,
+    SpillTreeSearcher,
+    VPTreeSearcher,
+)
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AdditiveQuantizer",
     "ApproximateSearcher",
+    "AsymmetricSketch",
     "AutoSearcher",
+    "BallTreeSearcher",
+    "BitSamplingHash",
+    "BoundedMESearcher",
     "BruteSearcher",
+    "CompressedSearcher",
+    "CoverTreeSearcher",
+    "CrossPolytopeHash",
+    "DelaunaySearcher",
+    "HNSWSearcher",
+    "HyperplaneHash",
     "IVFSearcher",
+    "InvertedIndexSearcher",
+    "JLSketch",
+    "KDTreeSearcher",
+    "KNNGraphSearcher",
     "KNeighborsClassifier",
     "KNeighborsRegressor",
+    "LSHSearcher",
+    "MinHash",
+    "NSWSearcher",
     "NeighborsSearcher",
+    "OptimizedProductQuantizer",
+    "PStableHash",
+    "ProductQuantizer",
+    "RPForestSearcher",
+    "RaBitQuantizer",
+    "ResidualQuantizer",
+    "ScalarQuantizer",
+    "ScoreAwareQuantizer",
+    "SpillTreeSearcher",
+    "ThresholdSamplingSketch",
+    "VPTreeSearcher",
+    "VamanaSearcher",
+    "VectorQuantizer",
+    "WedgeSamplingSearcher",
+    "graphs",
+    "hashing",
     "io",
     "load",
     "reductions",
     "save",
+    "sketching",
 ]

@@ -8,6 +8,7 @@ from math import isqrt, sqrt
 from typing import Any, Protocol
 
 import numpy as np
+import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.frame import FRAME_METRICS, Frame, FramedQueries
@@ -29,9 +30,11 @@ from ..base._docs import fill_docstring
 from ..compressed._filing import check_scannable, file_residuals
 from ..compressed._lists import QuantizedLists
 from ..compressed._lossy import LossySearcher, trial_ks
+from ..sparse._tiles import TiledLists
 from ._all_points import all_points
 from ._partition import ROWS_PER_LIST, Partition
 from ._routing import Bars, longest_route
+from ._sparse_lists import SKETCH_WIDTH, SparseLists, sketch_rows
 
 _N_PILOTS = 200
 
@@ -115,7 +118,8 @@ class IVFSearcher(LossySearcher):
     n_assignments_ : int
         The lists that each row is filed in.
     cluster_centers_ : ndarray of shape (n_clusters_, n_features_in_)
-        The lists' centres; among unit vectors for cosine.
+        The lists' centres; among unit vectors for cosine. Sparse rows are clustered by
+        their sketches, so their centres have 128 columns.
     router_ : NeighborsSearcher or None
         The fitted clone of ``router``.
     quantizer_ : quantizer, list of quantizers or None
@@ -177,6 +181,10 @@ class IVFSearcher(LossySearcher):
         keep_parameters(self, locals())
 
     @property
+    def _takes_sparse(self) -> bool:  # type: ignore[override]
+        return self.quantizer is None
+
+    @property
     def n_probes_(self) -> float:
         return self._effort(self.n_neighbors)
 
@@ -199,7 +207,8 @@ class IVFSearcher(LossySearcher):
                 'partition="multi-index" does its own routing: set router=None.'
             )
         self._check_quantizer()
-        self.n_clusters_, self.n_assignments_ = self._choose_shape(*X.shape)
+        width = SKETCH_WIDTH if sp.issparse(X) else X.shape[1]
+        self.n_clusters_, self.n_assignments_ = self._choose_shape(X.shape[0], width)
         super()._fit(X, queries)
 
     def _check_quantizer(self) -> None:
@@ -237,20 +246,25 @@ class IVFSearcher(LossySearcher):
 
     def _build(self, X: np.ndarray) -> None:
         workers = self._workers()
-        frame = Frame.fit(X, self._metric.name, workers.quiet)
+        sketch, dense = sketch_rows(X, self._seed, workers) if sp.issparse(X) else (None, X)
+        frame = Frame.fit(dense, self._metric.name, workers.quiet)
         shape = (self.n_clusters_, self.n_assignments_)
         held_out, is_grid = self._held_out(), self.partition == "multi-index"
         searcher = None if self.router is None else self._nested(self.router)
         # A quantizer has fewer lists, and its error grows with the centres'.
         n_rows = ROWS_PER_LIST * (1 if self.quantizer is None else 4)
         partition = Partition.learn(
-            X, frame, shape, held_out, searcher, self._rng(), workers, is_grid, n_rows
+            dense, frame, shape, held_out, searcher, self._rng(), workers, is_grid, n_rows
         )
-        self._lists = self._store(X, frame, partition, workers)
+        if sketch is None:
+            self._lists = self._store(X, frame, partition, workers)
+        else:
+            filing = (X, frame, partition.centers, partition.labels)
+            self._lists, self.quantizer_ = SparseLists.build(*filing, sketch), None
         self._subspace, self._router = partition.subspace, partition.router
         self.router_ = self._router.searcher
-        typical = self._rng(2).permutation(held_out if len(held_out) else len(X))
-        vectors = frame.queries(X[typical[: 2**20 // self.n_clusters_ + 32]]).vectors
+        typical = self._rng(2).permutation(held_out if len(held_out) else len(dense))
+        vectors = frame.queries(dense[typical[: 2**20 // self.n_clusters_ + 32]]).vectors
         self._bars = Bars.fit(self._rank_lists(vectors, self.n_clusters_, workers.quiet)[0])
 
     def _store(self, X: Any, frame: Frame, partition: Partition, workers: Workers) -> Lists:
@@ -290,7 +304,10 @@ class IVFSearcher(LossySearcher):
 
     def _search(self, Q: np.ndarray, k: int, effort: float, workers: Workers) -> Neighbors:
         frame, n_lists = self._lists.frame, longest_route(effort, self.n_clusters_)
-        framed, routes = frame.empty_queries(len(Q)), np.empty((len(Q), n_lists), np.int32)
+        framed, routes = (
+            frame.empty_queries(Q.shape[0]),
+            np.empty((Q.shape[0], n_lists), np.int32),
+        )
         is_exact = effort == self.n_clusters_
 
         def route(part: slice) -> None:
@@ -302,18 +319,23 @@ class IVFSearcher(LossySearcher):
                 self._bars.trim(routes[part], keys, effort)
 
         cost = self._router.cost(n_lists) + 2 * frame.width
-        workers.quiet.map(route, len(Q), cost, most=2**19 // (frame.width + n_lists) + 1)
+        workers.quiet.map(
+            route, Q.shape[0], cost, most=2**19 // (frame.width + n_lists) + 1
+        )
         lists = self._lists_for(k, effort)
         return lists.search(self._X, Q, framed, routes, k, workers, is_exact)
 
     def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
-        if self.quantizer_ is not None:
+        if not isinstance(self._lists, CodeLists):
             return super()._own_neighbors(k, workers)
         return all_points(self, k, workers)
 
     def _exact_neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
         if self.quantizer_ is not None:
             return self._exact_by_slabs(Q, k, workers)
+        if sp.issparse(Q):
+            lists = TiledLists.build(self._X, self._metric.name, workers.quiet)
+            return lists.search(self._X, Q, k, workers)
         return super()._exact_neighbors(Q, k, workers)
 
     def _sample_neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
@@ -321,17 +343,23 @@ class IVFSearcher(LossySearcher):
 
         That misses under a thousandth of the neighbours, at a fraction of the cost.
         """
-        if self.quantizer_ is not None:
+        if not isinstance(self._lists, CodeLists):
             return super()._sample_neighbors(Q, k, workers)
         efforts = [self.n_clusters_]
-        if self.router_ is None and self.target_recall <= 0.995 and len(Q) >= 3 * _N_PILOTS:
-            pilots = Q[:: len(Q) // _N_PILOTS]
+        if (
+            self.router_ is None
+            and self.target_recall <= 0.995
+            and Q.shape[0] >= 3 * _N_PILOTS
+        ):
+            pilots = Q[:: Q.shape[0] // _N_PILOTS]
             _, neighbors = self._search(pilots, k, self.n_clusters_, workers.quiet)
             needed = self._needed_probes(pilots, neighbors, workers.quiet)
             effort = 1.5 * np.quantile(needed, 0.999)
             if effort * self.n_assignments_ < self.n_clusters_:
                 efforts.insert(0, effort)
-        return self._widening_search(Q, k, efforts, workers.stage("calibrating", len(Q)))
+        return self._widening_search(
+            Q, k, efforts, workers.stage("calibrating", Q.shape[0])
+        )
 
     def _needed_probes(
         self, Q: np.ndarray, neighbors: np.ndarray, workers: Workers
@@ -348,7 +376,7 @@ class IVFSearcher(LossySearcher):
             return self._bars.least_probes(keys[rows, first], first)
 
         most = min(2**20 // n_lists + 1, 128)
-        needed = workers.map(rank, len(Q), self._router.cost(n_lists), most=most)
+        needed = workers.map(rank, Q.shape[0], self._router.cost(n_lists), most=most)
         return np.minimum(np.vstack(needed), n_lists)
 
     def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:

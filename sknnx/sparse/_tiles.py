@@ -15,6 +15,7 @@ Only Euclidean distance has the second term. For cosine, the scale is a row's ow
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,8 +27,6 @@ from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors, empty_neighbors, squared_norms
 from ._filing import file_rows, level_norms
 from ._walk import walk_lists
-
-import os
 
 _TILE = 2 ** int(os.environ.get("TILE", 14))
 _MAX_LEVELS = 13
