@@ -181,7 +181,7 @@ class IVFSearcher(LossySearcher):
         keep_parameters(self, locals())
 
     @property
-    def _takes_sparse(self) -> bool:  # type: ignore[override]
+    def _takes_sparse(self) -> bool:
         return self.quantizer is None
 
     @property
