@@ -21,6 +21,7 @@ from ._nodes import Nodes
 
 _MOST_WITHHELD = 2500
 _N_OWN_SAMPLES = 500
+_N_WINNERS = 128
 _LARGEST_K = 64
 # A wider walk could outlast the second in which Ctrl-C must stop it.
 _WIDEST_SHORTCUT = 2048
@@ -114,23 +115,31 @@ class GraphSearcher(ApproximateSearcher):
         n_withheld = min(max(len(nodes) // 8, min(len(nodes) // 4, 64)), _MOST_WITHHELD)
         n_nodes, rule = len(nodes) - n_withheld, rule.within(len(nodes))
         nodes = nodes.arranged(self._n_leaders(n_nodes), n_withheld, rng)
-        self._finish(self._wire(nodes, n_nodes, rule, workers), rule, workers)
+        network = self._wire(nodes, n_nodes, rule, workers)
+        if self._metric.name == "inner_product":
+            winners = self._winners(nodes, n_nodes, workers.quiet)
+            network = replace(network, starts=np.union1d(network.starts, winners))
+        self._store(network.connected(rule, workers))
+        self.code_bits_ = nodes.grid.n_bits
 
     def _insert_rest(self) -> None:
         network, workers = self._network, self._workers()
         n_nodes = len(network.nodes)
         rule = self._rule().within(n_nodes)
-        self._finish(network.grown(n_nodes, rule, self._rng(3), workers), rule, workers)
-
-    def _finish(self, network: Network, rule: Rule, workers: Workers) -> None:
-        if self._metric.name == "inner_product":
-            # Inversion puts the longest rows around the origin, where answers begin.
-            weights = network.nodes.weights[: len(network.links)]
-            longest = np.argsort(weights, kind="stable")[:16]
-            starts = np.union1d(network.starts, longest).astype(np.int32)
-            network = replace(network, starts=starts)
+        network = network.grown(n_nodes, rule, self._rng(3), workers)
         self._store(network.connected(rule, workers))
-        self.code_bits_ = network.nodes.grid.n_bits
+
+    def _winners(self, nodes: Nodes, n_nodes: int, workers: Workers) -> np.ndarray:
+        """Of the first nodes, the longest and those that answer a sample of rows best.
+
+        Under inner product a few long rows win most queries, so walks start from them.
+        """
+        withheld = nodes.with_copies(np.arange(n_nodes, len(nodes)))[0]
+        sample = self._X[nodes.rows[self._rng(5).choice(n_nodes, _N_WINNERS)]]
+        others = search_without(self._X, self._metric, withheld, workers)
+        is_winner = np.isin(nodes.rows[:n_nodes], others.search(sample, 1, workers)[1])
+        is_winner[np.argsort(nodes.weights[:n_nodes], kind="stable")[:16]] = True
+        return np.flatnonzero(is_winner).astype(np.int32)
 
     def _measure(self, queries: np.ndarray, withheld: np.ndarray) -> Any:
         workers = self._workers().quiet

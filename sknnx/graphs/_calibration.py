@@ -25,7 +25,7 @@ Probe = Callable[[np.ndarray, int, int], np.ndarray]
 def search_without(
     X: np.ndarray, metric: Metric, withheld: np.ndarray, workers: Workers
 ) -> Exhaustive:
-    """Exact search among the other rows. Only its distances mean anything."""
+    """Exact search among the other rows. Outside a frame, it numbers them afresh."""
     if metric.name not in FRAME_METRICS:
         return Exhaustive(np.delete(X, withheld, axis=0) if len(withheld) else X, metric)
     # An exact search reads the first list only, so a second hides rows without a copy.
