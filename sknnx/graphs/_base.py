@@ -14,6 +14,7 @@ from .._core.frame import FRAME_METRICS
 from .._core.threads import Workers
 from .._core.vectors import Neighbors, csr_class, empty_neighbors
 from ..base import ApproximateSearcher
+from ..base._curve import RecallCurve
 from ._answer import Answerer
 from ._calibration import WIDEST_BEAM, beam_curve, least_width, search_without, stretched
 from ._network import Network, Rule
@@ -130,18 +131,21 @@ class GraphSearcher(ApproximateSearcher):
         self._store(network.connected(rule, workers))
 
     def _winners(self, nodes: Nodes, n_nodes: int, workers: Workers) -> np.ndarray:
-        """Of the first nodes, the longest and those that answer a sample of rows best.
+        """Of the first nodes, the longest and those that most often answer a sample.
 
         Under inner product a few long rows win most queries, so walks start from them.
         """
         withheld = nodes.with_copies(np.arange(n_nodes, len(nodes)))[0]
         sample = self._X[nodes.rows[self._rng(5).choice(n_nodes, _N_WINNERS)]]
         others = search_without(self._X, self._metric, withheld, workers)
-        is_winner = np.isin(nodes.rows[:n_nodes], others.search(sample, 1, workers)[1])
+        answers = others.search(sample, min(n_nodes, 8), workers)[1]
+        rows, counts = np.unique(answers, return_counts=True)
+        frequent = rows[np.argsort(-counts, kind="stable")[:_N_WINNERS]]
+        is_winner = np.isin(nodes.rows[:n_nodes], frequent)
         is_winner[np.argsort(nodes.weights[:n_nodes], kind="stable")[:16]] = True
         return np.flatnonzero(is_winner).astype(np.int32)
 
-    def _measure(self, queries: np.ndarray, withheld: np.ndarray) -> Any:
+    def _measure(self, queries: np.ndarray, withheld: np.ndarray) -> RecallCurve:
         workers = self._workers().quiet
         others = search_without(self._X, self._metric, withheld, workers)
         ks = np.minimum([1, 4, self.n_neighbors, _LARGEST_K], len(self._X) - len(withheld))
