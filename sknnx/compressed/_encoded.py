@@ -56,7 +56,7 @@ class EncodedRows:
         return 2**21 // (_BLOCK_ROWS + count) + 1
 
     def ranking(self, Q: Matrix, count: int) -> np.ndarray:
-        return self.estimate(Q, count)[1]
+        return self._least(Q, count)[1]
 
     def measure(self, X: Matrix, Q: Matrix, k: int, count: int) -> Neighbors:
         """The k nearest of the ``count`` rows with the least estimates."""
@@ -68,12 +68,22 @@ class EncodedRows:
 
     def estimate(self, Q: Matrix, k: int) -> Neighbors:
         """The k least estimates of each query, and their rows."""
+        distances, rows = self._least(Q, k)
+        if self.metric != "inner_product":
+            distances = distances.clip(0)
+        if self.metric == "euclidean":
+            distances = np.sqrt(distances)
+        return distances, np.take_along_axis(rows, np.lexsort((rows, distances)), axis=1)
+
+    def _least(self, Q: Matrix, k: int) -> Neighbors:
+        # A squared estimate may be negative, which its root would turn into a tie.
+        metric = "sqeuclidean" if self.metric == "euclidean" else self.metric
         n, found = self.codes.shape[0], empty_neighbors(Q.shape[0], 0)
         step = max(_BLOCK_ROWS, k)
         for first in range(0, n, step):
             rows = np.arange(first, min(first + step, n))
             codes = self.codes if n <= step else self.codes[first : first + step]
-            block = self.encoder.estimate_distances(Q, codes, metric=self.metric)
+            block = self.encoder.estimate_distances(Q, codes, metric=metric)
             if np.shape(block) != (Q.shape[0], len(rows)) or not np.isfinite(block).all():
                 raise ValueError(
                     f"{type(self.encoder).__name__}.estimate_distances must give one "

@@ -247,6 +247,22 @@ def test_any_encoder_nests(form, monkeypatch):
     assert_best_of(searcher.kneighbors(form(Q)), estimates, 1e-9)
 
 
+class Overconfident(Projection):
+    def estimate_distances(self, Q, codes, metric):
+        assert metric == "sqeuclidean"
+        return super().estimate_distances(Q, codes, metric) - 1e3
+
+
+def test_negative_estimates_still_rank():
+    X, Q = manifold(300, 10)
+    plain, shifted = (
+        flat(kind(8), 1, keep_vectors=False).fit(X).kneighbors(Q)
+        for kind in (Projection, Overconfident)
+    )
+    assert not shifted[0].any()
+    assert_array_equal(shifted[1], np.sort(plain[1]))
+
+
 def test_a_large_codebook_nests():
     X, Q = manifold(1500, 8)
     assert flat(VectorQuantizer(n_bits=9)).fit(X).score(Q) > 0.93

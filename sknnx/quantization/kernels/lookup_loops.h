@@ -6,11 +6,14 @@
 #define LK_MIN(a, b) ((a) < (b) ? (a) : (b))
 #define LK_MAX(a, b) ((a) > (b) ? (a) : (b))
 
-/* LK_LANES keeps GCC from unrolling a loop before it vectorises it. */
+/* LK_LANES keeps GCC from unrolling a loop before it vectorises it, and
+ * LK_OPAQUE from undoing how a value was made. */
 #if defined(__GNUC__) && !defined(__clang__)
 #define LK_LANES _Pragma("GCC unroll 1")
 #define LK_UNROLL _Pragma("GCC unroll 8")
+#define LK_OPAQUE(value) __asm__("" : "+r"(value))
 #else
+#define LK_OPAQUE(value)
 #define LK_LANES
 #define LK_UNROLL
 #endif
@@ -206,9 +209,14 @@ SK_INLINE int64_t scan_floats(const lk_run *run, lk_probe *probe, const int is_p
         for (int part = 0; part < LK_BLOCK; part += 8) {
             float eight[8] = {0};
             for (int64_t row = 0; row < run->n_rows; row++)
-                LK_UNROLL for (int j = 0; j < 8; j++)
-                    eight[j] += look_up(probe->table, row, block[LK_BLOCK * row + part + j],
-                                        is_packed);
+                LK_UNROLL for (int j = 0; j < 8; j += 2) {
+                    /* Loads are the bottleneck, so one fetches two codes. */
+                    const uint8_t *at = block + LK_BLOCK * row + part + j;
+                    unsigned pair = at[0] | at[1] << 8;
+                    LK_OPAQUE(pair);
+                    eight[j] += look_up(probe->table, row, pair & 255, is_packed);
+                    eight[j + 1] += look_up(probe->table, row, pair >> 8, is_packed);
+                }
             LK_UNROLL for (int j = 0; j < 8; j++) {
                 sums[part + j] = eight[j];
                 least = LK_MIN(least, eight[j]);
