@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,19 @@ from peers import Peer
 
 
 class Forest(Ours):
-    searcher = "RPForestSearcher"
+    module, searcher = "sknnx.trees", "RPForestSearcher"
+
+    def build(self, X: np.ndarray) -> None:
+        kind = getattr(import_module(self.module), self.searcher)
+        options = {"metric": self.metric, "n_jobs": self.n_threads, "random_state": 0}
+        self.index = kind(self.k, target_recall=0.9, **options).fit(X)
 
     def ladders(self) -> list[Sequence[Any]]:
         return [[0.9]]
 
 
 class LSH(Forest):
-    searcher = "LSHSearcher"
+    module, searcher = "sknnx.hashing", "LSHSearcher"
 
 
 class Annoy(Peer):

@@ -57,7 +57,7 @@ class CoverTreeSearcher(_TreeSearcher):
     _metrics = TRUE_METRICS
     _walk = CoverWalk
 
-    _links: np.ndarray
+    _link_bytes: np.ndarray  # Stored files take no records.
 
     def __init__(
         self,
@@ -74,6 +74,10 @@ class CoverTreeSearcher(_TreeSearcher):
         verbose: bool = False,
     ):
         keep_parameters(self, locals())
+
+    @property
+    def _links(self) -> np.ndarray:
+        return self._link_bytes.view(LINK)
 
     @property
     def levels_(self) -> np.ndarray:
@@ -132,7 +136,8 @@ class CoverTreeSearcher(_TreeSearcher):
             cost=1e3 + len(X) if space.geometry.is_compiled else 1e6,
             least=1024,
         )
-        self._links, self._tree = links, _lay_out(space, images, links, self.leaf_size)
+        self._link_bytes = links.view(np.uint8)
+        self._tree = _lay_out(space, images, links, self.leaf_size)
 
 
 def _is_same(space: Space, other: Space | None) -> bool:

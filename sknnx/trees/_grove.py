@@ -12,7 +12,7 @@ from .._core.embedding import Embedding
 from .._core.memory import aligned_empty
 from .._core.threads import Workers
 from .._core.vectors import unit_rows
-from ._growth import Grower, spilled_size
+from ._growth import CUT, Grower, spilled_size
 
 DIRECTIONS = ("principal", "max_margin", "dense", "sparse", "rotated")
 # Rows of few features are padded, so that a rotation's axes still point every way.
@@ -83,7 +83,7 @@ class Grove:
     plan: Plan
     embedding: Embedding
     signs: np.ndarray | None  # Of the rotation that comes first, if one does.
-    cuts: np.ndarray
+    cut_bytes: np.ndarray  # Stored files take no records.
     rows: np.ndarray
     weights: np.ndarray
     columns: np.ndarray
@@ -133,7 +133,13 @@ class Grove:
         lengths = np.array([[len(part) for part in tree[:3]] for tree in trees])
         cuts, rows, weights, columns = map(_join, zip(*trees, strict=True))
         starts = lengths.cumsum(axis=0) - lengths
-        return cls(plan, embedding, signs, cuts, rows, weights, columns, starts)
+        return cls(
+            plan, embedding, signs, cuts.view(np.uint8), rows, weights, columns, starts
+        )
+
+    @property
+    def cuts(self) -> np.ndarray:
+        return self.cut_bytes.view(CUT)
 
     @property
     def n_leaves(self) -> int:

@@ -1,6 +1,8 @@
-from numpy import ndarray
+from numpy import dtype, ndarray
 
 from ._grove import Plan
+
+CUT: dtype
 
 def spilled_size(size: int, overlap: float) -> int: ...
 
