@@ -24,7 +24,8 @@ def public_classes(module=sknnx):
 
 @pytest.mark.parametrize("cls", dict.fromkeys(public_classes()))
 def test_docstrings(cls):
-    section = re.search(r"Parameters\n-+\n(.*?)(\n\w+\n---|\Z)", inspect.getdoc(cls), re.S)
+    title = "Attributes" if issubclass(cls, tuple) else "Parameters"
+    section = re.search(rf"{title}\n-+\n(.*?)(\n\w+\n---|\Z)", inspect.getdoc(cls), re.S)
     documented = re.findall(r"^(\w+) : ", section[1], re.M) if section else []
     assert documented == list(inspect.signature(cls).parameters)
     for test in doctest.DocTestFinder(recurse=False).find(cls, globs={}):
