@@ -116,18 +116,19 @@ class GraphSearcher(ApproximateSearcher):
         n_withheld = min(max(len(nodes) // 8, min(len(nodes) // 4, 64)), _MOST_WITHHELD)
         n_nodes, rule = len(nodes) - n_withheld, rule.within(len(nodes))
         nodes = nodes.arranged(self._n_leaders(n_nodes), n_withheld, rng)
-        network = self._wire(nodes, n_nodes, rule, workers)
-        if self._metric.name == "inner_product":
-            winners = self._winners(nodes, n_nodes, workers.quiet)
-            network = replace(network, starts=np.union1d(network.starts, winners))
-        self._store(network.connected(rule, workers))
+        self._finish(self._wire(nodes, n_nodes, rule, workers), rule, workers)
         self.code_bits_ = nodes.grid.n_bits
 
     def _insert_rest(self) -> None:
         network, workers = self._network, self._workers()
         n_nodes = len(network.nodes)
         rule = self._rule().within(n_nodes)
-        network = network.grown(n_nodes, rule, self._rng(3), workers)
+        self._finish(network.grown(n_nodes, rule, self._rng(3), workers), rule, workers)
+
+    def _finish(self, network: Network, rule: Rule, workers: Workers) -> None:
+        if self._metric.name == "inner_product":
+            winners = self._winners(network.nodes, len(network.links), workers.quiet)
+            network = replace(network, starts=np.union1d(network.starts, winners))
         self._store(network.connected(rule, workers))
 
     def _winners(self, nodes: Nodes, n_nodes: int, workers: Workers) -> np.ndarray:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from itertools import permutations
-from math import comb
+from math import comb, prod
 
 import numpy as np
 from scipy.spatial import ConvexHull, Delaunay, QhullError
@@ -35,8 +35,8 @@ def check_size(points: np.ndarray, n_points: int, on_sphere: bool = False) -> No
     sample = points[:: len(points) // 200 + 1]
     rank = flatten(sample.astype(float)).shape[1] - on_sphere
     # Simplices a point, for random points: 2, 7, 32, 190, 1,300, 10,000, ...
-    each = 2 * np.prod(np.arange(3, min(rank, 30) + 1) * 1.1 + 0.2)
-    n_simplices = min(n_points * each, comb(n_points, max(rank, 0) + 1))
+    each = 2 * prod(1.1 * step + 0.2 for step in range(3, min(rank, 30) + 1))
+    n_simplices: float = min(n_points * each, comb(n_points, max(rank, 0) + 1))
     if rank > 3 and n_simplices > _MOST_SIMPLICES:
         raise ValueError(
             f"The Delaunay graph of {n_points:,} rows in {rank} or more dimensions would "
