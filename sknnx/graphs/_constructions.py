@@ -171,7 +171,17 @@ def _from_links(links: list[np.ndarray], D: np.ndarray) -> Any:
 
 
 class Walk(NamedTuple):
-    """What `greedy_search` found, nearest first, and the rows it expanded, in order."""
+    """What `greedy_search` found.
+
+    Attributes
+    ----------
+    distances : ndarray of shape (n_found,)
+        The distances of the rows found, ascending.
+    indices : ndarray of shape (n_found,)
+        Those rows.
+    path : ndarray of shape (n_expanded,)
+        The rows that it expanded, in order.
+    """
 
     distances: np.ndarray
     indices: np.ndarray
