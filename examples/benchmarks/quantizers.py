@@ -140,7 +140,7 @@ def compare(
 
 
 def scan(part: str, name: str, n_bytes: int, args: argparse.Namespace) -> None:
-    """Codes alone at the recall that both reach, and with re-ranking at 0.9 (0.8 if short)."""
+    """Codes alone at a recall that both reach; re-ranked at 0.9, or 0.8 for 8 bytes."""
     metric, is_flat = METRICS[name], part == "flat"
     X, Q, kth = load(name, metric)
     Q = Q[: 500 if is_flat else None]
