@@ -41,8 +41,8 @@ class _VotingSearcher(ApproximateSearcher):
         return max(14 / (800 + row_length), n_voters**-1.5)
 
     def _held_out(self) -> np.ndarray:
-        rows = super()._held_out()
-        return rows[::2] if self._X.shape[0] > 50_000 else rows
+        # Each sample query is searched at every effort, which is dear among many rows.
+        return super()._held_out()[:: min(1 + self._X.shape[0] // 50_000, 4)]
 
     def _search(self, Q: Matrix, k: int, effort: float, workers: Workers) -> Neighbors:
         if effort >= self._max_effort():  # All the buckets hold all the rows.
