@@ -122,7 +122,7 @@ class CoverTreeSearcher(_TreeSearcher):
 
     def _build(self, X: np.ndarray) -> None:
         space, links = self._space(X), np.zeros(len(X), LINK)
-        old_space, old_links = vars(self).pop("_kept", (None, links[:0]))
+        old_space, old_links = self.__dict__.pop("_kept", (None, links[:0]))
         # A longer row than any before moves all lifted images, and so starts afresh.
         n_kept = len(old_links) if _is_same(space, old_space) else 0
         links[:n_kept] = old_links[:n_kept]
