@@ -13,7 +13,7 @@ from sknnx._core.heap cimport Neighbor
 from sknnx._core.memory cimport Arena
 from sknnx._core.simd cimport sk_prefetch
 from sknnx.sampling._select cimport keep_first
-from sknnx.sketching._mix cimport below, mix
+from sknnx.sketching._mix cimport advance, below, mix
 
 from sknnx._core.threads import stop_flag
 
@@ -89,7 +89,7 @@ def fill_tables(lists, int64_t first, uint32_t[:, ::1] tables, double[::1] masse
 
 @cython.final
 cdef class Drawer:
-    """Every query draws from the same stream, so no answer depends on its batch."""
+    """A query's own table seeds its draws: they depend on neither batch nor scale."""
 
     cdef const int64_t[::1] starts, query_starts
     cdef const int32_t[::1] features
@@ -122,13 +122,15 @@ cdef class Drawer:
         """
         cdef int64_t first = self.query_starts[query], i, j, feature, done = 0
         cdef int64_t n = self.query_starts[query + 1] - first
-        cdef uint64_t word, key = mix(self.seed, 0)
+        cdef uint64_t word, key = self.seed
         for j in range(n):
             feature, self.table[j].items[0], self.tallies[j] = self.features[first + j], j, 0
             self.weights[j] = 0 if feature < 0 else self.masses[feature]
             self.weights[j] *= fabs(self.query_values[first + j])
         if not make_table(self.table, self.weights, n, self.queue):
             return 0
+        for j in range(n):
+            key = mix(mix(key, self.features[first + j]), self.table[j].coin)
         for i in range(n_draws):
             word = mix(key, i)
             self.tallies[toss(self.table + below(word, n), word)] += 1
@@ -137,28 +139,28 @@ cdef class Drawer:
         for j in range(n):
             while self.tallies[j] and self.features[first + j] >= 0 and not self.stop[0]:
                 i = min(self.tallies[j], BURST)
-                self.draw_rows(first + j, done, i, counts, drawn)
                 self.tallies[j] -= i
+                word = advance(mix(~key, j), self.tallies[j])
+                self.draw_rows(first + j, word, i, counts, drawn + done if drawn else NULL)
                 done += i
         return done
 
     cdef inline void draw_rows(
-        self, int64_t term, int64_t done, int64_t n, int32_t* counts, int32_t* drawn
+        self, int64_t term, uint64_t key, int64_t n, int32_t* counts, int32_t* drawn
     ) noexcept nogil:
         cdef int64_t i, start = self.starts[self.features[term]]
         cdef int64_t size = self.starts[self.features[term] + 1] - start
         cdef const Cell* cells = <const Cell*>&self.cells[start, 0]
         cdef uint32_t item, is_negative = self.query_values[term] < 0
-        cdef uint64_t key = mix(self.seed, 1)
         cdef uint64_t words[BURST]
         for i in range(n):
-            words[i] = mix(key, done + i)
+            words[i] = mix(key, i)
             sk_prefetch(cells + below(words[i], size))
         for i in range(n):
             item = toss(cells + below(words[i], size), words[i]) ^ is_negative
             counts[item >> 1] += 1 - 2 * <int32_t>(item & 1)
             if drawn != NULL:
-                drawn[done + i] = item >> 1
+                drawn[i] = item >> 1
 
 
 def count_draws(tables, queries, int64_t n_draws, int32_t[:, ::1] counts) -> None:

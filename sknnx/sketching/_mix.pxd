@@ -3,9 +3,14 @@
 from libc.stdint cimport uint64_t
 
 
+cdef inline uint64_t advance(uint64_t key, uint64_t n) noexcept nogil:
+    """The key of the same stream, from position n on."""
+    return key + n * 0x9e3779b97f4a7c15ULL
+
+
 cdef inline uint64_t mix(uint64_t key, uint64_t position) noexcept nogil:
     """The word at a position of the key's stream. It can serve as a key in turn."""
-    cdef uint64_t word = key + (position + 1) * 0x9e3779b97f4a7c15ULL
+    cdef uint64_t word = advance(key, position + 1)
     word = (word ^ word >> 30) * 0xbf58476d1ce4e5b9ULL
     word = (word ^ word >> 27) * 0x94d049bb133111ebULL
     return word ^ word >> 31

@@ -27,9 +27,7 @@ from .._core.vectors import Matrix, Neighbors, empty_neighbors, squared_norms
 from ._filing import file_rows, level_norms
 from ._walk import walk_lists
 
-import os
-
-_TILE = 2 ** int(os.environ.get("TILE", 14))
+_TILE = 2**15
 _MAX_LEVELS = 13
 _COMMON_SHARE = 0.4  # Rows are sorted by the level that holds this share of the entries.
 

@@ -33,15 +33,15 @@ from sknnx.sparse._levels cimport level_of
 
 from sknnx._core.threads import stop_flag
 
-import os
 # Adding a list up is cheaper than looking rows up in it, so step 1 goes on until the
 # rest is under this share of the bar.
-cdef double EAGERNESS = float(os.environ.get("EAG", 0.75))
-cdef int64_t SEEDS = int(os.environ.get("SEEDS", 32))  # The entries read for a first bar, for each neighbour.
-cdef int64_t LOOKUP_COST = int(os.environ.get("LOOK", 8))  # In entries added up.
-cdef int64_t SHORTLIST = 32  # Its room, for each neighbour.
-cdef double SM = float(os.environ.get('SM', 1.5))
-cdef int64_t DENSE = int(os.environ.get("DENSE", 10))
+cdef double EAGERNESS = 0.75
+
+cdef enum:
+    SEED_ENTRIES = 32  # Read for a first bar, for each neighbour.
+    SHORTLIST = 32  # Its room, for each neighbour.
+    LOOKUP_COST = 8  # In entries added up.
+    SWEEP_SPEED = 12  # Sweeping a tile's sums takes this many in the time of one entry.
 
 
 cdef struct Term:
@@ -88,6 +88,7 @@ cdef class Walker:
     cdef double slack
     cdef float* sums  # By slot, negated for `between`; all zero between steps.
     cdef int32_t* candidates
+    cdef int32_t* places
     cdef float* scores
 
     def __init__(self, lists, Ruler ruler, queries, int64_t longest, int64_t k, trust):
@@ -111,6 +112,7 @@ cdef class Walker:
         )
         self.sums = <float*>memset(self.arena.take(4 * room), 0, 4 * room)
         self.candidates = <int32_t*>self.arena.take(4 * room)
+        self.places = <int32_t*>self.arena.take(4 * room)
         self.scores = <float*>self.arena.take(4 * room)
 
     cdef void aim(self, int64_t query) noexcept nogil:
@@ -180,7 +182,7 @@ cdef class Walker:
 
     cdef void seed(self) noexcept nogil:
         """Measure the rows with the largest products in the shortest lists."""
-        cdef int64_t j, entry, budget = SEEDS * self.k, n_seeds = <int64_t>(SM * self.k)
+        cdef int64_t j, entry, budget = SEED_ENTRIES * self.k, n_seeds = 3 * self.k // 2
         cdef Term* term
         heap_clear(self.sorter, n_seeds)
         for j in range(self.n_terms):
@@ -271,11 +273,6 @@ cdef class Walker:
                 self.measure(self.rows[self.shortlist[i].index])
         self.n_listed = 0
 
-    cdef inline double need_of(self, int64_t slot) noexcept nogil:
-        if self.is_euclidean:
-            return self.bar - self.slack + self.gain * self.halves[slot]
-        return self.bar - self.slack
-
     cdef void collect(self, int64_t n_terms, int64_t n_entries, double least) noexcept nogil:
         """Move the sums above ``least`` to the candidates, and clear them all."""
         cdef int64_t j, entry, slot, n = 0, base = self.base
@@ -285,7 +282,7 @@ cdef class Walker:
         cdef int32_t* candidates = self.candidates
         cdef float* scores = self.scores
         cdef const int32_t* slots
-        if DENSE * n_entries > size and not spent:
+        if SWEEP_SPEED * n_entries > size and not spent:
             n = self.ruler.kernels.between(sums, size, -INFINITY, high, candidates)
             for j in range(n):
                 scores[j] = -sums[candidates[j]]
@@ -310,33 +307,45 @@ cdef class Walker:
         cdef const uint8_t* shares = &self.shares[term.level, self.base]
         cdef double step = self.trust * term.norm * self.reaches[self.tile, term.level] / 255
         cdef double cap = self.trust * term.cap, best
+        cdef double need = self.bar - self.slack, gain = self.gain
+        cdef const float* halves = &self.halves[self.base] if self.is_euclidean else NULL
+        cdef int32_t* candidates = self.candidates
+        cdef float* scores = self.scores
         cdef int64_t i, slot, n = 0
         for i in range(self.n_candidates):
-            slot = self.candidates[i]
-            best = self.scores[i] + min(cap, step * shares[slot])
-            self.candidates[n], self.scores[n] = slot, self.scores[i]
-            n += best >= self.need_of(self.base + slot)
+            slot = candidates[i]
+            best = scores[i] + min(cap, step * shares[slot])
+            if halves:
+                best -= gain * halves[slot]
+            candidates[n], scores[n] = slot, scores[i]
+            n += best >= need
         self.n_candidates = n
 
     cdef void look_up(self, Term* term) noexcept nogil:
         """Add one more term to the candidates' scores."""
-        cdef int64_t i, entry, slot, length, half
         self.enter(term)
-        if term.last - term.first < LOOKUP_COST * self.n_candidates:
+        cdef int64_t i, n = self.n_candidates
+        cdef int32_t half, is_there, length = term.last - term.first, base = self.base
+        cdef const int32_t* slots = term.slots + term.first
+        cdef const int32_t* candidates = self.candidates
+        cdef int32_t* places = self.places
+        if length < LOOKUP_COST * n:
             self.add_up(term)
             for i in range(self.n_candidates):
                 self.scores[i] -= self.sums[self.candidates[i]]
             self.clear(term)
             return
-        for i in range(self.n_candidates):
-            slot = self.base + self.candidates[i]
-            entry, length = term.first, term.last - term.first
-            while length > 1:
-                half = length >> 1
-                entry += half * (term.slots[entry + half] <= slot)
-                length -= half
-            if term.slots[entry] == slot:
-                self.scores[i] += term.weight * term.values[entry]
+        # The binary searches go in step, so that their waits for memory overlap.
+        for i in range(n):
+            places[i] = 0
+        while length > 1:
+            half = length >> 1
+            for i in range(n):
+                places[i] += half & -<int32_t>(slots[places[i] + half] - base <= candidates[i])
+            length -= half
+        for i in range(n):
+            is_there = slots[places[i]] - base == candidates[i]
+            self.scores[i] += is_there * term.weight * term.values[term.first + places[i]]
         self.n_read += self.n_candidates
 
     cdef void meet_strangers(self) noexcept nogil:
