@@ -47,7 +47,8 @@ def race_exact(X: Any, queries: dict[str, Any], n_threads: int) -> None:
         truth = padded(np.split(top.indices, top.indptr[1:-1]))
         scikit_seconds, _ = timed(scikit.kneighbors, Q[:200])
         print(
-            f"  {name}: {Q.shape[0] / seconds:,.0f} q/s, {peer_seconds / seconds:.1f} times "
+            f"  {name}: {Q.shape[0] / seconds:,.0f} q/s, "
+            f"{peer_seconds / seconds:.1f} times "
             f"sparse_dot_topn's {Q.shape[0] / peer_seconds:,.0f} (scikit-learn: "
             f"{Q[:200].shape[0] / scikit_seconds:,.0f}); recall against its answers "
             f"{recall(X, Q, found, np.where(truth < 0, found, truth)):.4f}",

@@ -61,9 +61,11 @@ def scan_sparse_lists(
                     product = 0
                     for entry in range(starts[slot], starts[slot + 1]):
                         product += values[entry] * dense[columns[entry]]
-                    rounding = (starts[slot + 1] - starts[slot] + last - first + 8) * 2.0**-50
+                    rounding = starts[slot + 1] - starts[slot] + last - first + 8
+                    rounding *= 2.0 ** -50
                     if may_reach(
-                        ruler.formula, product, norm, norms[slot], rounding, heap[0].distance
+                        ruler.formula, product, norm, norms[slot], rounding,
+                        heap[0].distance,
                     ) and measured_for[ids[slot]] != query:
                         measured_for[ids[slot]] = query
                         heap_offer(heap, k, ruler.distance(ids[slot]), ids[slot])

@@ -124,7 +124,8 @@ cdef class Drawer:
         cdef int64_t n = self.query_starts[query + 1] - first
         cdef uint64_t word, key = self.seed
         for j in range(n):
-            feature, self.table[j].items[0], self.tallies[j] = self.features[first + j], j, 0
+            feature = self.features[first + j]
+            self.table[j].items[0], self.tallies[j] = j, 0
             self.weights[j] = 0 if feature < 0 else self.masses[feature]
             self.weights[j] *= fabs(self.query_values[first + j])
         if not make_table(self.table, self.weights, n, self.queue):

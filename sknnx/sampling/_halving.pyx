@@ -13,7 +13,11 @@ cdef int64_t AHEAD = 8
 
 
 cdef inline double partial_score(
-    const sk_kernels* kernels, const float* query, const float* row, int64_t n, bint is_product
+    const sk_kernels* kernels,
+    const float* query,
+    const float* row,
+    int64_t n,
+    bint is_product,
 ) noexcept nogil:
     cdef int64_t j, whole = n & ~7  # The kernels take multiples of 8.
     cdef float total = 0

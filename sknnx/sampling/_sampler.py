@@ -57,7 +57,7 @@ class _Sampler(ApproximateSearcher):
     ) -> np.ndarray:
         """A few queries scout the low efforts, and one that twice finds all is done."""
         n = trial.queries.shape[0]
-        chosen = np.arange(0, n, n // max(8000 // k, 100) + 1)
+        chosen = np.arange(0, n, n // max(16_000 // k, 100) + 1)
         recalls, pending = np.ones((len(chosen), len(efforts))), np.arange(len(chosen))
         is_low = True
         for column, effort in enumerate(efforts.tolist()):

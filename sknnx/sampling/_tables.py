@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.postings import as_csr, locate, number_columns
+from .._core.postings import Entries, as_csr, locate, number_columns
 from .._core.threads import Workers
 from .._core.vectors import Matrix, row_norms
 from ._draws import count_draws, fill_tables, list_most_drawn
@@ -16,6 +16,9 @@ from ._draws import count_draws, fill_tables, list_most_drawn
 def weighed_rows(X: Matrix, metric: str) -> Matrix:
     """CSR rows whose inner products rank as the metric does."""
     X = as_csr(X)
+    if not X.data.all():
+        X = X.copy()
+        X.eliminate_zeros()
     if metric == "inner_product":
         return X
     norms = np.repeat(row_norms(X), np.diff(X.indptr))
@@ -44,10 +47,15 @@ class AliasTables:
         )
         return cls(X.shape[0], seed, columns, entries.starts, cells, masses)
 
+    def _terms(self, Q: Matrix) -> Entries:
+        Q = as_csr(Q).copy()
+        Q.eliminate_zeros()  # Stored zeros would change the draws.
+        return locate(self.columns, Q)
+
     def count(self, Q: Matrix, n_draws: int, counts: np.ndarray) -> None:
-        count_draws(self, locate(self.columns, as_csr(Q)), n_draws, counts)
+        count_draws(self, self._terms(Q), n_draws, counts)
 
     def most_drawn(self, Q: Matrix, n_draws: int, n_rows: int) -> np.ndarray:
         rows = np.empty((Q.shape[0], n_rows), np.int64)
-        list_most_drawn(self, locate(self.columns, as_csr(Q)), n_draws, rows)
+        list_most_drawn(self, self._terms(Q), n_draws, rows)
         return rows

@@ -101,7 +101,9 @@ def project_columns(
                         sketch[j] += value * column[j]
 
 
-def project_hadamard(X, uint64_t seed, const int64_t[::1] picks, double[:, ::1] out) -> None:
+def project_hadamard(
+    X, uint64_t seed, const int64_t[::1] picks, double[:, ::1] out
+) -> None:
     """The same product for dense rows, by the fast Walsh-Hadamard transform."""
     cdef Rows rows = Rows(X)
     cdef int64_t size = 1 << (X.shape[1] - 1).bit_length(), i, j, span, pair
@@ -109,6 +111,7 @@ def project_hadamard(X, uint64_t seed, const int64_t[::1] picks, double[:, ::1] 
     cdef double* row = <double*>arena.take(8 * size)
     cdef double* signs = <double*>arena.take(8 * rows.d)
     cdef double* low
+    cdef double a, b
     with nogil:
         for j in range(rows.d):
             signs[j] = sign(mix(seed, j)) / sqrt(out.shape[1])
@@ -121,7 +124,8 @@ def project_hadamard(X, uint64_t seed, const int64_t[::1] picks, double[:, ::1] 
                 for pair in range(size // span // 2):
                     low = row + 2 * span * pair
                     for j in range(span):
-                        low[j], low[j + span] = low[j] + low[j + span], low[j] - low[j + span]
+                        a, b = low[j], low[j + span]
+                        low[j], low[j + span] = a + b, a - b
                 span *= 2
             for j in range(out.shape[1]):
                 out[i, j] = row[picks[j]]

@@ -37,5 +37,6 @@ def add_weighted(
                     continue
                 for j in range(starts[features[entry]], starts[features[entry] + 1]):
                     products[row, queries[j]] += (
-                        values[entry] * weights[j] * max(row_factors[entry], term_factors[j])
+                        values[entry] * weights[j]
+                        * max(row_factors[entry], term_factors[j])
                     )

@@ -178,7 +178,8 @@ cdef class Walker:
             return -distance / self.norm / self.scale
         if self.ruler.formula == EUCLIDEAN:
             distance *= distance
-        return (self.norm * (1 - 1e-9) - distance * (1 + 1e-9) / self.norm) / 2 / self.scale
+        distance *= 1 + 1e-9
+        return (self.norm * (1 - 1e-9) - distance / self.norm) / 2 / self.scale
 
     cdef void seed(self) noexcept nogil:
         """Measure the rows with the largest products in the shortest lists."""
@@ -189,7 +190,10 @@ cdef class Walker:
             term = self.terms + j
             for entry in range(min(term.size, budget)):
                 heap_offer(
-                    self.sorter, n_seeds, -term.weight * term.values[entry], term.slots[entry]
+                    self.sorter,
+                    n_seeds,
+                    -term.weight * term.values[entry],
+                    term.slots[entry],
                 )
             budget -= term.size
         for j in range(n_seeds):
@@ -273,7 +277,7 @@ cdef class Walker:
                 self.measure(self.rows[self.shortlist[i].index])
         self.n_listed = 0
 
-    cdef void collect(self, int64_t n_terms, int64_t n_entries, double least) noexcept nogil:
+    cdef void collect(self, int64_t n_terms, int64_t n_added, double least) noexcept nogil:
         """Move the sums above ``least`` to the candidates, and clear them all."""
         cdef int64_t j, entry, slot, n = 0, base = self.base
         cdef int64_t size = min(self.tile_size, self.ruler.n - base)
@@ -282,7 +286,7 @@ cdef class Walker:
         cdef int32_t* candidates = self.candidates
         cdef float* scores = self.scores
         cdef const int32_t* slots
-        if SWEEP_SPEED * n_entries > size and not spent:
+        if SWEEP_SPEED * n_added > size and not spent:
             n = self.ruler.kernels.between(sums, size, -INFINITY, high, candidates)
             for j in range(n):
                 scores[j] = -sums[candidates[j]]
@@ -305,7 +309,8 @@ cdef class Walker:
         """Drop the candidates that the terms from j on cannot lift to the bar."""
         cdef Term* term = self.terms + j
         cdef const uint8_t* shares = &self.shares[term.level, self.base]
-        cdef double step = self.trust * term.norm * self.reaches[self.tile, term.level] / 255
+        cdef double reach = self.reaches[self.tile, term.level]
+        cdef double step = self.trust * term.norm * reach / 255
         cdef double cap = self.trust * term.cap, best
         cdef double need = self.bar - self.slack, gain = self.gain
         cdef const float* halves = &self.halves[self.base] if self.is_euclidean else NULL
@@ -341,7 +346,8 @@ cdef class Walker:
         while length > 1:
             half = length >> 1
             for i in range(n):
-                places[i] += half & -<int32_t>(slots[places[i] + half] - base <= candidates[i])
+                is_there = slots[places[i] + half] - base <= candidates[i]
+                places[i] += half & -is_there
             length -= half
         for i in range(n):
             is_there = slots[places[i]] - base == candidates[i]
