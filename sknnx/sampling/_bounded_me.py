@@ -15,10 +15,9 @@ import numpy as np
 from .._core.frame import FRAME_METRICS, Frame
 from .._core.params import ParameterError, check_real, check_share, is_auto, keep_parameters
 from .._core.vectors import unit_rows
-from ..base._approximate import effort_ladder
 from ..base._docs import fill_docstring
 from ._halving import halve
-from ._sampler import LADDER_RATIO, _Sampler
+from ._sampler import _Sampler
 
 # The effort is this over epsilon. At this epsilon, the first round reads about one term.
 _LARGEST_EPSILON = 32
@@ -140,12 +139,6 @@ class BoundedMESearcher(_Sampler):
             self._rows[part] = self._frame.rows(rows, np.arange(len(rows)))[:, self._order]
 
         workers.stage("shuffling", n).map(shuffle, n, 5 * d, most=2**20 // d + 1)
-
-    def _calibrated_effort(self, k: int) -> float:
-        """Recall leaps where a weighty feature comes in, so only measured efforts do."""
-        effort = super()._calibrated_effort(k)
-        rungs = effort_ladder(self._max_effort(), LADDER_RATIO)
-        return float(rungs[rungs[:-1].searchsorted(effort)])
 
     def _rounds(self, k: int, effort: float) -> np.ndarray:
         """For each round: the terms read by its end, and the rows that it keeps."""

@@ -14,7 +14,7 @@ from ..base import ApproximateSearcher
 from ..base._approximate import Trial, effort_ladder
 from ..base._curve import RecallCurve
 
-LADDER_RATIO = 1.5
+_LADDER_RATIO = 1.5
 _N_QUERIES = 1000
 _N_SCOUTS = 16
 
@@ -45,10 +45,16 @@ class _Sampler(ApproximateSearcher):
         rows = super()._held_out()
         return rows[:: len(rows) // _N_QUERIES + 1]
 
+    def _calibrated_effort(self, k: int) -> float:
+        """Recall leaps where a weighty feature or row comes in: take a measured effort."""
+        effort = super()._calibrated_effort(k)
+        rungs = effort_ladder(self._max_effort(), _LADDER_RATIO)
+        return float(rungs[rungs[:-1].searchsorted(effort)])
+
     def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:
         largest_k = trial.truth[0].shape[1]
         ks = np.unique(np.minimum([1, self.n_neighbors, largest_k], largest_k))
-        efforts = effort_ladder(self._max_effort(), LADDER_RATIO)
+        efforts = effort_ladder(self._max_effort(), _LADDER_RATIO)
         samples = (self._climb(trial, int(k), efforts, workers) for k in ks)
         return RecallCurve.from_samples(ks, efforts, samples)
 
