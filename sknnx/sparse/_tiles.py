@@ -15,7 +15,6 @@ Only Euclidean distance has the second term. For cosine, the scale is a row's ow
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +27,7 @@ from .._core.vectors import Matrix, Neighbors, empty_neighbors, squared_norms
 from ._filing import file_rows, level_norms
 from ._walk import walk_lists
 
-_TILE = 2 ** int(os.environ.get("TILE", 14))
+_TILE = 2**15
 _MAX_LEVELS = 13
 _COMMON_SHARE = 0.4  # Rows are sorted by the level that holds this share of the entries.
 
