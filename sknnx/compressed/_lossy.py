@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from .._core.direct import measure_listed
 from .._core.exhaustive import Exhaustive
-from .._core.params import atomic, check_share
+from .._core.params import atomic, check_flag, check_share
 from .._core.ruler import make_ruler
 from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors, empty_neighbors
@@ -21,7 +21,6 @@ from ..base import ApproximateSearcher
 from ..base._approximate import Trial, effort_ladder
 from ..base._curve import RecallCurve
 from ..base._results import drop_self, put_self_first
-from ..quantization._base import check_flag
 from ._encoded import keep_best
 
 _SLAB_ENTRIES = 2**25

@@ -1,10 +1,7 @@
 """The parts of their docstrings that the approximate graph searchers share."""
 
-from __future__ import annotations
-
-from textwrap import dedent, indent
-
-from ..base._docs import T, fill_docstring
+from .._core.docs import DocstringFiller
+from ..base._docs import fill_docstring
 
 _ENTRIES = {
     "beam_width": """
@@ -22,12 +19,4 @@ _ENTRIES = {
             codes could not tell neighbours apart, so that it runs on the rows.""",
 }
 
-
-def fill_graph_docstring(cls: T) -> T:
-    """Fill in these entries, and then those of all searchers."""
-    if cls.__doc__:
-        margin = cls.__doc__.partition("Parameters\n")[0].rpartition("\n")[2]
-        for name, entry in _ENTRIES.items():
-            text = indent(dedent(entry).strip(), margin).lstrip()
-            cls.__doc__ = cls.__doc__.replace(f"{{{name}}}", text)
-    return fill_docstring(cls)
+fill_graph_docstring = DocstringFiller({**fill_docstring.entries, **_ENTRIES})

@@ -37,12 +37,6 @@ CHUNK_ENTRIES = 2**19
 _MOST_QUERIES = 2**13
 
 
-def check_flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ParameterError(f"{name} must be True or False, got {value!r}.")
-    return bool(value)
-
-
 class Sample(NamedTuple):
     """Vectors of a frame, or residuals in one."""
 

@@ -1,12 +1,6 @@
 """Descriptions that the quantizers' docstrings share."""
 
-from __future__ import annotations
-
-import re
-from textwrap import dedent, indent
-from typing import TypeVar
-
-T = TypeVar("T", bound=type)
+from .._core.docs import DocstringFiller
 
 _ENTRIES = {
     "subspaces": """
@@ -50,13 +44,4 @@ _ENTRIES = {
             Their names, if X had any.""",
 }
 
-
-def fill_docstring(cls: T) -> T:
-    """Replace each line that is only ``{entry}`` with that entry."""
-    if cls.__doc__:
-        cls.__doc__ = re.sub(
-            r"(?m)^( *)\{(\w+)\}$",
-            lambda line: indent(dedent(_ENTRIES[line[2]]).strip(), line[1]),
-            cls.__doc__,
-        )
-    return cls
+fill_docstring = DocstringFiller(_ENTRIES)

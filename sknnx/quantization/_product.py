@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._core.linear import multiply
-from .._core.params import keep_parameters
+from .._core.params import check_flag, keep_parameters
 from .._core.threads import Workers
-from ._base import Quantizer, Sample, check_flag
+from ._base import Quantizer, Sample
 from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
 from ._space import aside, principal_basis, query_basis, random_rotation

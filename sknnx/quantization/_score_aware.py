@@ -16,6 +16,7 @@ from .._core.linear import multiply
 from .._core.params import (
     ParameterError,
     check_choice,
+    check_flag,
     check_real,
     is_auto,
     keep_parameters,
@@ -23,7 +24,7 @@ from .._core.params import (
 from .._core.threads import Workers
 from .._core.vectors import row_norms, unit_rows
 from ._additive import BeamSearch, Stage, beam_cost, learn_residual
-from ._base import Codes, Encoder, Quantizer, Sample, check_flag
+from ._base import Codes, Encoder, Quantizer, Sample
 from ._choices import descend
 from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
