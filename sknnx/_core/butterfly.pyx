@@ -12,25 +12,6 @@ def draw_signs(rng, int64_t width, int64_t n_rotations = 1) -> np.ndarray:
     return rng.choice(np.array([-1, 1], np.float32), (n_rotations, 3, padded))
 
 
-cdef inline void butterflies(float* x, int64_t width) noexcept nogil:
-    cdef int64_t i, j, start = 0, half = 4
-    cdef float a, b, c, d
-    cdef float* low
-    cdef float* high
-    for i in range(0, width, 4):
-        a, b = x[i] + x[i + 1], x[i] - x[i + 1]
-        c, d = x[i + 2] + x[i + 3], x[i + 2] - x[i + 3]
-        x[i], x[i + 1], x[i + 2], x[i + 3] = a + c, b + d, a - c, b - d
-    while half < width:
-        start = 0
-        while start < width:
-            low, high = x + start, x + start + half
-            for j in range(half):
-                low[j], high[j] = low[j] + high[j], low[j] - high[j]
-            start += 2 * half
-        half *= 2
-
-
 def rotate(const float[:, ::1] rows, const float[:, ::1] signs) -> np.ndarray:
     """Apply one rotation of `draw_signs` to rows that are no wider than it."""
     cdef int64_t i, j, turn, width = signs.shape[1]

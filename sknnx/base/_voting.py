@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from math import ceil
 
 import numpy as np
 
@@ -39,6 +40,13 @@ class _VotingSearcher(ApproximateSearcher):
             return check_share("candidate_share", self.candidate_share)
         row_length = self._X.size / self._X.shape[0]
         return max(14 / (800 + row_length), n_voters**-1.5)
+
+    def _calibrated_effort(self, k: int) -> float:
+        effort = super()._calibrated_effort(k)
+        if self._curve is None or k <= self._curve.ks[-1]:
+            return effort
+        # Later buckets yield ever fewer neighbours, so effort outgrows k.
+        return ceil(effort * k / self._curve.ks[-1])
 
     def _held_out(self) -> np.ndarray:
         # Each sample query is searched at every effort, which is dear among many rows.

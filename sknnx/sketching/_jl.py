@@ -138,7 +138,7 @@ class JLSketch(ClassNamePrefixFeaturesOutMixin, Sketch):
     def _encode(self, X: Matrix) -> np.ndarray:
         is_dense, is_single = not sp.issparse(X), X.dtype == np.float32
         if is_dense and is_single and self._matrix is not None:
-            codes = multiply(np.require(X, requirements="CA"), self._matrix)
+            codes = multiply(np.require(X, requirements=["C", "A"]), self._matrix)
         else:
             codes = np.zeros((X.shape[0], self.n_components_))
             if is_dense and self._kind == "hadamard":
@@ -162,9 +162,15 @@ class JLSketch(ClassNamePrefixFeaturesOutMixin, Sketch):
         return self._encode(Q)
 
     def _distances(self, Q: Matrix, codes: Matrix, metric: str) -> np.ndarray:
-        if metric == "euclidean":  # Far from the origin, products would drown the gaps.
-            Q, codes = Q - self._center, codes - self._center
-        return super()._distances(Q, codes, metric)
+        if metric != "euclidean":
+            return super()._distances(Q, codes, metric)
+        Q, codes = Q - self._center, codes - self._center
+        block = super()._distances(Q, codes, metric)
+        # float32 products drown gaps that are small beside the norms: take differences.
+        is_blurred = block < 1e-3 * row_norms(Q)[:, None] ** 2
+        for i in np.flatnonzero(is_blurred.any(axis=1)):
+            block[i, is_blurred[i]] = row_norms(codes[is_blurred[i]] - Q[i]) ** 2
+        return block
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -3,6 +3,7 @@
 from libc.math cimport M_PI, cos, log, sin, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
+from sknnx._core.butterfly cimport butterflies
 from sknnx._core.memory cimport Arena
 from sknnx._core.rows cimport Rows
 from sknnx.sketching._mix cimport below, fraction, mix
@@ -106,12 +107,10 @@ def project_hadamard(
 ) -> None:
     """The same product for dense rows, by the fast Walsh-Hadamard transform."""
     cdef Rows rows = Rows(X)
-    cdef int64_t size = 1 << (X.shape[1] - 1).bit_length(), i, j, span, pair
+    cdef int64_t size = max(1 << (X.shape[1] - 1).bit_length(), 4), i, j
     cdef Arena arena = Arena()
     cdef double* row = <double*>arena.take(8 * size)
     cdef double* signs = <double*>arena.take(8 * rows.d)
-    cdef double* low
-    cdef double a, b
     with nogil:
         for j in range(rows.d):
             signs[j] = sign(mix(seed, j)) / sqrt(out.shape[1])
@@ -119,13 +118,6 @@ def project_hadamard(
             rows.load(i, row)
             for j in range(size):
                 row[j] = row[j] * signs[j] if j < rows.d else 0
-            span = 1
-            while span < size:
-                for pair in range(size // span // 2):
-                    low = row + 2 * span * pair
-                    for j in range(span):
-                        a, b = low[j], low[j + span]
-                        low[j], low[j + span] = a + b, a - b
-                span *= 2
+            butterflies(row, size)
             for j in range(out.shape[1]):
                 out[i, j] = row[picks[j]]

@@ -17,7 +17,7 @@ from ..base._docs import fill_docstring
 from ._tiles import TiledLists
 
 _EXACT = 100
-_PERCENTS = np.array([1, 15, 30, 42, 54, 66, 80, _EXACT])
+_PERCENTS = np.array([1, 15, 30, 42, 50, 58, 66, 74, 82, 91, _EXACT])
 
 
 @fill_docstring
@@ -103,6 +103,11 @@ class InvertedIndexSearcher(ApproximateSearcher):
         is_exact = check_share("target_recall", target) == 1 or self._stays_exact
         return _EXACT if effort is None and is_exact else effort
 
+    def _calibrated_effort(self, k: int) -> float:
+        """Recall can jump between two measured shares, so take the upper."""
+        effort = min(super()._calibrated_effort(k), _EXACT)
+        return int(_PERCENTS[np.searchsorted(_PERCENTS, effort)])
+
     def _fit(self, X: Matrix, queries: Matrix | None) -> None:
         self._stays_exact = check_share("target_recall", self.target_recall) == 1
         super()._fit(X, queries)
@@ -113,12 +118,35 @@ class InvertedIndexSearcher(ApproximateSearcher):
     def _search(self, Q: Matrix, k: int, effort: float, workers: Workers) -> Neighbors:
         return self._lists.search(self._X, Q, k, workers, effort / _EXACT)
 
+    def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
+        """Search as calibration did, with each row left out, and then put it first."""
+        if k == 1 or self._metric.name == "inner_product":
+            return super()._own_neighbors(k, workers)
+        X, rows = self._X, np.arange(self.n_samples_fit_)
+        trust, workers = self._effort(k - 1) / _EXACT, workers.stage("searching", len(rows))
+        distances, indices = self._lists.search(X, X, k - 1, workers, trust, rows)
+        if indices.min() < 0:
+            return super()._own_neighbors(k, workers.quiet)
+        return np.c_[np.zeros(len(rows)), distances], np.c_[rows, indices]
+
     def _exact_neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
         return self._lists.search(self._X, Q, k, workers)
 
     def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:
-        """Recall changes fastest over the upper half, where a ladder has few rungs."""
-        largest_k = trial.truth[0].shape[1]
-        ks = np.unique(np.minimum([1, self.n_neighbors, largest_k], largest_k))
-        samples = (self._climb(trial, int(k), _PERCENTS, workers) for k in ks)
-        return RecallCurve.from_samples(ks, _PERCENTS, samples)
+        """Leave each query's own row out: asking for one more would lower the bar."""
+        truth = trial.truth[0]
+        sizes = [1, 3, self.n_neighbors, 16, truth.shape[1]]
+        ks = np.unique(np.minimum(sizes, truth.shape[1]))
+
+        def recalls(k: int) -> np.ndarray:
+            sample = np.zeros((len(truth), len(_PERCENTS)))
+            for column, percent in enumerate(_PERCENTS):
+                distances, _ = self._lists.search(
+                    self._X, trial.queries, k, workers, percent / _EXACT, trial.own_rows
+                )
+                sample[:, column] = (distances <= truth[:, k - 1 : k]).mean(axis=1)
+            # Recall can dip as the share rises; an effort promises only what all above do.
+            means = sample.mean(axis=0)
+            return sample[:, [c + means[c:].argmin() for c in range(len(means))]]
+
+        return RecallCurve.from_samples(ks, _PERCENTS, map(recalls, ks.tolist()))

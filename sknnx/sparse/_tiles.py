@@ -99,7 +99,9 @@ class TiledLists:
             slots=np.empty(X.nnz, np.int32),
             values=np.empty(X.nnz, np.float32),
             extremes=np.zeros((len(columns), 2), np.float32),
-            cuts=np.zeros((np.sum(sizes > 4 * len(borders)), len(borders) + 1), np.int32),
+            cuts=np.zeros(
+                (int(np.sum(sizes > 4 * len(borders))), len(borders) + 1), np.int32
+            ),
             rows=rows,
             reaches=reaches,
             shares=shares,
@@ -119,9 +121,18 @@ class TiledLists:
         return lists
 
     def search(
-        self, X: Matrix, Q: Matrix, k: int, workers: Workers, trust: float = 1.0
+        self,
+        X: Matrix,
+        Q: Matrix,
+        k: int,
+        workers: Workers,
+        trust: float = 1.0,
+        own_rows: np.ndarray | None = None,
     ) -> Neighbors:
-        """Find the k nearest rows of X, counting on the share ``trust`` of each bound."""
+        """Find the k nearest rows of X, counting on the share ``trust`` of each bound.
+
+        A query passes over its entry of ``own_rows``.
+        """
         distances, indices = empty_neighbors(Q.shape[0], k)
         terms, metric = locate(self.columns, as_csr(Q)), Metric(self.metric)
         n_terms = len(terms.values) / Q.shape[0]
@@ -129,7 +140,14 @@ class TiledLists:
         def solve(part: slice) -> None:
             ruler = make_ruler(metric, X, Q)
             walk_lists(
-                self, ruler, terms, part.start, trust, distances[part], indices[part]
+                self,
+                ruler,
+                terms,
+                part.start,
+                trust,
+                distances[part],
+                indices[part],
+                own_rows,
             )
 
         cost = (k + 4) * (300 + 30 * n_terms) + len(self.rows) * n_terms / 50

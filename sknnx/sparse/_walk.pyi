@@ -12,4 +12,5 @@ def walk_lists(
     trust: float,
     distances: ndarray,
     indices: ndarray,
+    own_rows: ndarray | None = None,
 ) -> int: ...

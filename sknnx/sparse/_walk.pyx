@@ -75,6 +75,7 @@ cdef class Walker:
     # The query.
     cdef Term* terms
     cdef int64_t n_terms
+    cdef int64_t own_row  # Left out, so that a fitted row can query as a stranger; or -1.
     cdef double norm, gain, rounding, bar
     cdef Neighbor* heap
     cdef Neighbor* sorter
@@ -155,7 +156,7 @@ cdef class Walker:
             sk_prefetch(term.values)
 
     cdef void measure(self, int64_t row) noexcept nogil:
-        if self.is_held[row >> 3] >> (row & 7) & 1:
+        if row == self.own_row or self.is_held[row >> 3] >> (row & 7) & 1:
             return
         cdef Neighbor new = Neighbor(self.ruler.distance(row), row)
         if precedes(new, self.heap[0]):
@@ -199,6 +200,17 @@ cdef class Walker:
         for j in range(n_seeds):
             if self.sorter[j].index >= 0:
                 self.measure(self.rows[self.sorter[j].index])
+
+    cdef void meet_copies(self) noexcept nogil:
+        """Measure the rows that match the query's rarest term, as any copy of it does."""
+        cdef Term* term = self.terms
+        cdef double value = term.weight / self.gain if self.is_euclidean else term.weight
+        cdef int64_t entry
+        for entry in range(term.size):
+            if self.heap[0].distance == 0:
+                break
+            if fabs(term.values[entry] - value) <= 1e-6 * fabs(value):
+                self.measure(self.rows[term.slots[entry]])
 
     cdef inline double rest(self, int64_t j) noexcept nogil:
         """The most that the terms from j on add to any row of the tile."""
@@ -260,7 +272,7 @@ cdef class Walker:
     cdef inline void admit(self, int64_t slot, double score) noexcept nogil:
         cdef double handicap = self.gain * self.halves[slot] if self.is_euclidean else 0.0
         cdef double best = score - handicap + self.slack
-        if best < self.bar:
+        if best < self.bar or self.rows[slot] == self.own_row:
             return
         heap_offer(self.floors, self.k, handicap * (1 + 1e-6) + self.slack - score, slot)
         self.bar = max(self.bar, -self.floors[0].distance)
@@ -377,6 +389,7 @@ def walk_lists(
     double trust,
     double[:, ::1] distances,
     int64_t[:, ::1] indices,
+    const int64_t[::1] own_rows = None,
 ) -> int:
     """Answer the queries from ``first`` on; return how many entries that read."""
     cdef const int64_t[::1] starts = queries.starts
@@ -387,8 +400,11 @@ def walk_lists(
     cdef Walker walker = Walker(lists, ruler, queries, longest, k, trust)
     with nogil:
         for i in range(distances.shape[0]):
+            walker.own_row = -1 if own_rows is None else own_rows[first + i]
             walker.aim(first + i)
             walker.seed()
+            if trust < 1 and walker.n_terms and ruler.formula != INNER_PRODUCT:
+                walker.meet_copies()  # A discounted bound could rule them out.
             for j in range(walker.reaches.shape[0] if walker.n_terms else 0):
                 if not stop[0]:
                     walker.visit(j)
