@@ -108,7 +108,7 @@ def plot(results: dict[str, list[Entry]], k: int, path: Path) -> None:
             peak = f"{entry.build['peak_over_input']:.1f} X"
             builds.bar_label(bar, [peak], padding=3)
         curves.set(title=title, xlabel=f"recall@{k}", ylabel="queries a second")
-        curves.set(yscale="log", xlim=(0.8, 1.005))
+        curves.set(yscale="log", xlim=(0.8, 1.005), xticks=(0.8, 0.85, 0.9, 0.95, 1))
         curves.grid(alpha=0.3, which="both")
         builds.set(xlabel="build, seconds (label: peak memory over the input X)")
         builds.margins(x=0.15)

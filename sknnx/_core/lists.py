@@ -89,11 +89,14 @@ class CodeLists:
 
     def lists_of(self, rows: np.ndarray) -> np.ndarray:
         """The lists that hold each of the rows, along a new last axis."""
-        wanted, positions = np.unique(rows, return_inverse=True)
-        slots = np.flatnonzero(np.isin(self.ids, wanted, kind="table"))
+        is_wanted = np.zeros(max(self.ids.max(), 0) + 2, bool)  # The last is for padding.
+        is_wanted[rows] = True
+        parts = np.array_split(self.ids, len(self.ids) // 2**16 + 1)
+        slots = np.flatnonzero(np.concatenate([is_wanted[part] for part in parts]))
         slots = slots[np.argsort(self.ids[slots], kind="stable")]
-        lists = np.searchsorted(self.starts, slots, side="right") - 1
-        return lists.reshape(len(wanted), -1)[positions.reshape(rows.shape)]
+        lists = np.searchsorted(self.starts, slots, side="right").astype(np.int32) - 1
+        wanted = np.flatnonzero(is_wanted)
+        return lists.reshape(len(wanted), -1)[np.searchsorted(wanted, rows)]
 
     def search(
         self,

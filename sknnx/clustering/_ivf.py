@@ -256,16 +256,17 @@ class IVFSearcher(LossySearcher):
         partition = Partition.learn(
             dense, frame, shape, held_out, searcher, self._rng(), workers, is_grid, n_rows
         )
-        if sketch is None:
-            self._lists = self._store(X, frame, partition, workers)
-        else:
-            filing = (X, frame, partition.centers, partition.labels)
-            self._lists, self.quantizer_ = SparseLists.build(*filing, sketch), None
         self._subspace, self._router = partition.subspace, partition.router
         self.router_ = self._router.searcher
         typical = self._rng(2).permutation(held_out if len(held_out) else len(dense))
         vectors = frame.queries(dense[typical[: 2**20 // self.n_clusters_ + 32]]).vectors
         self._bars = Bars.fit(self._rank_lists(vectors, self.n_clusters_, workers.quiet)[0])
+        # The lists come last, so that the scratch space above is gone by then.
+        if sketch is None:
+            self._lists = self._store(X, frame, partition, workers)
+        else:
+            filing = (X, frame, partition.centers, partition.labels)
+            self._lists, self.quantizer_ = SparseLists.build(*filing, sketch), None
 
     def _store(self, X: Any, frame: Frame, partition: Partition, workers: Workers) -> Lists:
         """Choose how the lists hold their rows."""
