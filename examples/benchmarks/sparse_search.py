@@ -71,13 +71,13 @@ def load_seismic(X: Any, n_postings: int, folder: Path) -> Any:
     """Its build is slow, so the index is kept. This class takes over 2**16 features."""
     from seismic import SeismicIndexRawLV
 
-    stem = datasets.CACHE / "indexes" / f"tfidf-seismic-{X.nnz}-{n_postings}"
-    if not (path := Path(f"{stem}.index.seismic")).exists():
+    path = datasets.CACHE / "indexes" / f"tfidf-{X.nnz}-{n_postings}.seismic"
+    if not path.exists():
         rows = write_for_seismic(X, folder / "rows.bin")
         seconds, index = timed(SeismicIndexRawLV.build, rows, n_postings)
         print(f"Seismic built in {seconds:.1f} s")
-        stem.parent.mkdir(exist_ok=True)
-        index.save(str(stem))
+        path.parent.mkdir(exist_ok=True)
+        index.save(str(path))
     print(f"Seismic's index is {path.stat().st_size / n_bytes(X):.1f} times the CSR input")
     return SeismicIndexRawLV.load(str(path))
 
