@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from math import isqrt
 from typing import Any, Self
 
+import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
 from ._core.frame import FRAME_METRICS
 from ._core.metrics import ALL_METRICS
-from ._core.params import check_share, draw_seed, keep_parameters
+from ._core.params import check_share, draw_seed, keep_parameters, shallow_copy
 from ._core.threads import Workers
 from ._core.vectors import Matrix, Neighbors
 from .base import NeighborsSearcher
 from .base._docs import fill_docstring
+from .base._ledger import Ledger
 from .clustering import IVFSearcher
 from .exact import BruteSearcher
 from .sparse import InvertedIndexSearcher
@@ -131,6 +134,26 @@ class AutoSearcher(NeighborsSearcher):
         searcher = self._choose(X)
         self._share_parameters(searcher)
         self.searcher_ = searcher._fit_checked(X, queries)
+        self.searcher_._open(self._ledger)
+        self._queries = self.searcher_._queries
+
+    def _commit(self, ledger: Ledger) -> None:
+        """The chosen searcher follows changes, until the size calls for a new choice."""
+        is_alike = 1 / 3 < ledger.n_live / ledger.n_built < 3
+        if is_alike or not ledger.n_live or self._metric.name == "precomputed":
+            self.searcher_ = shallow_copy(self.searcher_)
+            self.searcher_._commit(ledger)
+            self._X = self.searcher_._X
+            self._open(self.searcher_._ledger)
+        else:
+            self._X = ledger.rows(self._X)
+            self._open(replace(ledger.settled(), n_built=ledger.n_live))
+            self._fit(self._X, self._queries)
+
+    def _allowed_neighbors(
+        self, Q: Matrix, k: int, allowed: np.ndarray, workers: Workers, must_try: bool
+    ) -> Neighbors:
+        return self.searcher_._allowed_neighbors(Q, k, allowed, workers, must_try)
 
     def _neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
         return self.searcher_._neighbors(Q, k, workers)

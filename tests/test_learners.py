@@ -161,3 +161,37 @@ def test_a_refused_fit_changes_nothing(arguments, message):
 def test_bad_parameters(params):
     with pytest.raises(ValueError, match=f"{next(iter(params))} must be"):
         KNeighborsClassifier(**params).fit(X, CLASSES[:, 0])
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "inner_product"])
+def test_batches_teach_what_one_fit_does(metric, rng):
+    X, Q, weights = rng.random((90, 4)), rng.random((30, 4)), rng.integers(3, size=90)
+    labels = np.array(["m", "z", "a-long-one"])[np.arange(90) // 30]
+    weights[:30] = 1
+    for kind, y in (
+        (KNeighborsClassifier, labels),
+        (KNeighborsClassifier, np.c_[labels, labels[::-1]]),
+        (KNeighborsRegressor, X[:, :2]),
+    ):
+        whole = kind(metric=metric, weights="distance").fit(X, y, weights)
+        grown = kind(metric=metric, weights="distance").partial_fit(X[:30], y[:30])
+        for part in (slice(30, 33), slice(33, 90)):
+            grown.partial_fit(X[part], y[part], sample_weight=weights[part])
+        for queries in (Q, None):
+            assert_array_equal(grown.predict(queries), whole.predict(queries))
+
+
+def test_a_rejected_batch_teaches_nothing(rng):
+    X = rng.random((20, 2))
+    learner = KNeighborsClassifier().partial_fit(X, np.arange(20) % 2, classes=[0, 1, 5])
+    for rows, y, cause in (
+        (X * np.nan, np.full(20, 7), "NaN"),
+        (X, np.full(20, "seven"), "Mix of label"),
+        (X, np.full((20, 2), 7), "2 outputs"),
+        (X, np.full(19, 7), "inconsistent"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            learner.partial_fit(rows, y)
+    assert_array_equal(learner.classes_, [0, 1, 5])
+    assert learner.n_samples_fit_ == learner.searcher_.n_samples_fit_ == 20
+    assert learner.predict_proba(X).shape == (20, 3)

@@ -19,14 +19,17 @@ import scipy.sparse as sp
 
 from .direct import measure_all, measure_bounded
 from .frame import FRAME_METRICS, Frame
-from .lists import CodeLists
+from .lists import CodeLists, scan_cost
 from .metrics import Metric
 from .postings import Postings
 from .ruler import make_ruler
+from .sieve import Sieve
 from .threads import Workers, stop_flag
-from .vectors import Matrix, Neighbors, empty_neighbors
+from .vectors import Matrix, Neighbors, empty_neighbors, merge_neighbors
 
 _BLOCK_ENTRIES = 2**20
+_SLAB_ENTRIES = 2**25
+_QUERIES_TO_ENCODE = 300  # Copying and encoding a row costs as much as this many scans.
 
 
 @dataclass(frozen=True)
@@ -37,17 +40,22 @@ class Exhaustive:
 
     @classmethod
     def build(cls, X: Matrix, metric: Metric, workers: Workers) -> Exhaustive:
-        if not metric.is_compiled or metric.name not in FRAME_METRICS:
+        if not _has_index(metric):
             return cls(X, metric)
         if sp.issparse(X):
             return cls(X, metric, Postings.build(X))
         frame = Frame.fit(X, metric.name, workers.quiet)
         return cls(X, metric, CodeLists.flat(X, frame, workers))
 
-    def search(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
+    def search(
+        self, Q: Matrix, k: int, workers: Workers, allowed: np.ndarray | None = None
+    ) -> Neighbors:
+        if allowed is not None and not self._sifts_in_place(Q.shape[0], allowed):
+            return self._search_among(np.flatnonzero(allowed), Q, k, workers)
         if isinstance(self.index, CodeLists):
             framed, routes = self.index.frame.queries(Q), np.zeros((len(Q), 1), np.int32)
-            return self.index.search(self.X, Q, framed, routes, k, workers, exact=True)
+            sieve = None if allowed is None else Sieve(allowed, len(allowed))
+            return self.index.search(self.X, Q, framed, routes, k, workers, True, sieve)
 
         n, n_queries = self.X.shape[0], Q.shape[0]
         distances, indices = empty_neighbors(n_queries, k)
@@ -73,6 +81,38 @@ class Exhaustive:
         workers.map(solve, n_queries, n * self._pair_cost(), least=16, most=most)
         return distances, indices
 
+    def row_cost(self) -> float:
+        """Rough nanoseconds for each row and query, given the index that `build` makes."""
+        if not _has_index(self.metric):
+            return self._pair_cost()
+        return 10 if sp.issparse(self.X) else scan_cost(1, self.X.shape[1])
+
+    def _sifts_in_place(self, n_queries: int, allowed: np.ndarray) -> bool:
+        """Whether scanning past the other rows beats encoding the allowed ones afresh."""
+        if not isinstance(self.index, CodeLists):
+            return False
+        share = np.count_nonzero(allowed) / len(allowed)
+        return (1 - share) * (n_queries + 4) < share * min(
+            _QUERIES_TO_ENCODE, 60 * n_queries
+        )
+
+    def _search_among(
+        self, rows: np.ndarray, Q: Matrix, k: int, workers: Workers
+    ) -> Neighbors:
+        """Search a copy of some rows, a slab at a time."""
+        if self.metric.name == "precomputed":
+            distances, places = self.search(Q[:, rows], k, workers)
+            return distances, np.where(places < 0, -1, rows[places])
+        found: list[Neighbors] = []
+        n_slabs = len(rows) * (self.X.size // self.X.shape[0]) // _SLAB_ENTRIES + 1
+        for slab in np.array_split(rows, min(n_slabs, len(rows))):
+            among = Exhaustive(self.X[slab], self.metric)
+            if Q.shape[0] > 4:
+                among = self.build(among.X, self.metric, workers.quiet)
+            distances, places = among.search(Q, min(k, len(slab)), workers.quiet)
+            found = [merge_neighbors([*found, (distances, slab[places])], k)]
+        return found[0]
+
     def _pair_cost(self) -> float:
         if self.metric.function is not None:
             return 1e5
@@ -90,6 +130,10 @@ class Exhaustive:
                 rows = slice(first, first + step)
                 block[:, rows] = self.metric.pairwise(Q, self.X[rows])
         return block
+
+
+def _has_index(metric: Metric) -> bool:
+    return metric.is_compiled and metric.name in FRAME_METRICS
 
 
 def _select_stored(graph: Matrix, distances: np.ndarray, indices: np.ndarray) -> None:

@@ -21,6 +21,7 @@ from .vectors import largest_value, unit_rows
 
 FRAME_METRICS = ("euclidean", "sqeuclidean", "cosine", "inner_product")
 _EXTENT = 2.0**38
+_ROOM = 2.0**6
 
 
 class FramedQueries(NamedTuple):
@@ -68,6 +69,12 @@ class Frame:
         if self.metric == "inner_product":
             return rounding * self.scale * float(np.abs(self.offset).sum()) + 1e-30
         return 1e-30
+
+    def holds(self, X: np.ndarray) -> bool:
+        """Whether rows that came later are near enough for their images to be safe."""
+        if self.metric == "cosine" or not len(X):
+            return True
+        return largest_value(X, Workers()) * self.scale < _ROOM * _EXTENT
 
     def rows(self, X: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The images of ``X[rows]``."""

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from .codes import encode_blocks
+from .filing import Filing, file_rows, lists_of, refile
 from .frame import Frame, FramedQueries
 from .memory import aligned_empty
 from .metrics import Metric
 from .ruler import make_ruler
 from .scan import scan_lists
+from .sieve import Sieve
 from .simd import BLOCK
-from .slots import count_labels, fill_slots
 from .threads import Workers
 from .vectors import Neighbors, empty_neighbors, row_norms, stable_order
 
@@ -28,7 +29,7 @@ def scan_cost(n_points: Any, width: int) -> Any:
 
 @dataclass(frozen=True)
 class CodeLists:
-    """Each list owns whole blocks of slots; a slot that pads one has the id -1."""
+    """The slots are laid out as `filing` says."""
 
     frame: Frame
     centers: np.ndarray  # One a list, and then the origin.
@@ -53,12 +54,21 @@ class CodeLists:
         workers: Workers,
     ) -> CodeLists:
         """File row i of X in each of the lists ``labels[i]``."""
-        labels = labels.astype(np.int32, order="C", copy=False)
-        sizes = count_labels(labels, len(centers))
-        n_blocks = -(-sizes // BLOCK)
-        starts = BLOCK * (n_blocks.cumsum() - n_blocks)
-        owners = np.repeat(np.arange(len(centers)), n_blocks)
-        ids = fill_slots(labels, starts, BLOCK * len(owners))
+        return cls._encode(
+            X, frame, centers, file_rows(labels, len(centers), BLOCK), workers
+        )
+
+    @classmethod
+    def _encode(
+        cls,
+        X: np.ndarray,
+        frame: Frame,
+        centers: np.ndarray,
+        filing: Filing,
+        workers: Workers,
+    ) -> CodeLists:
+        starts, sizes, ids = filing
+        owners = np.repeat(np.arange(len(centers)), -(-sizes // BLOCK))
         padded = aligned_empty((len(centers) + 1, frame.width), np.float32)
         padded[:-1], padded[-1] = centers, 0
         lists = cls(
@@ -71,7 +81,7 @@ class CodeLists:
             codes=aligned_empty((len(owners), BLOCK * frame.width), np.uint8),
             steps=aligned_empty(ids.shape, np.float32),
             biases=aligned_empty(ids.shape, np.float32),
-            has_repeats=labels.shape[1] > 1,
+            has_repeats=bool(sizes.sum() > len(X)),
         )
         extremes = workers.stage("encoding", len(owners)).map(
             lambda blocks: encode_blocks(lists, X, owners[blocks], blocks.start),
@@ -87,16 +97,20 @@ class CodeLists:
         center = np.zeros((1, frame.width), np.float32)
         return cls.build(X, frame, center, np.zeros((len(X), 1), np.int32), workers)
 
+    def updated(
+        self,
+        X: np.ndarray,
+        kept: np.ndarray,
+        new: np.ndarray,
+        labels: np.ndarray,
+        workers: Workers,
+    ) -> CodeLists:
+        """Encoding a row again is as quick as moving it between blocks."""
+        filing, _ = refile(self.ids, self.starts, kept, labels, BLOCK)
+        return self._encode(X, self.frame, self.centers[:-1], filing, workers)
+
     def lists_of(self, rows: np.ndarray) -> np.ndarray:
-        """The lists that hold each of the rows, along a new last axis."""
-        is_wanted = np.zeros(max(self.ids.max(), 0) + 2, bool)  # The last is for padding.
-        is_wanted[rows] = True
-        parts = np.array_split(self.ids, len(self.ids) // 2**16 + 1)
-        slots = np.flatnonzero(np.concatenate([is_wanted[part] for part in parts]))
-        slots = slots[np.argsort(self.ids[slots], kind="stable")]
-        lists = np.searchsorted(self.starts, slots, side="right").astype(np.int32) - 1
-        wanted = np.flatnonzero(is_wanted)
-        return lists.reshape(len(wanted), -1)[np.searchsorted(wanted, rows)]
+        return lists_of(self.ids, self.starts, rows)
 
     def search(
         self,
@@ -107,6 +121,7 @@ class CodeLists:
         k: int,
         workers: Workers,
         exact: bool = False,
+        sieve: Sieve | None = None,
     ) -> Neighbors:
         """Find each query's k nearest rows of X in the lists on its route."""
         found = empty_neighbors(len(Q), k)
@@ -123,8 +138,9 @@ class CodeLists:
         def scan(share: slice) -> None:
             first, last = np.searchsorted(finished, [share.start, share.stop], "right")
             ruler = make_ruler(metric, X, Q)
-            scan_lists(self, ruler, framed, order[first:last], routes, exact, *found)
+            scan_lists(self, ruler, framed, order[first:last], routes, exact, sieve, *found)
 
-        scratch = 64 * (k + 64) + 4 * routes.shape[1] + self.frame.width
+        depth = k if exact or sieve is None else sieve.reach
+        scratch = 64 * (depth + 64) + 4 * routes.shape[1] + self.frame.width
         workers.map(scan, len(Q), costs.mean(), 256, _SCRATCH_BYTES // scratch + 1)
         return found

@@ -94,6 +94,12 @@ def keep_parameters(estimator: Any, arguments: dict[str, Any]) -> None:
             setattr(estimator, name, value)
 
 
+def shallow_copy(estimator: Any) -> Any:
+    copy = object.__new__(type(estimator))
+    vars(copy).update(vars(estimator))
+    return copy
+
+
 def unfitted_copy(estimator: Any) -> Any:
     """A shallow copy without the public fitted attributes."""
     copy = object.__new__(type(estimator))
@@ -101,14 +107,34 @@ def unfitted_copy(estimator: Any) -> Any:
     return copy
 
 
-def atomic(fit: Method) -> Method:
-    """Run ``fit`` on a copy, and take over its state only if it ends well."""
-
-    @wraps(fit)
+def _on_a_draft(method: Method, make_draft: Callable[[Any], Any]) -> Method:
+    @wraps(method)
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
-        draft = unfitted_copy(self)
-        result = fit(draft, *args, **kwargs)
+        draft = make_draft(self)
+        result = method(draft, *args, **kwargs)
         self.__dict__ = vars(draft)
         return self if result is draft else result
+
+    return cast(Method, wrapper)
+
+
+def atomic(fit: Method) -> Method:
+    """Run ``fit`` on an unfitted copy, and take over its state only if it ends well."""
+    return _on_a_draft(fit, unfitted_copy)
+
+
+def atomic_update(update: Method) -> Method:
+    """Like `atomic`, for a method that carries on from the fitted state."""
+    return _on_a_draft(update, shallow_copy)
+
+
+def steady(query: Method) -> Method:
+    """Run ``query`` on a view that atomic methods on other threads do not change."""
+
+    @wraps(query)
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        view = object.__new__(type(self))
+        view.__dict__ = self.__dict__
+        return query(view, *args, **kwargs)
 
     return cast(Method, wrapper)

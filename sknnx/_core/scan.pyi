@@ -3,6 +3,7 @@ from numpy import ndarray
 from .frame import FramedQueries
 from .lists import CodeLists
 from .ruler import Ruler
+from .sieve import Sieve
 
 def scan_lists(
     lists: CodeLists,
@@ -11,6 +12,7 @@ def scan_lists(
     queries: ndarray,
     routes: ndarray,
     exact: bool,
+    sieve: Sieve | None,
     distances: ndarray,
     indices: ndarray,
 ) -> None: ...

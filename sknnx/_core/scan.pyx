@@ -35,6 +35,7 @@ cdef class Scan:
     cdef const float[:, ::1] vectors
     cdef const uint8_t[::1] stop
     cdef bint exact
+    cdef const uint8_t* allowed  # Other rows are not offered. NULL allows all.
     # Queries by their place in the batch. List c's start at first_visit[c].
     cdef int32_t* visits
     cdef int64_t* first_visit
@@ -204,6 +205,8 @@ cdef class Scan:
             if lower <= bounds.near:
                 extra = bounds.extra_per_step * self.lists.steps[slot]
                 lower, gap = lower - extra, gap + 2 * extra
+            if self.allowed != NULL and not self.allowed[self.lists.ids[slot]]:
+                continue
             if lower <= self.shortlists.lists[i].threshold:
                 self.shortlists.offer(i, self.lists.ids[slot], lower, lower + gap)
 
@@ -215,6 +218,7 @@ def scan_lists(
     const int64_t[::1] queries,
     const int32_t[:, ::1] routes,
     bint exact,
+    sieve,
     double[:, ::1] distances,
     int64_t[:, ::1] indices,
 ) -> None:
@@ -223,17 +227,26 @@ def scan_lists(
     A route may end early, with -1.
     """
     cdef int64_t i, j, k = distances.shape[1]
+    cdef const uint8_t[::1] mask = None if sieve is None else sieve.allowed.view("u1")
+    # Unless all lists are scanned, the other rows have to compete for the reach.
+    cdef bint has_reach = sieve is not None and not exact
+    cdef int64_t depth = sieve.reach if has_reach else k
     cdef Shortlists shortlists = Shortlists(
-        ruler, queries, framed.terms, k, exact, lists.has_repeats
+        ruler, queries, framed.terms, depth, exact, lists.has_repeats
     )
     cdef Scan scan = Scan(Lists(lists), shortlists, framed.vectors, exact)
+    if sieve is not None and exact:
+        scan.allowed = &mask[0]
     scan.group(routes)
     with nogil:
         scan.run()
         for i in range(queries.shape[0]):
             if scan.stop[0]:
                 break
-            shortlists.settle(i)
+            if has_reach:
+                shortlists.settle_among(i, &mask[0], k)
+            else:
+                shortlists.settle(i)
             if i + 1 < queries.shape[0]:  # Sorting leaves the memory bus idle.
                 ruler.prefetch_query(queries[i + 1])
                 for j in range(0, 256, 16):

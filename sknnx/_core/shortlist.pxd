@@ -1,4 +1,4 @@
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t
 
 from sknnx._core.heap cimport Neighbor
 from sknnx._core.memory cimport Arena
@@ -30,5 +30,11 @@ cdef class Shortlists:
     cdef void clear_bounds(self, Shortlist* shortlist) noexcept nogil
     cdef void make_room(self, int64_t i) noexcept nogil
     cdef void settle(self, int64_t i) noexcept nogil
-    cdef void measure(self, const int32_t* ids, int64_t first, int64_t last) noexcept nogil
+    cdef void settle_among(
+        self, int64_t i, const uint8_t* allowed, int64_t k
+    ) noexcept nogil
+    cdef void rank(self, int64_t i, double front_bar, int64_t k) noexcept nogil
+    cdef void measure(
+        self, const int32_t* ids, int64_t first, int64_t last, int64_t k
+    ) noexcept nogil
     cdef double score(self, int64_t i, double distance) noexcept nogil

@@ -28,13 +28,13 @@ cdef inline int64_t keep_under(
     return kept
 
 
-cdef inline int64_t bring_forward(Shortlist* shortlist) noexcept nogil:
-    """Move the rows with the least upper bounds to the front; return their count."""
+cdef inline int64_t bring_forward(Shortlist* shortlist, double bar) noexcept nogil:
+    """Move the rows with upper bounds up to the bar to the front; return their count."""
     cdef int32_t* ids = shortlist.ids
     cdef float* lower = shortlist.lower
     cdef int64_t j, front = 0
     for j in range(shortlist.count):
-        if shortlist.upper[j] <= shortlist.threshold:
+        if shortlist.upper[j] <= bar:
             ids[front], ids[j] = ids[j], ids[front]
             lower[front], lower[j] = lower[j], lower[front]
             front += 1
@@ -113,22 +113,45 @@ cdef class Shortlists:
 
     cdef void settle(self, int64_t i) noexcept nogil:
         """Leave the shortlist's true top k in the heap `best`."""
-        cdef Shortlist* shortlist = self.lists + i
-        cdef int64_t front = bring_forward(shortlist)
-        heap_clear(self.best, self.k)
-        self.ruler.aim(self.queries[i])
-        self.measure(shortlist.ids, 0, front)
-        keep_under(shortlist, front, self.score(i, self.best[0].distance))
-        self.measure(shortlist.ids, front, shortlist.count)
+        self.rank(i, self.lists[i].threshold, self.k)
 
-    cdef void measure(self, const int32_t* ids, int64_t first, int64_t last) noexcept nogil:
+    cdef void settle_among(
+        self, int64_t i, const uint8_t* allowed, int64_t k
+    ) noexcept nogil:
+        """Leave in `best` a smaller top k, of the rows that are allowed."""
+        cdef Shortlist* shortlist = self.lists + i
+        cdef double threshold = shortlist.threshold
+        cdef int64_t j, kept = 0
+        self.clear_bounds(shortlist)
+        for j in range(shortlist.count):
+            if shortlist.lower[j] <= threshold and allowed[shortlist.ids[j]]:
+                shortlist.ids[kept] = shortlist.ids[j]
+                shortlist.lower[kept] = shortlist.lower[j]
+                shortlist.upper[kept] = shortlist.upper[j]
+                self.kernels.insert(shortlist.tightest, (k + 7) // 8 * 8, shortlist.upper[j])
+                kept += 1
+        shortlist.count = kept if kept >= k else 0
+        self.rank(i, shortlist.tightest[k - 1], k)
+
+    cdef void rank(self, int64_t i, double front_bar, int64_t k) noexcept nogil:
+        cdef Shortlist* shortlist = self.lists + i
+        cdef int64_t front = bring_forward(shortlist, front_bar)
+        heap_clear(self.best, k)
+        self.ruler.aim(self.queries[i])
+        self.measure(shortlist.ids, 0, front, k)
+        keep_under(shortlist, front, self.score(i, self.best[0].distance))
+        self.measure(shortlist.ids, front, shortlist.count, k)
+
+    cdef void measure(
+        self, const int32_t* ids, int64_t first, int64_t last, int64_t k
+    ) noexcept nogil:
         cdef int64_t j
         for j in range(first, min(first + self.lookahead, last)):
             self.ruler.prefetch(ids[j])
         for j in range(first, last):
             if j + self.lookahead < last:
                 self.ruler.expect(ids[j + self.lookahead])
-            heap_offer(self.best, self.k, self.ruler.distance(ids[j]), ids[j])
+            heap_offer(self.best, k, self.ruler.distance(ids[j]), ids[j])
 
     cdef double score(self, int64_t i, double distance) noexcept nogil:
         """A true distance on the scale of the scores."""

@@ -22,6 +22,32 @@ def empty_neighbors(n_queries: int, k: int) -> Neighbors:
     return np.empty((n_queries, k)), np.empty((n_queries, k), np.int64)
 
 
+def merge_neighbors(parts: list[Neighbors], k: int) -> Neighbors:
+    """The k nearest among the neighbours from ever later ranges of rows."""
+    if len(parts) == 1:
+        return parts[0]
+    distances, indices = map(np.hstack, zip(*parts, strict=True))
+    order = np.argsort(distances, axis=1, kind="stable")[:, :k]
+    return np.take_along_axis(distances, order, 1), np.take_along_axis(indices, order, 1)
+
+
+def stack_rows(parts: list[Matrix], kept: np.ndarray | None = None) -> Matrix:
+    """A copy of the kept rows of several matrices, in a dtype that holds them all."""
+    if sp.issparse(parts[0]):
+        stack = sp.vstack(parts, format="csr")
+        return stack if kept is None else stack[kept]
+    if kept is None:
+        return np.concatenate(parts)
+    shape = (np.count_nonzero(kept), parts[0].shape[1])
+    stack, done = np.empty(shape, np.result_type(*parts)), 0
+    for part in parts:
+        for rows in np.array_split(part, part.size // 2**20 + 1):
+            rows, kept = rows[kept[: len(rows)]], kept[len(rows) :]
+            stack[done : done + len(rows)] = rows
+            done += len(rows)
+    return stack
+
+
 def csr_class() -> Any:
     """The class of sparse output that scikit-learn's settings ask for."""
     wants_arrays = get_config().get("sparse_interface") == "sparray"

@@ -25,11 +25,13 @@ from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors
 from ._curve import RecallCurve
 from ._docs import fill_docstring
+from ._ledger import Ledger
 from ._results import drop_self
 from ._searcher import NeighborsSearcher
 
 _N_SAMPLES = 2500
 _LARGEST_K = 64
+_SHARE_TO_RECALIBRATE = 1 / 8
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,8 @@ class ApproximateSearcher(NeighborsSearcher):
     target_recall: float
     random_state: Any
     _curve: RecallCurve | None
+    _strangers: np.ndarray  # A fair sample of the rows, that nothing was learned from.
+    _n_changed: int  # Rows that came or went since the last calibration.
 
     def __init__(
         self,
@@ -100,7 +104,7 @@ class ApproximateSearcher(NeighborsSearcher):
         effort = self._effort(self.n_neighbors)
         if self._curve is None:
             return float("nan")
-        return self._curve.recall_at(effort, min(self.n_neighbors, self.n_samples_fit_))
+        return self._curve.recall_at(effort, min(self.n_neighbors, self._n_rows))
 
     def _rng(self, stream: int = 1) -> np.random.Generator:
         """A generator that follows from ``random_state``; each stream is independent."""
@@ -124,7 +128,7 @@ class ApproximateSearcher(NeighborsSearcher):
             check_is_fitted(self, "_curve")
         effort = self._fixed_effort()
         if effort is None:
-            effort = self._calibrated_effort(min(k, self.n_samples_fit_))
+            effort = self._calibrated_effort(min(k, self._n_rows))
         effort = min(effort, self._max_effort())
         return int(effort) if effort == int(effort) else effort
 
@@ -154,18 +158,21 @@ class ApproximateSearcher(NeighborsSearcher):
             effort = 2 * ceil(effort)
         yield greatest
 
+    def _search_cost(self, k: int) -> float:
+        return super()._search_cost(k) * (self._effort(k) / self._max_effort()) ** 0.5
+
     def _fit(self, X: Matrix, queries: Matrix | None) -> None:
         check_share("target_recall", self.target_recall)
         self._seed, self._curve = draw_seed(self.random_state), None
+        if queries is not None:
+            n_queries, rng = queries.shape[0], self._rng(0)
+            queries = queries[np.sort(rng.permutation(n_queries)[: 2 * _N_SAMPLES])]
+        held_out = self._strangers = self._held_out()
+        self._queries, self._n_changed = queries, 0
         if self._fixed_effort() is not None:
             self._build(X)
             return
-        held_out = self._held_out()
         if queries is not None:
-            if queries.shape[0] > 2 * _N_SAMPLES:
-                queries = queries[
-                    self._rng(0).permutation(queries.shape[0])[: 2 * _N_SAMPLES]
-                ]
             self._build_and_calibrate(queries)
         elif not len(held_out):
             self._build(X)
@@ -186,7 +193,8 @@ class ApproximateSearcher(NeighborsSearcher):
         rest = unfitted_copy(self)
         held_out = held_out[:: 1 + (10 * len(held_out) > X.shape[0])]
         rest._X = X[np.delete(np.arange(X.shape[0]), held_out)]
-        rest.n_samples_fit_, rest.n_features_in_ = rest._X.shape
+        rest._open(Ledger.of(rest._X, self._metric))
+        rest.n_features_in_ = X.shape[1]
         rest._build_and_calibrate(X[held_out])
         curve, growth = rest._curve, X.shape[0] / rest._X.shape[0]
         del rest
@@ -196,9 +204,39 @@ class ApproximateSearcher(NeighborsSearcher):
     def _build_and_calibrate(
         self, queries: Matrix, own_rows: np.ndarray | None = None
     ) -> None:
+        self._build(self._X)
+        self._calibrate(queries, own_rows)
+
+    def _follow(self, kept: np.ndarray, new: Matrix) -> bool:
+        n_kept, n_new = int(np.count_nonzero(kept)), new.shape[0]
+        # New rows join the sample at the rate that the old ones are in it.
+        old = (kept.cumsum() - 1)[self._strangers[kept[self._strangers]]]
+        rng = np.random.default_rng([self._seed, self._ledger.n_given, n_kept])
+        fresh = np.flatnonzero(rng.random(n_new) * n_kept < len(old)) + n_kept
+        self._strangers = np.sort(rng.permutation(np.r_[old, fresh])[:_N_SAMPLES])
+        self._n_changed += len(kept) - n_kept + n_new
+        is_stale = self._n_changed > _SHARE_TO_RECALIBRATE * self._n_rows
+        is_due = is_stale and self._curve is not None and self._can_rebuild
+        if is_due and 2 * len(self._strangers) <= len(self._held_out()):
+            return False  # Too few strangers are left to calibrate on.
+        if not self._update(kept, new):
+            return False
+        if is_due:
+            self._recalibrate()
+            self._n_changed = 0
+            self._effort(self.n_neighbors)  # Warns now if the target is out of reach.
+        return True
+
+    def _recalibrate(self) -> None:
+        """Set ``_curve`` anew for an index that has been updated."""
+        if self._queries is None:
+            self._calibrate(self._X[self._strangers], self._strangers)
+        else:
+            self._calibrate(self._queries, None)
+
+    def _calibrate(self, queries: Matrix, own_rows: np.ndarray | None) -> None:
         workers, is_indexed = self._workers(), own_rows is not None
         k = min(max(self.n_neighbors + 1, _LARGEST_K), self._X.shape[0] - is_indexed)
-        self._build(self._X)
         truth = self._sample_neighbors(queries, k + is_indexed, workers)
         if own_rows is not None:
             truth = drop_self(truth, own_rows)

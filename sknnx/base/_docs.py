@@ -33,13 +33,16 @@ _ENTRIES = {
             Whether to show progress on standard error.""",
     "fitted": """
         n_samples_fit_ : int
-            The number of fitted rows.
+            The number of rows that were ever fitted or added: all indices lie under it.
         n_features_in_ : int
             Their number of features.
         feature_names_in_ : ndarray of shape (n_features_in_,)
             The features' names, if X had any.
         effective_metric_ : str or callable
             The metric, with aliases resolved.""",
+    "live_indices": """
+        live_indices_ : ndarray of shape (n_live,)
+            The indices of the rows that have not been removed. ``X=None`` queries these.""",
     "estimated_recall": """
         estimated_recall_ : float
             The recall that calibration measured at the effort in use. NaN if a fixed
@@ -71,5 +74,7 @@ _ENTRIES = {
         effective_metric_params_ : dict
             The metric's keyword arguments.""",
 }
+_ENTRIES["fitted_rows"] = _ENTRIES["fitted"]
+_ENTRIES["fitted"] += _ENTRIES.pop("live_indices")
 
 fill_docstring = DocstringFiller(_ENTRIES)

@@ -44,6 +44,11 @@ class Engine(BaseEstimator, metaclass=ABCMeta):
     def _build(self, X: Matrix) -> None:
         """Index the validated rows, without writing to them."""
 
+    @property
+    @abstractmethod
+    def _n_rows(self) -> int:
+        """How many rows the index holds."""
+
     def _candidates(self, Q: Matrix, k: int, effort: Any) -> np.ndarray:
         """Propose rows for each query; repeats and -1 are ignored. Runs on threads."""
         raise NotImplementedError(

@@ -32,9 +32,14 @@ def within_radius(
     n_queries: int,
     n_rows: int,
     radius: float,
-    skip_self: bool,
+    own: np.ndarray | None,
 ) -> Neighbors:
-    """Ask ``search(queries, k)`` for ever more neighbours, until one is too far."""
+    """Ask ``search(queries, k)`` for ever more neighbours, until one is too far.
+
+    ``own`` is the index that each query is to leave out.
+    """
+    if not n_rows:
+        raise ValueError("Every row has been removed. Add some with partial_fit.")
     distances, indices = np.empty(n_queries, object), np.empty(n_queries, object)
     pending, k, n_found = np.arange(n_queries), 32, 0
     while len(pending):
@@ -46,8 +51,8 @@ def within_radius(
             inside = (gaps <= radius) & (rows >= 0)
             is_cut = inside[:, -1] & (k < n_rows)
             unfinished.append(queries[is_cut])
-            if skip_self:
-                inside &= rows != queries[:, None]
+            if own is not None:
+                inside &= rows != own[queries, None]
             for i in np.flatnonzero(~is_cut):
                 query, keep = queries[i], inside[i]
                 distances[query], indices[query] = gaps[i, keep], rows[i, keep]

@@ -7,25 +7,32 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
-from .._core.machine import require_memory
-from .._core.params import atomic, check_choice, check_count, check_real, keep_parameters
+from .._core.inputs import MAX_ROWS
+from .._core.params import (
+    atomic,
+    atomic_update,
+    check_choice,
+    check_count,
+    keep_parameters,
+    steady,
+)
 from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, row_norms
+from .._core.vectors import Matrix
+from ._answering import Answering
 from ._docs import fill_docstring
-from ._engine import Engine
-from ._results import drop_self, put_self_first, to_graph, within_radius
+from ._ledger import Ledger
+from ._results import drop_self, put_self_first
 
 _MODES = ("distance", "connectivity")
 
 
 @fill_docstring
-class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engine):
+class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answering):
     """Base class of all searchers.
 
-    It owns validation, metrics, self-exclusion, threads, graph output and the repair
-    of short results. A subclass supplies ``_build`` and either ``_candidates`` or
+    It owns validation, metrics, self-exclusion, threads, masks, updates, graph output and
+    the repair of short results. A subclass supplies ``_build`` and either ``_candidates`` or
     ``_search``. One whose recall depends on an effort derives from
     `ApproximateSearcher`, which adds ``target_recall``.
 
@@ -41,9 +48,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
     {fitted}
     """
 
-    n_neighbors: int
     mode: str
-    radius: float
 
     def __init__(
         self,
@@ -97,20 +102,72 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
     def _fit_checked(self, X: Matrix, queries: Matrix | None) -> Self:
         """Fit on rows that a searcher has validated already."""
         workers, self._X = self._check_parameters(), X
-        self.n_samples_fit_, self.n_features_in_ = X.shape
-        self._n_features_out = self.n_samples_fit_
+        self._open(Ledger.of(X, self._metric))
+        self.n_features_in_ = X.shape[1]
         self.effective_metric_ = self._metric.function or self._metric.name
-        if self._metric.name == "inner_product":
-            self._largest_norm = row_norms(X).max()
         with self._blas_limit(workers.n_threads):
             self._fit(X, queries)
         return self
 
-    def _fit(self, X: Matrix, queries: Matrix | None) -> None:
-        self._build(X)
+    @atomic_update
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Add rows, which get the next indices. The first call is a `fit`.
 
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The new rows. If any is refused, none is added.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            This searcher.
+        """
+        if "n_samples_fit_" not in vars(self):
+            return self.fit(X)
+        rows = self._check_rows(X, self._workers())
+        if self._metric.name == "precomputed":
+            raise ValueError(
+                'metric="precomputed" cannot take more rows. Fit on the larger matrix.'
+            )
+        if (n := self._ledger.n_slots + rows.shape[0]) > MAX_ROWS:
+            raise ValueError(f"That would make {n:,} rows, but the limit is {MAX_ROWS:,}.")
+        self._commit(self._ledger.with_rows(rows, self._metric))
+        return self
+
+    @atomic_update
+    def remove(self, indices: Any) -> Self:
+        """Remove rows. The others keep their indices, and no index is used again.
+
+        Parameters
+        ----------
+        indices : int or array-like of int
+            The rows. If any is unknown or removed already, none is removed.
+
+        Returns
+        -------
+        self : object
+            This searcher.
+        """
+        self._require_fit()
+        self._commit(self._ledger.without(indices))
+        return self
+
+    @property
+    def live_indices_(self) -> np.ndarray:
+        self._require_fit()
+        return self._ledger.live_indices()
+
+    @steady
     def kneighbors(
-        self, X: Any = None, n_neighbors: int | None = None, return_distance: bool = True
+        self,
+        X: Any = None,
+        n_neighbors: int | None = None,
+        return_distance: bool = True,
+        *,
+        allowed: Any = None,
     ) -> Any:
         """Find the nearest fitted rows, in ascending order of (distance, index).
 
@@ -122,6 +179,9 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
             How many to find. None takes the searcher's parameter.
         return_distance : bool, default=True
             Whether to return the distances too.
+        allowed : bool array-like of shape (n_samples_fit_,) or (n_queries, n_samples_fit_)
+            The rows that may be returned: one mask for all queries, or one for each.
+            By default, all.
 
         Returns
         -------
@@ -130,19 +190,17 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
         indices : int64 ndarray of shape (n_queries, n_neighbors)
             The neighbours' positions among the fitted rows.
         """
-        found = self._shortcut(X, n_neighbors)
+        ledger, found = vars(self).get("_ledger"), None
+        if allowed is None and ledger is not None and ledger.is_settled:
+            found = self._shortcut(X, n_neighbors)
         if found is None:
             Q, workers = self._check_queries(X)
-            found = self._kneighbors(Q, n_neighbors, X is None, workers)
+            found = self._kneighbors(Q, n_neighbors, X is None, workers, allowed=allowed)
+        elif ledger is not None and ledger.indexed is not None:
+            found = found[0], ledger.indexed[found[1]]
         return found if return_distance else found[1]
 
-    def _shortcut(self, X: Any, k: Any) -> Neighbors | None:
-        """Answer a call whose arguments are plainly valid, or leave it to the checks.
-
-        Nothing has been validated yet, not even that the searcher is fitted.
-        """
-        return None
-
+    @steady
     def kneighbors_graph(
         self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
     ) -> Any:
@@ -167,6 +225,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
         check_choice("mode", mode, _MODES)
         return self._graph(Q, self._kneighbors(Q, n_neighbors, X is None, workers), mode)
 
+    @steady
     def radius_neighbors(
         self,
         X: Any = None,
@@ -195,9 +254,10 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
             The neighbours' positions among the fitted rows.
         """
         Q, workers = self._check_queries(X)
-        found = self._radius_neighbors(Q, self._check_radius(radius), X is None, workers)
+        found = self._within(Q, self._check_radius(radius), X is None, workers)
         return found if return_distance else found[1]
 
+    @steady
     def radius_neighbors_graph(
         self,
         X: Any = None,
@@ -225,7 +285,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
         """
         Q, workers = self._check_queries(X)
         check_choice("mode", mode, _MODES)
-        found = self._radius_neighbors(Q, self._check_radius(radius), X is None, workers)
+        found = self._within(Q, self._check_radius(radius), X is None, workers)
         return self._graph(Q, found, mode)
 
     def transform(self, X: Any) -> Any:
@@ -275,6 +335,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
             found = put_self_first(found)
         return self._graph(self._X, found, self.mode)
 
+    @steady
     def score(self, X: Any, y: Any = None) -> float:
         """Measure recall at ``n_neighbors`` against exact search.
 
@@ -292,9 +353,10 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
         """
         Q, workers = self._check_queries(X)
         distances, _ = self._kneighbors(Q, None, X is None, workers)
-        truth = self._exact_neighbors(Q, distances.shape[1] + (X is None), workers.quiet)
+        k = distances.shape[1] + (X is None)
+        truth = self._live_neighbors(Q, k, None, workers.quiet, exact=True)
         if X is None:
-            truth = drop_self(truth, np.arange(len(distances)))
+            truth = drop_self(truth, self._ledger.live_indices())
         return float(np.mean(distances <= truth[0][:, -1:]))
 
     def __sklearn_tags__(self) -> Tags:
@@ -305,81 +367,6 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Engin
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _check_queries(self, X: Any) -> tuple[Matrix, Workers]:
-        if "n_samples_fit_" not in vars(self):
-            check_is_fitted(self, "n_samples_fit_")
-        workers = self._workers()
-        return self._X if X is None else self._check_rows(X, workers), workers
-
-    def _check_radius(self, radius: float | None) -> float:
-        least = -np.inf if self._metric.name == "inner_product" else 0
-        return check_real("radius", self.radius if radius is None else radius, least)
-
     def _row_length(self) -> int:
         is_distance = check_choice("mode", self.mode, _MODES) == "distance"
         return check_count("n_neighbors", self.n_neighbors) + is_distance
-
-    def _kneighbors(
-        self,
-        Q: Matrix,
-        k: int | None,
-        are_own: bool,
-        workers: Workers,
-        keep_self: bool = False,
-    ) -> Neighbors:
-        skip_self = are_own and not keep_self
-        k = check_count("n_neighbors", self.n_neighbors if k is None else k)
-        n = self.n_samples_fit_
-        if k + skip_self > n:
-            hint = " (a row is not its own neighbour)" if skip_self else ""
-            if k == self.n_neighbors + 1:
-                hint = (
-                    hint or f" (a distance graph stores n_neighbors={k - 1} and one more)"
-                )
-            raise ValueError(
-                f"Expected n_neighbors {'<' if skip_self else '<='} n_samples_fit, but "
-                f"n_neighbors = {k} and n_samples_fit = {n}{hint}. Lower n_neighbors."
-            )
-        require_memory(
-            32 * Q.shape[0] * k,
-            f"{k:,} neighbours for each of {Q.shape[0]:,} queries",
-            "Lower n_neighbors, or pass fewer queries at a time.",
-        )
-        if are_own:
-            found = self._own_neighbors(k + skip_self, workers)
-        else:
-            found = self._neighbors(Q, k, workers)
-        if skip_self:
-            found = drop_self(found, np.arange(n))
-        if self._metric.name == "precomputed" and found[1].min() < 0:
-            raise ValueError(
-                f"{k} neighbors per sample are required, but a row of the precomputed "
-                f"graph stores only {(found[1] >= 0).sum(axis=1).min()}."
-            )
-        return found
-
-    def _radius_neighbors(
-        self, Q: Matrix, radius: float, skip_self: bool, workers: Workers
-    ) -> Neighbors:
-        return within_radius(
-            lambda rows, k: self._neighbors(Q[rows], k, workers),
-            Q.shape[0],
-            self.n_samples_fit_,
-            radius,
-            skip_self,
-        )
-
-    def _graph(self, Q: Matrix, found: Neighbors, mode: str) -> Any:
-        if found[1].ndim == 2:
-            lengths = np.full(len(found[1]), found[1].shape[1])
-            values, indices = found[0].ravel(), found[1].ravel()
-        else:
-            lengths = np.array([len(row) for row in found[1]])
-            values, indices = np.concatenate(found[0]), np.concatenate(found[1])
-        if mode == "connectivity":
-            values = np.ones_like(values)
-        elif self._metric.name == "inner_product":
-            ceilings = np.repeat(row_norms(Q) * self._largest_norm, lengths)
-            values = np.maximum(values + ceilings, 0)
-        dtype = np.float32 if Q.dtype == np.float32 else np.float64
-        return to_graph(values, indices, lengths, self.n_samples_fit_, dtype)

@@ -21,6 +21,7 @@ from .._core.params import (
     is_auto,
     keep_parameters,
 )
+from .._core.sieve import Sieve
 from .._core.threads import Workers
 from .._core.vectors import Neighbors
 from ..base import NeighborsSearcher
@@ -32,7 +33,7 @@ from ..compressed._lists import QuantizedLists
 from ..compressed._lossy import LossySearcher, trial_ks
 from ..sparse._tiles import TiledLists
 from ._all_points import all_points
-from ._partition import ROWS_PER_LIST, Partition
+from ._partition import ROWS_PER_LIST, Partition, imbalance
 from ._routing import Bars, longest_route
 from ._sparse_lists import SKETCH_WIDTH, SparseLists, sketch_rows
 
@@ -49,6 +50,9 @@ class Lists(Protocol):
     def centers(self) -> np.ndarray:
         """In the frame: one a list, and then the origin."""
 
+    @property
+    def sizes(self) -> np.ndarray: ...
+
     def lists_of(self, rows: np.ndarray) -> np.ndarray:
         """The lists that hold each of the rows, along a new last axis."""
 
@@ -61,8 +65,14 @@ class Lists(Protocol):
         k: int,
         workers: Workers,
         exact: bool = False,
+        sieve: Sieve | None = None,
     ) -> Neighbors:
         """Find each query's k nearest rows in the lists on its route."""
+
+    def updated(
+        self, X: Any, kept: np.ndarray, new: Any, labels: np.ndarray, workers: Workers
+    ) -> Lists:
+        """Close up the kept rows, and file the new ones. X has both."""
 
 
 @fill_docstring
@@ -256,17 +266,38 @@ class IVFSearcher(LossySearcher):
         partition = Partition.learn(
             dense, frame, shape, held_out, searcher, self._rng(), workers, is_grid, n_rows
         )
-        self._subspace, self._router = partition.subspace, partition.router
+        self._filer, self._router = partition.filer, partition.router
+        self._imbalance = imbalance(partition.sizes)
         self.router_ = self._router.searcher
-        typical = self._rng(2).permutation(held_out if len(held_out) else len(dense))
-        vectors = frame.queries(dense[typical[: 2**20 // self.n_clusters_ + 32]]).vectors
-        self._bars = Bars.fit(self._rank_lists(vectors, self.n_clusters_, workers.quiet)[0])
+        self._fit_bars(dense, frame, held_out, workers.quiet)
         # The lists come last, so that the scratch space above is gone by then.
         if sketch is None:
             self._lists = self._store(X, frame, partition, workers)
         else:
             filing = (X, frame, partition.centers, partition.labels)
             self._lists, self.quantizer_ = SparseLists.build(*filing, sketch), None
+
+    def _fit_bars(self, X: Any, frame: Frame, rows: np.ndarray, workers: Workers) -> None:
+        typical = self._rng(2).permutation(rows if len(rows) else X.shape[0])
+        vectors = frame.queries(X[typical[: 2**20 // self.n_clusters_ + 32]]).vectors
+        self._bars = Bars.fit(self._rank_lists(vectors, self.n_clusters_, workers)[0])
+
+    def _update(self, kept: np.ndarray, new: Any) -> bool:
+        frame, workers, dense = self._lists.frame, self._workers(), new
+        if sp.issparse(new):
+            dense = (
+                frame.sketch._encode(new) if new.shape[0] else np.empty((0, SKETCH_WIDTH))
+            )
+        if not hasattr(self._lists, "updated") or not frame.holds(dense):
+            return False
+        labels = self._filer.assign(dense, self.n_assignments_, workers)
+        self._lists = self._lists.updated(self._X, kept, new, labels, workers)
+        sizes = self._lists.sizes
+        return not self._can_rebuild or imbalance(sizes) < 2 * self._imbalance
+
+    def _recalibrate(self) -> None:
+        self._fit_bars(self._X, self._lists.frame, self._strangers, self._workers().quiet)
+        super()._recalibrate()
 
     def _store(self, X: Any, frame: Frame, partition: Partition, workers: Workers) -> Lists:
         """Choose how the lists hold their rows."""
@@ -289,7 +320,7 @@ class IVFSearcher(LossySearcher):
         """The lists; quantized ones are told how many candidates to measure."""
         if not isinstance(self._lists, QuantizedLists) or not self._has_vectors:
             return self._lists
-        n, share = self.n_samples_fit_, effort / self.n_clusters_
+        n, share = self._n_rows, effort / self.n_clusters_
         if is_auto(self.n_candidates):
             # Measuring takes about as long as scanning, until at the top it covers all.
             rate = min(self._lists.row_cost / 100, 0.01) + share**2
@@ -301,9 +332,22 @@ class IVFSearcher(LossySearcher):
     def _rank_lists(
         self, vectors: np.ndarray, n_lists: int, workers: Workers
     ) -> tuple[np.ndarray, np.ndarray]:
-        return self._router.keys(self._subspace(vectors), n_lists, workers)
+        return self._router.keys(self._filer.subspace(vectors), n_lists, workers)
 
-    def _search(self, Q: np.ndarray, k: int, effort: float, workers: Workers) -> Neighbors:
+    def _search_cost(self, k: int) -> float:
+        effort, lists = self._effort(k), self._lists
+        n_points = effort * (self._imbalance * lists.sizes.sum() / self.n_clusters_ + 64)
+        route = self._router.cost(longest_route(effort, self.n_clusters_))
+        return route + self._scan_cost(n_points) + k * (150 + lists.frame.width / 3)
+
+    def _sift(self, Q: Any, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
+        if not isinstance(self._lists, CodeLists):
+            return super()._sift(Q, k, sieve, workers)
+        return self._search(Q, k, self._effort(sieve.reach), workers, sieve)
+
+    def _search(
+        self, Q: Any, k: int, effort: float, workers: Workers, sieve: Sieve | None = None
+    ) -> Neighbors:
         frame, n_lists = self._lists.frame, longest_route(effort, self.n_clusters_)
         framed, routes = (
             frame.empty_queries(Q.shape[0]),
@@ -324,7 +368,8 @@ class IVFSearcher(LossySearcher):
             route, Q.shape[0], cost, most=2**19 // (frame.width + n_lists) + 1
         )
         lists = self._lists_for(k, effort)
-        return lists.search(self._X, Q, framed, routes, k, workers, is_exact)
+        sifting = () if sieve is None else (sieve,)
+        return lists.search(self._X, Q, framed, routes, k, workers, is_exact, *sifting)
 
     def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
         if not isinstance(self._lists, CodeLists):

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.frame import Frame
-from .._core.kmeans import kmeans, sum_by_label
+from .._core.kmeans import Centroids, kmeans, sum_by_label
+from .._core.slots import count_labels
 from .._core.subspace import Subspace
 from .._core.threads import Workers
 from .._core.vectors import row_norms, stable_order, unit_rows
@@ -29,12 +30,48 @@ _VARIANCE_SHARE = 0.88
 _CHUNK_ENTRIES = 2**19
 
 
+def imbalance(sizes: np.ndarray) -> float:
+    """How much longer a typical row's list is than the average list."""
+    return float(np.square(sizes / sizes.sum()).sum() * len(sizes))
+
+
+@dataclass(frozen=True)
+class Filer:
+    """What chooses a row's lists."""
+
+    space: Frame
+    subspace: Subspace
+    centroids: Centroids
+
+    def assign(self, X: np.ndarray, n_assignments: int, workers: Workers) -> np.ndarray:
+        """The lists of each row, nearest first."""
+        labels, centroids = np.empty((len(X), n_assignments), np.int32), self.centroids
+        n_nearest = min(1 + _SPILL_CANDIDATES * (n_assignments - 1), len(centroids.vectors))
+
+        def assign(part: slice) -> None:
+            vectors = self.subspace(self.space.rows(X, np.arange(part.start, part.stop)))
+            _, nearest = centroids.nearest(vectors, n_nearest, Workers())
+            if n_assignments > 1:
+                choose_lists(vectors, centroids.vectors, nearest, n_assignments)
+            labels[part] = nearest[:, :n_assignments]
+
+        if len(X):
+            most = _CHUNK_ENTRIES // self.space.width + 1
+            workers = workers.stage("assigning", len(X))
+            workers.map(assign, len(X), centroids.cost(n_nearest), most=most)
+        return labels
+
+
 @dataclass(frozen=True)
 class Partition:
     labels: np.ndarray  # The lists of each row, nearest first.
     centers: np.ndarray  # The lists' means in the frame, which residuals are taken from.
     router: Router  # Over the centroids, in the subspace.
-    subspace: Subspace
+    filer: Filer
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return count_labels(self.labels, len(self.centers))
 
     @classmethod
     def learn(
@@ -67,17 +104,19 @@ class Partition:
         vectors = _gather(images, sample, chunk, workers)
         if multi_index:
             grid = MultiIndex.learn(vectors, frame, n_clusters, 2 * _N_ROUNDS, rng, workers)
-            labels = _assign(images, len(X), chunk, grid, n_assignments, workers)
+            filer = Filer(space, subspace, grid)
+            labels = filer.assign(X, n_assignments, workers)
             centers = _list_means(
                 X, frame, labels[:, 0], n_clusters, rows_per_list, workers
             )
-            return cls(labels, centers, grid.by_product() if is_product else grid, subspace)
+            return cls(labels, centers, grid.by_product() if is_product else grid, filer)
         sphere = space if space.metric == "cosine" and subspace.axes is None else None
         centroids = kmeans(vectors, n_clusters, _N_ROUNDS, rng, workers, sphere)
         del vectors
         centroids = _order_by_place(centroids)
         router = Router.fit(centroids, "euclidean", None if is_product else searcher)
-        labels = _assign(images, len(X), chunk, router, n_assignments, workers)
+        filer = Filer(space, subspace, router)
+        labels = filer.assign(X, n_assignments, workers)
         centers = _list_means(X, frame, labels[:, 0], n_clusters, rows_per_list, workers)
         if is_product:
             reaches = _list_reaches(X, labels[:, 0], n_clusters)[:, None]
@@ -85,7 +124,7 @@ class Partition:
                 unit_rows(space.restore(centroids)) * reaches, np.arange(n_clusters)
             )
             router = Router.fit(tips, frame.metric, searcher)
-        return cls(labels, centers, router, subspace)
+        return cls(labels, centers, router, filer)
 
 
 def _sample_rows(
@@ -139,28 +178,6 @@ def _order_by_place(centroids: np.ndarray) -> np.ndarray:
         positions = np.einsum("ij,j->i", centered, direction)
     halves = np.array_split(np.argsort(positions, kind="stable"), 2)
     return np.vstack([_order_by_place(centroids[half]) for half in halves])
-
-
-def _assign(
-    images: Callable[[np.ndarray], np.ndarray],
-    n: int,
-    chunk: int,
-    router: Router,
-    n_assignments: int,
-    workers: Workers,
-) -> np.ndarray:
-    labels = np.empty((n, n_assignments), np.int32)
-    n_nearest = min(1 + _SPILL_CANDIDATES * (n_assignments - 1), len(router.vectors))
-
-    def assign(part: slice) -> None:
-        vectors = images(np.arange(part.start, part.stop))
-        _, nearest = router.nearest(vectors, n_nearest, Workers())
-        if n_assignments > 1:
-            choose_lists(vectors, router.vectors, nearest, n_assignments)
-        labels[part] = nearest[:, :n_assignments]
-
-    workers.stage("assigning", n).map(assign, n, router.cost(n_nearest), most=chunk)
-    return labels
 
 
 def _list_means(

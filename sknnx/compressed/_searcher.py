@@ -105,7 +105,7 @@ class CompressedSearcher(LossySearcher):
         return hasattr(encoder, "__sklearn_tags__") and get_tags(encoder).input_tags.sparse
 
     def _max_effort(self) -> int:
-        return self.n_samples_fit_
+        return self._n_rows
 
     def _check_parameters(self) -> Workers:
         encoder = self.encoder
@@ -153,7 +153,7 @@ class CompressedSearcher(LossySearcher):
 
     def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:
         """Read the whole curve off the places where the codes put the true neighbours."""
-        distances, n = trial.truth[0], self.n_samples_fit_
+        distances, n = trial.truth[0], self._n_rows
         ks = trial_ks(self.n_neighbors, distances.shape[1])
         if not self._has_vectors:
             ones = np.ones((len(ks), 1))
@@ -176,7 +176,7 @@ class CompressedSearcher(LossySearcher):
         def locate(part: slice) -> np.ndarray:
             queries = chosen[part]
             ranking = self._codes.ranking(trial.queries[queries], count)
-            places = np.full((len(queries), trial.truth[1].shape[1]), self.n_samples_fit_)
+            places = np.full((len(queries), trial.truth[1].shape[1]), self._n_rows)
             for out, rows, truth in zip(
                 places, ranking, trial.truth[1][queries], strict=True
             ):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._core.exhaustive import Exhaustive
 from .._core.metrics import ALL_METRICS
 from .._core.threads import Workers
@@ -44,6 +46,11 @@ class BruteSearcher(NeighborsSearcher):
 
     def _search(self, Q: Matrix, k: int, effort: None, workers: Workers) -> Neighbors:
         return self._rows.search(Q, k, workers)
+
+    def _allowed_neighbors(
+        self, Q: Matrix, k: int, allowed: np.ndarray, workers: Workers, must_try: bool
+    ) -> Neighbors:
+        return self._rows.search(Q, k, workers.stage("searching", Q.shape[0]), allowed)
 
     def _exact_neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
         return self._rows.search(Q, k, workers)

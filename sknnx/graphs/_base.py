@@ -76,7 +76,7 @@ class GraphSearcher(ApproximateSearcher):
         copied = np.flatnonzero(nodes.next_copy >= 0)
         sources = np.r_[nodes.rows[owners], copied]
         targets = np.r_[nodes.rows[links[owners, slots]], nodes.next_copy[copied]]
-        shape = (self.n_samples_fit_,) * 2
+        shape = (self._n_rows,) * 2
         return csr_class()((np.ones(len(sources)), (sources, targets)), shape=shape)
 
     @property
@@ -201,7 +201,7 @@ class GraphSearcher(ApproximateSearcher):
     ) -> Neighbors:
         """Answer with every check, which vouches for the parameters from then on."""
         Q, workers = self._check_queries(X)
-        found = self._kneighbors(Q, k, False, workers)
+        found = self._neighbors(Q, self._check_count(k, False), workers)
         width = int(self._effort(k))
         if max(width, k) <= _WIDEST_SHORTCUT and not hasattr(self, "feature_names_in_"):
             idle = [] if idle is None else idle

@@ -112,7 +112,7 @@ class DelaunaySearcher(NeighborsSearcher):
     def graph_(self) -> Any:
         self._check_queries(None)
         indices, indptr = self._atlas.indices.copy(), self._atlas.indptr.copy()
-        shape = (self.n_samples_fit_,) * 2
+        shape = (self._n_rows,) * 2
         graph = csr_class()((np.ones(len(indices)), indices, indptr), shape=shape)
         return graph.sign()
 
@@ -153,7 +153,7 @@ class DelaunaySearcher(NeighborsSearcher):
             greedy = Greedy(ruler, atlas.indptr, atlas.indices, k + 1)
             greedy.search(atlas.starts, atlas.borders, distances[part], indices[part])
 
-        degree = len(atlas.indices) / self.n_samples_fit_ + 1
+        degree = len(atlas.indices) / self._n_rows + 1
         workers.map(solve, len(Q), (60 * degree + k) * (k + len(atlas.starts)))
         return distances, indices
 

@@ -122,7 +122,7 @@ class WedgeSamplingSearcher(_Sampler):
         n_draws = self.n_draws_ if n_draws is None else check_count("n_draws", n_draws)
         if n_draws > _MAX_DRAWS:
             raise ValueError(f"n_draws is {n_draws:,}, but the limit is {_MAX_DRAWS:,}.")
-        shape = (Q.shape[0], self.n_samples_fit_)
+        shape = (Q.shape[0], self._n_rows)
         require_memory(4 * shape[0] * shape[1], "These counts", "Pass fewer queries.")
         counts = np.zeros(shape, np.int32)
         workers.map(

@@ -122,7 +122,7 @@ class InvertedIndexSearcher(ApproximateSearcher):
         """Search as calibration did, with each row left out, and then put it first."""
         if k == 1 or self._metric.name == "inner_product":
             return super()._own_neighbors(k, workers)
-        X, rows = self._X, np.arange(self.n_samples_fit_)
+        X, rows = self._X, np.arange(self._n_rows)
         trust, workers = self._effort(k - 1) / _EXACT, workers.stage("searching", len(rows))
         distances, indices = self._lists.search(X, X, k - 1, workers, trust, rows)
         if indices.min() < 0:

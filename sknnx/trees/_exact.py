@@ -86,6 +86,6 @@ class _TreeSearcher(NeighborsSearcher):
                     query += 1
 
         # The radius may take in every row, so only a tiny search runs inline.
-        cost = self._query_cost(1) + self.n_samples_fit_
+        cost = self._query_cost(1) + self._n_rows
         workers.stage("searching", len(Q)).map(gather, len(Q), cost, len(Q) // 64)
         return distances, indices
