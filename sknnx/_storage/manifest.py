@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+import sklearn
 from sklearn.base import BaseEstimator
-from sklearn.utils import all_estimators
 
 from ..base import NeighborsSearcher
 
@@ -23,29 +23,31 @@ _SPARSE = {
     for kind in (sp.csr_array, sp.csr_matrix, sp.csc_array, sp.csc_matrix)
 }
 _BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
+_SKLEARN_MODULES = {
+    f"sklearn.{name}" for name in (*sklearn.__all__, "feature_extraction.text")
+}
 
 
 def _class_name(kind: type) -> str:
-    if kind.__module__.startswith("sklearn."):  # Its private modules move.
-        return f"sklearn:{kind.__qualname__}"
-    return f"{kind.__module__}:{kind.__qualname__}"
+    module = kind.__module__
+    if module.startswith("sklearn."):  # Its private modules move.
+        module = module.partition("._")[0]
+    return f"{module}:{kind.__qualname__}"
 
 
 def _find_class(name: str) -> Any:
     """Admit sknnx's and scikit-learn's classes, and searchers that exist already."""
     module, _, attribute = name.partition(":")
-    if module == "sklearn":
-        return dict(all_estimators()).get(attribute)
-    if module.startswith("sknnx.") and "__" not in module:
+    is_ours = module.startswith("sknnx.") and "__" not in module
+    if is_ours or module in _SKLEARN_MODULES:
         try:
             kind = getattr(import_module(module), attribute, None)
         except ModuleNotFoundError:
             return None
         if not isinstance(kind, type) or _class_name(kind) != name:
             return None
-        return (
-            kind if is_dataclass(kind) or issubclass(kind, BaseEstimator | tuple) else None
-        )
+        is_record = is_ours and (is_dataclass(kind) or issubclass(kind, tuple))
+        return kind if is_record or issubclass(kind, BaseEstimator) else None
     pending = NeighborsSearcher.__subclasses__()
     while pending and _class_name(pending[-1]) != name:
         pending += pending.pop().__subclasses__()
