@@ -6,13 +6,14 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, clone
+from sklearn.base import ClassifierMixin, RegressorMixin, clone
 from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import Tags, check_array, check_consistent_length, get_tags
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from ._core.inputs import check_rows
+from ._core.lasting import LastingEstimator
 from ._core.params import (
     ParameterError,
     atomic,
@@ -33,7 +34,7 @@ _ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")
 _PASSED_ON = {"metric": "minkowski", "p": 2, "metric_params": None, "n_jobs": None}
 
 
-class _Learner(BaseEstimator):
+class _Learner(LastingEstimator):
     """Finds each query's voters and their weights; subclasses count the votes."""
 
     n_neighbors: int

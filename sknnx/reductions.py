@@ -11,11 +11,12 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._core.inputs import check_rows
+from ._core.lasting import LastingEstimator
 from ._core.params import atomic
 from ._core.threads import Workers
 from ._core.vectors import Matrix, csr_class, row_norms, squared_norms
@@ -28,7 +29,7 @@ __all__ = [
 ]
 
 
-class _Reduction(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+class _Reduction(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LastingEstimator):
     @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn what the reduction needs from the rows.

@@ -15,10 +15,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from .._core import lasting
 from .._core.machine import require_memory
 from .._core.memory import aligned_empty
-
-FORMAT_VERSION = 1
 
 _MAGIC = b"\x89SKNNX\r\n"
 # Magic, version, the table's checksum, offset and length; then the checksum of those.
@@ -34,7 +33,7 @@ def write_container(path: Path, manifest: Any, arrays: list[np.ndarray]) -> None
         entries = [_write_array(file, array) for array in arrays]
         table = json.dumps({"arrays": entries, "estimator": manifest}).encode()
         place = (zlib.crc32(table), file.tell(), len(table))
-        header = _HEADER.pack(_MAGIC, FORMAT_VERSION, *place)
+        header = _HEADER.pack(_MAGIC, lasting.FORMAT_VERSION, *place)
         file.write(table)
         file.seek(0)
         file.write(header + zlib.crc32(header).to_bytes(4, "little"))
@@ -120,11 +119,7 @@ def _read_table(file: BinaryIO, path: Path) -> tuple[Any, int]:
     if zlib.crc32(header) != expected:
         raise _damaged(path, "its header fails its checksum")
     _, version, checksum, offset, length = _HEADER.unpack(header)
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, from a newer sknnx; this one reads up "
-            f"to version {FORMAT_VERSION}. Upgrade sknnx."
-        )
+    lasting.check_version(version, path)
     if size != offset + length:
         fault = "is cut short" if size < offset + length else "runs on"
         raise _damaged(path, f"it {fault}, with {size:,} bytes for {offset + length:,}")

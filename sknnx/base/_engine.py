@@ -9,12 +9,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.base import BaseEstimator
 
 from .._core.blas import limit_blas
 from .._core.direct import measure_listed
 from .._core.exhaustive import Exhaustive
 from .._core.inputs import check_rows
+from .._core.lasting import LastingEstimator
 from .._core.machine import require_memory
 from .._core.metrics import COMPILED_METRICS, Metric
 from .._core.params import make_workers
@@ -25,7 +25,7 @@ from .._core.vectors import Matrix, Neighbors, empty_neighbors
 _BATCH_ENTRIES = 2**24
 
 
-class Engine(BaseEstimator, metaclass=ABCMeta):
+class Engine(LastingEstimator, metaclass=ABCMeta):
     """Checks input against what a method takes, and turns its search into k results."""
 
     _metrics: ClassVar[tuple[str, ...]] = COMPILED_METRICS

@@ -7,11 +7,12 @@ from copy import copy
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.inputs import check_rows
+from .._core.lasting import LastingEstimator
 from .._core.machine import require_memory
 from .._core.params import atomic, check_count, draw_seed, keep_parameters
 from .._core.threads import Workers
@@ -23,7 +24,7 @@ cost. The rest ascend by cost: the higher, the less likely a near row has that v
 
 
 class HashFamily(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, metaclass=ABCMeta
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, LastingEstimator, metaclass=ABCMeta
 ):
     _largest_distance: ClassVar[float] = 1
 

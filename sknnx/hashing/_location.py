@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.exhaustive import Exhaustive
 from .._core.inputs import check_rows
+from .._core.lasting import LastingEstimator
 from .._core.machine import require_memory
 from .._core.metrics import Metric
 from .._core.params import (
@@ -84,7 +84,7 @@ def _check_positive(name: str, value: Any) -> float:
     return float(value)
 
 
-class _Locator(BaseEstimator):
+class _Locator(LastingEstimator):
     epsilon: float
     n_repeats: int
     metric: str

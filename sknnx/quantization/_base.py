@@ -9,13 +9,14 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.blas import limit_blas
 from .._core.frame import FRAME_METRICS, Frame
 from .._core.inputs import check_rows
+from .._core.lasting import LastingEstimator
 from .._core.machine import require_memory
 from .._core.metrics import Metric
 from .._core.params import (
@@ -58,7 +59,7 @@ Encoder: TypeAlias = Callable[[Sample], Codes]
 
 
 class Quantizer(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator, metaclass=ABCMeta
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, LastingEstimator, metaclass=ABCMeta
 ):
     """A subclass supplies ``_learn``, and ``_encoder`` unless nearest words will do."""
 

@@ -7,12 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.frame import FRAME_METRICS
 from .._core.inputs import check_rows
+from .._core.lasting import LastingEstimator
 from .._core.machine import require_memory
 from .._core.metrics import Metric
 from .._core.params import atomic, check_choice, draw_seed, make_workers
@@ -23,7 +24,7 @@ from .._core.vectors import Matrix, csr_class, largest_value, row_norms
 _BLOCK_ENTRIES = 2**20
 
 
-class Sketch(TransformerMixin, BaseEstimator, metaclass=ABCMeta):
+class Sketch(TransformerMixin, LastingEstimator, metaclass=ABCMeta):
     """A subclass makes codes of rows, and estimates inner products from them."""
 
     random_state: Any

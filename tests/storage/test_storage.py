@@ -16,7 +16,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sknnx
 from sknnx import BruteSearcher, IVFSearcher, KNeighborsClassifier
-from sknnx._core import simd
+from sknnx._core import lasting, simd
 from sknnx._storage import container
 
 X, Q = manifold(300, 12, n_queries=20)
@@ -91,7 +91,7 @@ def test_every_cut_and_flip_is_caught(path, rng):
 
 def test_foreign_and_newer_files(path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(container, "FORMAT_VERSION", 99)
+        patch.setattr(lasting, "FORMAT_VERSION", 99)
         sknnx.save(BruteSearcher(), path)
     with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         sknnx.load(path)
