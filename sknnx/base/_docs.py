@@ -42,7 +42,7 @@ _ENTRIES = {
             The metric, with aliases resolved.""",
     "live_indices": """
         live_indices_ : ndarray of shape (n_live,)
-            The indices of the rows that have not been removed. ``X=None`` queries these.""",
+            The indices of the rows that are not removed, which ``X=None`` queries.""",
     "estimated_recall": """
         estimated_recall_ : float
             The recall that calibration measured at the effort in use. NaN if a fixed

@@ -143,6 +143,6 @@ def _check_indices(indices: Any, n_given: int) -> np.ndarray:
     is_unknown = (indices < 0) | (indices >= n_given)
     if is_unknown.any():
         raise ValueError(
-            f"There is no row {indices[is_unknown][0]}: indices run from 0 to {n_given - 1}."
+            f"There is no row {indices[is_unknown][0]}: indices run up to {n_given - 1}."
         )
     return indices.astype(np.int64)

@@ -32,8 +32,8 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
     """Base class of all searchers.
 
     It owns validation, metrics, self-exclusion, threads, masks, updates, graph output and
-    the repair of short results. A subclass supplies ``_build`` and either ``_candidates`` or
-    ``_search``. One whose recall depends on an effort derives from
+    the repair of short results. A subclass supplies ``_build`` and either ``_candidates``
+    or ``_search``. One whose recall depends on an effort derives from
     `ApproximateSearcher`, which adds ``target_recall``.
 
     Parameters

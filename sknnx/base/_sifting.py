@@ -81,8 +81,8 @@ def check_mask(allowed: Any, n_queries: int, n_indices: int) -> np.ndarray:
     mask = allowed.toarray() if sp.issparse(allowed) else np.asarray(allowed)
     if mask.dtype != bool:
         raise ValueError(
-            f"allowed must be a boolean mask, got {mask.dtype}. For a list of indices, pass "
-            "numpy.isin(numpy.arange(n_samples_fit_), indices)."
+            f"allowed must be a boolean mask, got {mask.dtype}. For a list of indices, "
+            "pass numpy.isin(numpy.arange(n_samples_fit_), indices)."
         )
     if mask.shape not in ((n_indices,), (n_queries, n_indices)):
         raise ValueError(
