@@ -9,7 +9,8 @@ from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
 import numpy as np
-from sklearn.utils import check_random_state
+from sklearn.utils import check_random_state, get_tags
+from sklearn.utils.metaestimators import available_if
 
 from .machine import count_threads
 from .threads import Workers
@@ -138,3 +139,16 @@ def steady(query: Method) -> Method:
         return query(view, *args, **kwargs)
 
     return cast(Method, wrapper)
+
+
+def _can_grow(estimator: Any) -> bool:
+    if get_tags(estimator).input_tags.pairwise:
+        raise AttributeError(
+            'metric="precomputed" cannot take more rows. Fit on the larger matrix.'
+        )
+    return True
+
+
+def growing(partial_fit: Method) -> Method:
+    """An `atomic_update` that, as scikit-learn expects, is absent where it cannot work."""
+    return cast(Method, available_if(_can_grow)(atomic_update(partial_fit)))

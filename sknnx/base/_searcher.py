@@ -14,6 +14,7 @@ from .._core.params import (
     atomic_update,
     check_choice,
     check_count,
+    growing,
     keep_parameters,
     steady,
 )
@@ -109,7 +110,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
             self._fit(X, queries)
         return self
 
-    @atomic_update
+    @growing
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add rows, which get the next indices. The first call is a `fit`.
 
@@ -128,10 +129,6 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         if "n_samples_fit_" not in vars(self):
             return self.fit(X)
         rows = self._check_rows(X, self._workers())
-        if self._metric.name == "precomputed":
-            raise ValueError(
-                'metric="precomputed" cannot take more rows. Fit on the larger matrix.'
-            )
         if (n := self._ledger.n_slots + rows.shape[0]) > MAX_ROWS:
             raise ValueError(f"That would make {n:,} rows, but the limit is {MAX_ROWS:,}.")
         self._commit(self._ledger.with_rows(rows, self._metric))

@@ -15,9 +15,9 @@ from .._core.lasting import LastingEstimator
 from .._core.params import (
     ParameterError,
     atomic,
-    atomic_update,
     check_choice,
     check_count,
+    growing,
     keep_parameters,
     make_workers,
 )
@@ -91,7 +91,7 @@ class Learner(LastingEstimator):
         self._norms = row_norms(X) if self.effective_metric_ == "inner_product" else None
         return self
 
-    @atomic_update
+    @growing
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Add rows and their targets. The first call is a `fit`.
 

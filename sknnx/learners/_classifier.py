@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
 from .._core.params import (
-    atomic_update,
+    growing,
 )
 from ..base._docs import fill_docstring
 from ._base import Learner, check_outputs
@@ -42,7 +42,7 @@ class KNeighborsClassifier(ClassifierMixin, Learner):
     array(['low'], dtype='<U4')
     """
 
-    @atomic_update
+    @growing
     def partial_fit(
         self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None
     ) -> Self:

@@ -63,8 +63,9 @@ def test_precomputed_distances_shrink_but_do_not_grow(rng):
     expected = BruteSearcher().fit(X).remove(range(10, 20)).kneighbors()
     assert_array_equal(searcher.kneighbors()[1], expected[1])
     assert_allclose(searcher.kneighbors()[0], expected[0])
-    with pytest.raises(ValueError, match="cannot take more rows"):
+    with pytest.raises(AttributeError) as caught:
         searcher.partial_fit(distances[:1])
+    assert "cannot take more rows" in str(caught.value.__cause__)
 
 
 def test_a_graph_of_inner_products_stays_positive_as_rows_grow(rng):
