@@ -92,7 +92,7 @@ class Learner(LastingEstimator):
         return self
 
     @growing
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: Any, y: Any, *, sample_weight: Any = None) -> Self:
         """Add rows and their targets. The first call is a `fit`.
 
         Parameters
@@ -252,7 +252,7 @@ class Learner(LastingEstimator):
             )
         if isinstance(self.searcher_, NeighborsSearcher):
             return self.searcher_.kneighbors(X, k, allowed=counts)
-        wider = min(k + np.count_nonzero(~counts), len(counts) - (X is None))
+        wider = min(k + int(np.count_nonzero(~counts)), len(counts) - (X is None))
         return Sieve(counts, wider).keep(self.searcher_.kneighbors(X, wider), k)
 
 

@@ -44,7 +44,7 @@ class KNeighborsClassifier(ClassifierMixin, Learner):
 
     @growing
     def partial_fit(
-        self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None
+        self, X: Any, y: Any, classes: Any = None, *, sample_weight: Any = None
     ) -> Self:
         """Add rows and their labels, which may be new ones. The first call is a `fit`.
 
@@ -64,7 +64,7 @@ class KNeighborsClassifier(ClassifierMixin, Learner):
         self : object
             This estimator.
         """
-        super().partial_fit(X, y, sample_weight)
+        super().partial_fit(X, y, sample_weight=sample_weight)
         if classes is not None:
             self._extend(list(classes) if self.outputs_2d_ else [classes], are_rows=False)
         return self
