@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,13 +38,16 @@ class Centroids:
         scores = np.empty((len(vectors), k), np.float32)
         labels = np.empty((len(vectors), k), np.int32)
         workers.map(
-            lambda rows: nearest_centroids(
-                self.table, self.vectors, vectors[rows], scores[rows], labels[rows]
-            ),
+            lambda rows: self._write_nearest(vectors[rows], scores[rows], labels[rows]),
             len(vectors),
             self.cost(k),
         )
         return scores, labels
+
+    def _write_nearest(
+        self, vectors: np.ndarray, scores: np.ndarray, labels: np.ndarray
+    ) -> None:
+        nearest_centroids(self.table, self.vectors, vectors, scores, labels)
 
 
 def sum_by_label(vectors: np.ndarray, labels: np.ndarray, n_labels: int) -> np.ndarray:
@@ -59,6 +63,7 @@ def kmeans(
     rng: np.random.Generator,
     workers: Workers,
     sphere: Frame | None = None,
+    index: Callable[[np.ndarray], Centroids] = Centroids.of,
 ) -> np.ndarray:
     """Cluster vectors of a frame, and return the centroids.
 
@@ -67,7 +72,7 @@ def kmeans(
     workers = workers.stage("clustering", n_rounds * len(vectors))
     centroids = vectors[rng.choice(len(vectors), n_clusters, replace=False)]
     for rounds_left in reversed(range(n_rounds)):
-        labels = Centroids.of(centroids).nearest(vectors, 1, workers)[1].ravel()
+        labels = index(centroids).nearest(vectors, 1, workers)[1].ravel()
         sizes = np.bincount(labels, minlength=n_clusters)
         sums = sum_by_label(vectors, labels, n_clusters)
         np.divide(sums, sizes[:, None], out=centroids, where=sizes[:, None] > 0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -126,21 +127,39 @@ class CodeLists:
         """Find each query's k nearest rows of X in the lists on its route."""
         found = empty_neighbors(len(Q), k)
         metric = Metric(self.frame.metric)
-        # Queries that start in nearby lists share the others, so they share a thread.
-        order = stable_order(routes[:, 0], len(self.sizes))
-        # Routes differ in length, so equal shares of the work are not equal counts.
-        sampled = routes[order[::8]]
-        n_points = np.where(sampled >= 0, self.sizes[sampled] + 4 * BLOCK, 0).sum(axis=1)
-        costs = scan_cost(n_points, self.frame.width) + k * (100 + X.shape[1] / 3)
-        finished = np.repeat(costs, 8)[: len(Q)].cumsum()
-        finished = finished / finished[-1] * len(Q)
 
-        def scan(share: slice) -> None:
-            first, last = np.searchsorted(finished, [share.start, share.stop], "right")
+        def scan(queries: np.ndarray) -> None:
             ruler = make_ruler(metric, X, Q)
-            scan_lists(self, ruler, framed, order[first:last], routes, exact, sieve, *found)
+            scan_lists(self, ruler, framed, queries, routes, exact, sieve, *found)
 
         depth = k if exact or sieve is None else sieve.reach
-        scratch = 64 * (depth + 64) + 4 * routes.shape[1] + self.frame.width
-        workers.map(scan, len(Q), costs.mean(), 256, _SCRATCH_BYTES // scratch + 1)
+        costs = scan_cost(1, self.frame.width), k * (100 + X.shape[1] / 3)
+        scratch = 64 * (depth + 64) + self.frame.width
+        share_out(scan, routes, self.sizes, *costs, scratch, workers)
         return found
+
+
+def share_out(
+    scan: Callable[[np.ndarray], None],
+    routes: np.ndarray,
+    sizes: np.ndarray,
+    point_cost: float,
+    query_cost: float,
+    query_bytes: int,
+    workers: Workers,
+) -> None:
+    """Call ``scan`` on groups of the queries, as few and as equal in work as can be."""
+    # Queries that start in nearby lists share the others, so they share a thread.
+    order = stable_order(routes[:, 0], len(sizes))
+    sampled = routes[order[::8]]
+    n_points = np.where(sampled >= 0, sizes[sampled] + 4 * BLOCK, 0).sum(axis=1)
+    costs = n_points * point_cost + query_cost
+    finished = np.repeat(costs, 8)[: len(routes)].cumsum()
+    finished = finished / finished[-1] * len(routes)
+
+    def run(share: slice) -> None:
+        first, last = np.searchsorted(finished, [share.start, share.stop], "right")
+        scan(order[first:last])
+
+    most = _SCRATCH_BYTES // (query_bytes + 4 * routes.shape[1]) + 1
+    workers.map(run, len(routes), costs.mean(), 256, most)

@@ -8,6 +8,7 @@ serves k-means, assignment and routing alike.
 cimport cython
 from libc.math cimport INFINITY
 from libc.stdint cimport int8_t, int32_t, int64_t
+from libc.string cimport memcpy
 
 from sknnx._core.codes cimport Bounds, Lists, cut_for
 from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_sort
@@ -37,7 +38,9 @@ cdef class Table:
         self.codes = <int8_t*>self.arena.take(BATCH * sk_code_size(self.lists.width))
         self.scores = <float*>self.arena.take(4 * (BATCH * self.stride + 64))
 
-    cdef int64_t score(self, const float[:, ::1] vectors, int64_t first) noexcept nogil:
+    cdef int64_t score(
+        self, const float[:, ::1] vectors, int64_t first, bint as_bounds
+    ) noexcept nogil:
         """Score a batch of the vectors, from `first` on, and return its size."""
         cdef int64_t count = min(<int64_t>BATCH, vectors.shape[0] - first), done = 0, i
         cdef int64_t code_size = sk_code_size(self.lists.width)
@@ -48,6 +51,8 @@ cdef class Table:
             self.bounds[i] = self.lists.prepare(
                 vector, 0, False, self.codes + i * code_size, self.probes + i
             )
+            if not as_bounds:
+                self.probes[i].margin = 0
         while done < self.n:
             blocks = self.lists.blocks(done, min(self.lists.tile_size, self.n - done))
             i = 0
@@ -71,16 +76,15 @@ cdef class Table:
         return self.scores[i * self.stride + j] + self.bounds[i].base
 
 
-def estimate_scores(lists, const float[:, ::1] vectors, float[:, ::1] out) -> None:
-    """Write every vector's score for every entry, as the codes estimate it."""
+def estimate_products(lists, const float[:, ::1] vectors, float[:, ::1] out) -> None:
+    """Write every vector's negated product with every entry of a table at the origin."""
     cdef Table table = Table(lists)
-    cdef int64_t first = 0, count, i, j
+    cdef int64_t first = 0, count, i
     with nogil:
         while first < vectors.shape[0]:
-            count = table.score(vectors, first)
+            count = table.score(vectors, first, False)
             for i in range(count):
-                for j in range(table.n):
-                    out[first + i, j] = table.lower(i, j) + table.gap(i, j) / 2
+                memcpy(&out[first + i, 0], table.scores + i * table.stride, 4 * table.n)
             first += count
 
 
@@ -167,7 +171,7 @@ def nearest_centroids(
     cdef int64_t first = 0, count, i
     with nogil:
         while first < vectors.shape[0]:
-            count = table.score(vectors, first)
+            count = table.score(vectors, first, True)
             for i in range(count):
                 selector.shortlist(i, &vectors[first + i, 0])
                 selector.write(&scores[first + i, 0], &labels[first + i, 0])

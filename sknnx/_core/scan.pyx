@@ -8,10 +8,8 @@ meets its lists in ascending order whatever the batch, so its answer is its own.
 cimport cython
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t
-from libc.string cimport memset
 
 from sknnx._core.codes cimport Bounds, Lists, cut_for
-from sknnx._core.heap cimport heap_write
 from sknnx._core.memory cimport Arena
 from sknnx._core.ruler cimport Ruler
 from sknnx._core.shortlist cimport Shortlist, Shortlists
@@ -23,6 +21,7 @@ from sknnx._core.simd cimport (
     sk_prefetch_far,
     sk_probe,
 )
+from sknnx._core.visits cimport Visits
 
 from sknnx._core.threads import stop_flag
 
@@ -36,9 +35,7 @@ cdef class Scan:
     cdef const uint8_t[::1] stop
     cdef bint exact
     cdef const uint8_t* allowed  # Other rows are not offered. NULL allows all.
-    # Queries by their place in the batch. List c's start at first_visit[c].
-    cdef int32_t* visits
-    cdef int64_t* first_visit
+    cdef Visits visits
     # For the visits of the list at hand.
     cdef int8_t* codes
     cdef sk_probe* probes
@@ -62,51 +59,17 @@ cdef class Scan:
         self.minima = <float*>self.arena.take(4 * self.stride)
         self.hits = <int32_t*>self.arena.take(4 * self.stride)
 
-    cdef int group(self, const int32_t[:, ::1] routes) except -1:
-        """Sort the visits by list."""
-        cdef const int64_t[::1] queries = self.shortlists.queries
-        cdef int64_t n_lists = self.lists.sizes.shape[0], i, j, which
-        cdef int64_t* ends = <int64_t*>self.arena.take(8 * (n_lists + 1))
-        self.first_visit = ends
-        self.visits = <int32_t*>self.arena.take(4 * queries.shape[0] * routes.shape[1])
-        with nogil:
-            memset(ends, 0, 8 * (n_lists + 1))
-            for i in range(queries.shape[0]):
-                for j in range(routes.shape[1]):
-                    if routes[queries[i], j] < 0:
-                        break
-                    ends[routes[queries[i], j]] += 1
-            for which in range(n_lists):
-                ends[which + 1] += ends[which]
-            for i in range(queries.shape[0]):
-                for j in range(routes.shape[1]):
-                    which = routes[queries[i], j]
-                    if which < 0:
-                        break
-                    ends[which] -= 1
-                    self.visits[ends[which]] = i
-        return 0
-
-    cdef int64_t next_list(self, int64_t which) noexcept nogil:
-        """The first list from `which` on that has visitors, or the number of lists."""
-        while which < self.lists.sizes.shape[0] and (
-            self.first_visit[which] == self.first_visit[which + 1]
-            or self.lists.sizes[which] == 0
-        ):
-            which += 1
-        return which
-
     cdef void run(self) noexcept nogil:
-        cdef int64_t which = self.next_list(0), following
+        cdef int64_t which = self.visits.next_list(0), following
         while which < self.lists.sizes.shape[0] and not self.stop[0]:
-            following = self.next_list(which + 1)
+            following = self.visits.next_list(which + 1)
             self.encode_visitors(which)
             self.scan_list(which, following)
             which = following
 
     cdef void encode_visitors(self, int64_t which) noexcept nogil:
-        cdef int32_t* visits = self.visits + self.first_visit[which]
-        cdef int64_t count = self.first_visit[which + 1] - self.first_visit[which]
+        cdef int32_t* visits = self.visits.visitors + self.visits.first[which]
+        cdef int64_t count = self.visits.first[which + 1] - self.visits.first[which]
         cdef int64_t v, j, query, code_size = sk_code_size(self.lists.width)
         cdef const float* coming
         cdef double slack
@@ -135,8 +98,8 @@ cdef class Scan:
                 self.bounds[v].spread += 2 * slack
 
     cdef void scan_list(self, int64_t which, int64_t following) noexcept nogil:
-        cdef int32_t* visits = self.visits + self.first_visit[which]
-        cdef int64_t count = self.first_visit[which + 1] - self.first_visit[which]
+        cdef int32_t* visits = self.visits.visitors + self.visits.first[which]
+        cdef int64_t count = self.visits.first[which + 1] - self.visits.first[which]
         cdef int64_t n_turns = (count + SK_MAX_TILE - 1) // SK_MAX_TILE
         cdef int64_t size = self.lists.sizes[which], start = self.lists.starts[which]
         cdef int64_t done = 0, length, ahead, n_ahead, turn, first, last, v
@@ -226,31 +189,21 @@ def scan_lists(
 
     A route may end early, with -1.
     """
-    cdef int64_t i, j, k = distances.shape[1]
+    cdef int64_t i, k = distances.shape[1]
     cdef const uint8_t[::1] mask = None if sieve is None else sieve.allowed.view("u1")
     # Unless all lists are scanned, the other rows have to compete for the reach.
-    cdef bint has_reach = sieve is not None and not exact
-    cdef int64_t depth = sieve.reach if has_reach else k
+    cdef int64_t depth = k if exact or sieve is None else sieve.reach
+    cdef bint repeats = lists.has_repeats
     cdef Shortlists shortlists = Shortlists(
-        ruler, queries, framed.terms, depth, exact, lists.has_repeats
+        ruler, queries, framed.terms, depth, exact, repeats, None if exact else sieve
     )
     cdef Scan scan = Scan(Lists(lists), shortlists, framed.vectors, exact)
     if sieve is not None and exact:
         scan.allowed = &mask[0]
-    scan.group(routes)
+    scan.visits = Visits(routes, queries, lists.sizes)
     with nogil:
         scan.run()
         for i in range(queries.shape[0]):
             if scan.stop[0]:
                 break
-            if has_reach:
-                shortlists.settle_among(i, &mask[0], k)
-            else:
-                shortlists.settle(i)
-            if i + 1 < queries.shape[0]:  # Sorting leaves the memory bus idle.
-                ruler.prefetch_query(queries[i + 1])
-                for j in range(0, 256, 16):
-                    sk_prefetch(shortlists.lists[i + 1].tightest + j)
-            heap_write(
-                shortlists.best, k, &distances[queries[i], 0], &indices[queries[i], 0]
-            )
+            shortlists.write(i, distances, indices)

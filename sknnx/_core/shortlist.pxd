@@ -23,15 +23,17 @@ cdef class Shortlists:
     cdef Neighbor* best
     cdef const int64_t[::1] queries
     cdef const double[:, ::1] terms
+    cdef const uint8_t[::1] allowed
     cdef int64_t k, n_tightest, capacity, lookahead
-    cdef bint has_repeats, squares
+    cdef bint has_repeats, has_sieve, squares
 
     cdef void offer(self, int64_t i, int32_t row, float lower, float upper) noexcept nogil
     cdef void clear_bounds(self, Shortlist* shortlist) noexcept nogil
     cdef void make_room(self, int64_t i) noexcept nogil
     cdef void settle(self, int64_t i) noexcept nogil
-    cdef void settle_among(
-        self, int64_t i, const uint8_t* allowed, int64_t k
+    cdef void settle_among(self, int64_t i, int64_t k) noexcept nogil
+    cdef void write(
+        self, int64_t i, double[:, ::1] distances, int64_t[:, ::1] indices
     ) noexcept nogil
     cdef void rank(self, int64_t i, double front_bar, int64_t k) noexcept nogil
     cdef void measure(

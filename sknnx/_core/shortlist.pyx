@@ -10,8 +10,9 @@ cimport cython
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memset
 
-from sknnx._core.heap cimport heap_clear, heap_offer, heap_sort
+from sknnx._core.heap cimport heap_clear, heap_offer, heap_sort, heap_write
 from sknnx._core.ruler cimport EUCLIDEAN
+from sknnx._core.simd cimport sk_prefetch
 
 
 cdef inline int64_t keep_under(
@@ -43,9 +44,17 @@ cdef inline int64_t bring_forward(Shortlist* shortlist, double bar) noexcept nog
 
 @cython.final
 cdef class Shortlists:
-    """One shortlist for each of ``queries``, which index the ruler's and the terms."""
+    """One shortlist for each of ``queries``, which index the ruler's and the terms.
 
-    def __init__(self, Ruler ruler, queries, terms, int64_t k, bint exact, bint repeats):
+    With a sieve, k is its reach, and the results are fewer.
+    """
+
+    def __init__(
+        self, Ruler ruler, queries, terms, int64_t k, bint exact, bint repeats, sieve=None
+    ):
+        self.has_sieve = sieve is not None
+        if self.has_sieve:
+            self.allowed = sieve.allowed.view("u1")
         self.ruler, self.queries, self.terms = ruler, queries, terms
         self.k, self.has_repeats = k, repeats
         self.squares = ruler.formula == EUCLIDEAN
@@ -115,20 +124,33 @@ cdef class Shortlists:
         """Leave the shortlist's true top k in the heap `best`."""
         self.rank(i, self.lists[i].threshold, self.k)
 
-    cdef void settle_among(
-        self, int64_t i, const uint8_t* allowed, int64_t k
+    cdef void write(
+        self, int64_t i, double[:, ::1] distances, int64_t[:, ::1] indices
     ) noexcept nogil:
+        """Settle a query, into its row of the results."""
+        cdef int64_t j, k = distances.shape[1], query = self.queries[i]
+        if self.has_sieve:
+            self.settle_among(i, k)
+        else:
+            self.settle(i)
+        if i + 1 < self.queries.shape[0]:  # Sorting leaves the memory bus idle.
+            self.ruler.prefetch_query(self.queries[i + 1])
+            for j in range(0, 256, 16):
+                sk_prefetch(self.lists[i + 1].tightest + j)
+        heap_write(self.best, k, &distances[query, 0], &indices[query, 0])
+
+    cdef void settle_among(self, int64_t i, int64_t k) noexcept nogil:
         """Leave in `best` a smaller top k, of the rows that are allowed."""
         cdef Shortlist* shortlist = self.lists + i
         cdef double threshold = shortlist.threshold
-        cdef int64_t j, kept = 0
+        cdef int64_t j, kept = 0, n_tightest = (k + 7) // 8 * 8
         self.clear_bounds(shortlist)
         for j in range(shortlist.count):
-            if shortlist.lower[j] <= threshold and allowed[shortlist.ids[j]]:
+            if shortlist.lower[j] <= threshold and self.allowed[shortlist.ids[j]]:
                 shortlist.ids[kept] = shortlist.ids[j]
                 shortlist.lower[kept] = shortlist.lower[j]
                 shortlist.upper[kept] = shortlist.upper[j]
-                self.kernels.insert(shortlist.tightest, (k + 7) // 8 * 8, shortlist.upper[j])
+                self.kernels.insert(shortlist.tightest, n_tightest, shortlist.upper[j])
                 kept += 1
         shortlist.count = kept if kept >= k else 0
         self.rank(i, shortlist.tightest[k - 1], k)

@@ -11,7 +11,7 @@ from .blas import limit_blas
 from .frame import Frame
 from .lists import CodeLists
 from .memory import aligned_empty
-from .route import estimate_scores
+from .route import estimate_products
 from .threads import Workers
 
 _LEAST_RANK = 32
@@ -56,13 +56,20 @@ class Subspace:
         axes, shares = principal_axes(sample, most, rng)
         for rank in range(_LEAST_RANK, most + 1, 16):
             if share <= shares[:rank].sum() <= _GREATEST_SHARE:
-                frame = Frame.identity(sample.shape[1], "inner_product")
-                return cls(CodeLists.flat(axes[:rank], frame, Workers()))
+                return cls.of(axes[:rank])
         return cls()
+
+    @classmethod
+    def of(cls, axes: np.ndarray) -> Subspace:
+        frame = Frame.identity(axes.shape[1], "inner_product")
+        return cls(CodeLists.flat(axes, frame, Workers()))
+
+    def width(self, frame: Frame) -> int:
+        return frame.width if self.axes is None else int(self.axes.sizes[0])
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         if self.axes is None:
             return vectors
         projected = aligned_empty((len(vectors), self.axes.sizes[0]), np.float32)
-        estimate_scores(self.axes, vectors, projected)
+        estimate_products(self.axes, vectors, projected)
         return projected

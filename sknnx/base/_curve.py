@@ -39,12 +39,13 @@ class RecallCurve:
         cls, ks: np.ndarray, efforts: np.ndarray, needed: np.ndarray, distances: np.ndarray
     ) -> RecallCurve:
         """Summarise the least effort that finds each true neighbour of each query."""
-        shape = (len(needed), len(efforts))
-        cells = np.searchsorted(efforts, needed) + shape[1] * np.arange(shape[0])[:, None]
+        shape = (len(distances), len(efforts))
 
         def recalls(k: int) -> np.ndarray:
             is_hit = distances <= distances[:, k - 1 : k]  # Ties count too.
-            counts = np.bincount(cells[is_hit], minlength=shape[0] * shape[1])
+            needs = (needed(k) if callable(needed) else needed)[is_hit]
+            cells = np.searchsorted(efforts, needs) + shape[1] * is_hit.nonzero()[0]
+            counts = np.bincount(cells, minlength=shape[0] * shape[1])
             return np.minimum(counts.reshape(shape).cumsum(axis=1), k) / k
 
         return cls.from_samples(ks, efforts, map(recalls, ks))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from copy import copy
 from dataclasses import replace
 from math import isqrt, sqrt
@@ -13,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.frame import FRAME_METRICS, Frame, FramedQueries
 from .._core.lists import CodeLists
+from .._core.memory import aligned_empty
 from .._core.machine import require_memory
 from .._core.params import (
     ParameterError,
@@ -33,6 +35,11 @@ from ..compressed._lists import QuantizedLists
 from ..compressed._lossy import LossySearcher, trial_ks
 from ..sparse._tiles import TiledLists
 from ._all_points import all_points
+from ._grid import fit_grid
+from ._head_lists import HeadLists
+from ._windows import POOL, Windows, excess
+from ..base._results import drop_self
+from .._core.subspace import Subspace
 from ._partition import ROWS_PER_LIST, Partition, imbalance
 from ._routing import Bars, longest_route
 from ._sparse_lists import SKETCH_WIDTH, SparseLists, sketch_rows
@@ -258,6 +265,9 @@ class IVFSearcher(LossySearcher):
         workers = self._workers()
         sketch, dense = sketch_rows(X, self._seed, workers) if sp.issparse(X) else (None, X)
         frame = Frame.fit(dense, self._metric.name, workers.quiet)
+        if sketch is None and (grid := self._fit_grid(X, frame)) is not None:
+            if self._build_heads(X, frame, grid, workers):
+                return
         shape = (self.n_clusters_, self.n_assignments_)
         held_out, is_grid = self._held_out(), self.partition == "multi-index"
         searcher = None if self.router is None else self._nested(self.router)
@@ -276,6 +286,39 @@ class IVFSearcher(LossySearcher):
         else:
             filing = (X, frame, partition.centers, partition.labels)
             self._lists, self.quantizer_ = SparseLists.build(*filing, sketch), None
+
+    def _fit_grid(self, X: np.ndarray, frame: Frame) -> Subspace | None:
+        is_plain = self.quantizer is None and self.router is None and self.partition == "kmeans"
+        if not is_plain or frame.metric == "inner_product" or len(X) < 300 or os.environ.get("OLD")=="1":
+            return None
+        return fit_grid(X, frame, np.delete(np.arange(len(X)), self._held_out()), self._rng(6))
+
+    def _build_heads(self, X: np.ndarray, frame: Frame, grid: Subspace, workers: Workers) -> bool:
+        shape, held_out = (self.n_clusters_, self.n_assignments_), self._held_out()
+        partition = Partition.learn(X, frame, shape, held_out, None, self._rng(), workers, grid=grid, rows_per_list=int(os.environ.get("RPL",64)))
+        self._filer, self._router = partition.filer, partition.router
+        self._imbalance = imbalance(partition.sizes)
+        self.router_ = self.quantizer_ = None
+        self._fit_bars(X, frame, held_out, workers.quiet)
+        self._lists = HeadLists.build(X, frame, partition.centers, partition.labels, grid.heads, workers)
+        return self._fit_windows(held_out, workers.quiet)
+
+    def _fit_windows(self, rows: np.ndarray, workers: Workers) -> bool:
+        rows = rows[:: len(rows) // 300 + 1]
+        lists, Q = self._lists, self._X[rows]
+        framed, routes = self._route(Q, self.n_clusters_ / 8 + 8, workers)
+        pool = min(POOL + 1, len(self._X))
+        found = lists.search(self._X, Q, framed, routes, pool, workers)
+        if found[1].min() < 0:
+            framed, routes = self._route(Q, self.n_clusters_, workers)
+            found = lists.search(self._X, Q, framed, routes, pool, workers)
+        neighbors = drop_self(found, rows)[1]
+        gaps = lists.gaps_to(self._X, framed.vectors, neighbors, workers)
+        needed = self._needed_probes(Q, neighbors[:, :10], workers)
+        windows = Windows.fit(gaps, needed, lists.margin)
+        self._lists = replace(lists, windows=windows)
+        self._R = (gaps <= np.sort(gaps)[:, 9:10] * (1 + windows._line(10)[0]) + lists.margin).sum(1).mean()
+        return self._R < POOL / 2
 
     def _fit_bars(self, X: Any, frame: Frame, rows: np.ndarray, workers: Workers) -> None:
         typical = self._rng(2).permutation(rows if len(rows) else X.shape[0])
@@ -318,6 +361,8 @@ class IVFSearcher(LossySearcher):
 
     def _lists_for(self, k: int, effort: float) -> Lists:
         """The lists; quantized ones are told how many candidates to measure."""
+        if isinstance(self._lists, HeadLists):
+            return replace(self._lists, window=self._lists.windows.window(k, effort))
         if not isinstance(self._lists, QuantizedLists) or not self._has_vectors:
             return self._lists
         n, share = self._n_rows, effort / self.n_clusters_
@@ -341,38 +386,44 @@ class IVFSearcher(LossySearcher):
         return route + self._scan_cost(n_points) + k * (150 + lists.frame.width / 3)
 
     def _sift(self, Q: Any, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
-        if not isinstance(self._lists, CodeLists):
+        if not isinstance(self._lists, CodeLists | HeadLists):
             return super()._sift(Q, k, sieve, workers)
         return self._search(Q, k, self._effort(sieve.reach), workers, sieve)
 
     def _search(
         self, Q: Any, k: int, effort: float, workers: Workers, sieve: Sieve | None = None
     ) -> Neighbors:
-        frame, n_lists = self._lists.frame, longest_route(effort, self.n_clusters_)
-        framed, routes = (
-            frame.empty_queries(Q.shape[0]),
-            np.empty((Q.shape[0], n_lists), np.int32),
-        )
+        framed, routes = self._route(Q, effort, workers.quiet)
         is_exact = effort == self.n_clusters_
-
-        def route(part: slice) -> None:
-            vectors, _ = frame.queries(Q[part], FramedQueries(*(a[part] for a in framed)))
-            if is_exact:
-                routes[part] = np.arange(n_lists)
-            else:
-                keys, routes[part] = self._rank_lists(vectors, n_lists, Workers())
-                self._bars.trim(routes[part], keys, effort)
-
-        cost = self._router.cost(n_lists) + 2 * frame.width
-        workers.quiet.map(
-            route, Q.shape[0], cost, most=2**19 // (frame.width + n_lists) + 1
-        )
-        lists = self._lists_for(k, effort)
+        lists = self._lists_for(k if sieve is None else sieve.reach, effort)
         sifting = () if sieve is None else (sieve,)
         return lists.search(self._X, Q, framed, routes, k, workers, is_exact, *sifting)
 
+    def _route(self, Q: Any, effort: float, workers: Workers) -> tuple[FramedQueries, np.ndarray]:
+        frame, n_lists = self._lists.frame, longest_route(effort, self.n_clusters_)
+        takes_heads = isinstance(self._lists, HeadLists)
+        width = self._lists.width if takes_heads else frame.width
+        framed = FramedQueries(aligned_empty((Q.shape[0], width), np.float32), np.empty((Q.shape[0], 4)))
+        routes = np.empty((Q.shape[0], n_lists), np.int32)
+
+        def route(part: slice) -> None:
+            n = part.stop - part.start
+            out = aligned_empty((n, frame.width), np.float32) if takes_heads else framed.vectors[part]
+            vectors = self._filer.subspace(frame.queries(Q[part], FramedQueries(out, framed.terms[part])).vectors)
+            if takes_heads:
+                framed.vectors[part] = self._lists.grid(out) if vectors is out else vectors
+            if effort >= self.n_clusters_:
+                routes[part] = np.arange(n_lists)
+            else:
+                keys, routes[part] = self._router.keys(vectors, n_lists, Workers())
+                self._bars.trim(routes[part], keys, effort)
+
+        cost = self._router.cost(n_lists) + 2 * frame.width
+        workers.map(route, Q.shape[0], cost, most=2**19 // (frame.width + n_lists) + 1)
+        return framed, routes
+
     def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
-        if not isinstance(self._lists, CodeLists):
+        if not isinstance(self._lists, CodeLists | HeadLists):
             return super()._own_neighbors(k, workers)
         return all_points(self, k, workers)
 
@@ -389,7 +440,7 @@ class IVFSearcher(LossySearcher):
 
         That misses under a thousandth of the neighbours, at a fraction of the cost.
         """
-        if not isinstance(self._lists, CodeLists):
+        if not isinstance(self._lists, CodeLists | HeadLists):
             return super()._sample_neighbors(Q, k, workers)
         efforts = [self.n_clusters_]
         if (
@@ -435,6 +486,13 @@ class IVFSearcher(LossySearcher):
             return LossySearcher._measure_curve(twin, trial, workers)
         needed = self._needed_probes(trial.queries, trial.truth[1], workers)
         ks = trial_ks(self.n_neighbors, needed.shape[1])
+        if isinstance(lists := self._lists, HeadLists):
+            framed, routes = self._route(trial.queries, np.quantile(needed, 0.98), workers)
+            n_own = int(trial.own_rows is not None)
+            least = lists.least_gaps(framed.vectors, routes, ks[-1] + n_own, workers)[:, n_own:]
+            gaps = lists.gaps_to(self._X, framed.vectors, trial.truth[1], workers)
+            by_window = lambda k: lists.windows.least_effort(k, excess(gaps, least[:, k-1:k], lists.margin))
+            return RecallCurve.from_needs(ks, self._bars.n_probes, lambda k: np.maximum(needed, by_window(k).clip(max=self.n_clusters_)), trial.truth[0])
         curve = RecallCurve.from_needs(ks, self._bars.n_probes, needed, trial.truth[0])
         if self._has_vectors:
             return curve

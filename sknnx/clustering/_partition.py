@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,15 +20,16 @@ from .._core.subspace import Subspace
 from .._core.threads import Workers
 from .._core.vectors import row_norms, stable_order, unit_rows
 from ..base import NeighborsSearcher
+from ._grid import Grid, GridRouter
 from ._multi_index import MultiIndex
 from ._routing import Router
 from ._spill import choose_lists
 
 ROWS_PER_LIST = 64
-_N_ROUNDS = 8
+_N_ROUNDS = 6
 _SPILL_CANDIDATES = 12
 _VARIANCE_SHARE = 0.88
-_CHUNK_ENTRIES = 2**19
+_CHUNK_ENTRIES = 2**18
 
 
 def imbalance(sizes: np.ndarray) -> float:
@@ -85,12 +87,15 @@ class Partition:
         workers: Workers,
         multi_index: bool = False,
         rows_per_list: int = ROWS_PER_LIST,
+        grid: Grid | None = None,
     ) -> Partition:
         """Make ``shape`` = (lists, lists a row), learning nothing from ``held_out``."""
         n_clusters, n_assignments = shape
         sample = _sample_rows(len(X), n_clusters, rows_per_list, held_out, rng)
         is_product = frame.metric == "inner_product"
-        if multi_index:
+        if grid is not None:
+            space, subspace = frame, Subspace() if grid.whole_scale else grid.heads
+        elif multi_index:
             space, subspace = frame, Subspace()
         elif is_product:
             space, subspace = Frame.fit(X, "cosine", workers), Subspace()
@@ -103,18 +108,23 @@ class Partition:
         chunk = _CHUNK_ENTRIES // frame.width + 1
         vectors = _gather(images, sample, chunk, workers)
         if multi_index:
-            grid = MultiIndex.learn(vectors, frame, n_clusters, 2 * _N_ROUNDS, rng, workers)
-            filer = Filer(space, subspace, grid)
+            cells = MultiIndex.learn(vectors, frame, n_clusters, 2 * _N_ROUNDS, rng, workers)
+            filer = Filer(space, subspace, cells)
             labels = filer.assign(X, n_assignments, workers)
             centers = _list_means(
                 X, frame, labels[:, 0], n_clusters, rows_per_list, workers
             )
-            return cls(labels, centers, grid.by_product() if is_product else grid, filer)
+            return cls(labels, centers, cells.by_product() if is_product else cells, filer)
         sphere = space if space.metric == "cosine" and subspace.axes is None else None
-        centroids = kmeans(vectors, n_clusters, _N_ROUNDS, rng, workers, sphere)
+        index = Centroids.of if grid is None else partial(GridRouter.on_grid, scale=grid.whole_scale or 1.0)
+        centroids = kmeans(vectors, n_clusters, _N_ROUNDS, rng, workers, sphere, index)
         del vectors
         centroids = _order_by_place(centroids)
-        router = Router.fit(centroids, "euclidean", None if is_product else searcher)
+        router: Router = (
+            Router.fit(centroids, "euclidean", None if is_product else searcher)
+            if grid is None
+            else index(centroids)
+        )
         filer = Filer(space, subspace, router)
         labels = filer.assign(X, n_assignments, workers)
         centers = _list_means(X, frame, labels[:, 0], n_clusters, rows_per_list, workers)
@@ -131,7 +141,7 @@ def _sample_rows(
     n: int, n_clusters: int, per_list: int, held_out: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     rows = np.delete(np.arange(n), held_out if n - len(held_out) >= n_clusters else [])
-    size = min(per_list * n_clusters, len(rows))
+    size = min(per_list * n_clusters, len(rows), max(len(rows) // 2, per_list * n_clusters // 2))
     return np.sort(rng.choice(rows, size, replace=False))
 
 

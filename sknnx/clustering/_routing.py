@@ -20,7 +20,7 @@ from .._core.threads import Workers
 from ..base import NeighborsSearcher
 from ..base._approximate import effort_ladder
 
-_RANK_POWER = 0.75
+_RANK_POWER = 0.55
 _STRETCH = 2.5  # No query scans more than this many times the average.
 
 

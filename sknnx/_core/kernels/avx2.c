@@ -12,9 +12,8 @@
 #pragma GCC target("avx2")
 #endif
 
+#include "avx2.h"
 #include "loops.h"
-
-#define LOAD(address) _mm256_loadu_si256((const __m256i *)(address))
 
 /* Lanes 0 and 2 of the result hold the sums of the two halves. */
 SK_INLINE __m128 sum_halves(__m256 lanes)
@@ -117,16 +116,6 @@ static sk_encoding encode(const float *x, const float *center, int64_t width, in
     } else
         write_code(x, center, width, result.step, code, NULL);
     return result;
-}
-
-/* sums += the products of a row with four coordinates of a query. As assembly,
- * because compilers reorder the intrinsics until the sums no longer fit in registers. */
-SK_INLINE void multiply_add(__m256i *sums, __m256i row, __m256i query)
-{
-    __m256i products;
-    __asm__("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0"
-            : "+x"(*sums), "=&x"(products)
-            : "x"(row), "x"(query));
 }
 
 SK_INLINE void tile(const sk_blocks *blocks, const sk_probe *probes, const int n,

@@ -7,20 +7,7 @@
 #include <math.h>
 #include <string.h>
 
-#include "kernels.h"
-
-#define SK_SUM(a, b) ((a) + (b))
-#define SK_MAX(a, b) ((a) > (b) ? (a) : (b))
-#define SK_MIN(a, b) ((a) < (b) ? (a) : (b))
-
-/* Keeps GCC from unrolling a loop over lanes before it vectorises it. */
-#if defined(__GNUC__) && !defined(__clang__)
-#define SK_LANES _Pragma("GCC unroll 1")
-#define SK_UNROLL _Pragma("GCC unroll 8")
-#else
-#define SK_LANES
-#define SK_UNROLL
-#endif
+#include "lanes.h"
 
 #define SK_REDUCE(name, sum_type, row_type, parts, combine, term)                      \
     SK_INLINE sum_type name##_add(sum_type sum, sum_type q, sum_type u)                \
@@ -209,13 +196,6 @@ SK_INLINE float choose_step(float largest, float squared_half, int limit)
         default: tile(blocks, probes, SK_MAX_TILE, scores, stride);                 \
         }                                                                           \
     }
-
-SK_INLINE int32_t load_word(const int8_t *bytes)
-{
-    int32_t word;
-    memcpy(&word, bytes, sizeof word);
-    return word;
-}
 
 /* ---- Plain versions, for the levels that have none of their own. ---- */
 

@@ -1,0 +1,29 @@
+/* What the loops of every kernel are written with. */
+#ifndef SKNNX_LANES_H
+#define SKNNX_LANES_H
+
+#include <string.h>
+
+#include "kernels.h"
+
+#define SK_SUM(a, b) ((a) + (b))
+#define SK_MAX(a, b) ((a) > (b) ? (a) : (b))
+#define SK_MIN(a, b) ((a) < (b) ? (a) : (b))
+
+/* Keeps GCC from unrolling a loop over lanes before it vectorises it. */
+#if defined(__GNUC__) && !defined(__clang__)
+#define SK_LANES _Pragma("GCC unroll 1")
+#define SK_UNROLL _Pragma("GCC unroll 8")
+#else
+#define SK_LANES
+#define SK_UNROLL
+#endif
+
+SK_INLINE int32_t load_word(const int8_t *bytes)
+{
+    int32_t word;
+    memcpy(&word, bytes, sizeof word);
+    return word;
+}
+
+#endif

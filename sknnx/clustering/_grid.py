@@ -1,0 +1,138 @@
+"""Heads: rows' leading principal components, as small integers on one grid.
+
+Most rows in a query's lists are plainly too far, and a fraction of the features shows
+it. A head keeps as many components as hold most of the difference between near rows.
+They are then mixed at random, so that no coordinate runs off the grid before the others.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import sqrt
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+
+from .._core.blas import limit_blas
+from .._core.frame import Frame
+from .._core.kmeans import Centroids
+from .._core.memory import aligned_empty
+from .._core.subspace import Subspace, principal_axes
+from .._core.threads import Workers
+from .._core.vectors import row_norms
+from ._blocks import fill_blocks, nearest_heads, place_heads
+from ._routing import Router
+from ._simd import BLOCK, LIMIT, RADIUS
+import os
+
+_N_SAMPLES = 3000
+_N_PAIRS = 400
+_GAP_SHARE = 0.72  # Of the squared gaps between near rows, what a head must hold.
+_NARROWEST = 32  # A narrower head saves less than telling its rows apart again costs.
+_WIDEST = 512
+_LEAST_STEPS = 20  # Near rows must be this far apart, or rounding would shuffle them.
+_ROUTING_SHARE = 0.86
+_INSIDE = 0.995  # The share of the rows that the grid covers.
+
+
+class Grid(NamedTuple):
+    heads: Subspace  # The projection to heads, in steps.
+    # Routing has no second look, so unless heads hold nearly all the variance it takes
+    # the whole vectors, to a grid of this scale.
+    whole_scale: float | None
+
+
+def fit_grid(
+    X: np.ndarray, frame: Frame, rows: np.ndarray, rng: np.random.Generator
+) -> Grid | None:
+    """A grid for the listed rows, if one can tell near rows apart."""
+    sample = frame.rows(X, np.sort(rng.permutation(rows)[:_N_SAMPLES]))
+    firsts = sample[:: len(sample) // _N_PAIRS + 1].copy()
+    gaps = firsts - sample[Centroids.of(sample).nearest(firsts, 2, Workers())[1][:, 1]]
+    gaps, norms = gaps[gaps.any(axis=1)], row_norms(sample)
+    if 2 * len(gaps) < len(firsts):
+        return None
+    # Outliers must not choose the axes, nor overflow.
+    unit = np.quantile(norms, _INSIDE)
+    sample /= np.maximum(norms, unit, dtype=np.float32)[:, None]
+    axes = _choose_axes(sample, (gaps / row_norms(gaps)[:, None]).astype(np.float32), rng)
+    if axes is None:
+        return None
+    with limit_blas(1):
+        axes = qr(rng.standard_normal((len(axes),) * 2, np.float32))[0] @ axes
+        heads, gaps = sample @ axes.T, gaps @ axes.T
+    step = unit * _step_for(heads)
+    if np.quantile(row_norms(gaps), 0.05) <= _LEAST_STEPS * step:
+        return None
+    is_routable = np.square(heads).sum() >= _ROUTING_SHARE * np.square(sample).sum()
+    whole_scale = None if is_routable else 1 / float(unit * _step_for(sample))
+    return Grid(Subspace.of((axes / step).astype(np.float32)), whole_scale)
+
+
+def _step_for(vectors: np.ndarray) -> float:
+    radius = RADIUS - sqrt(vectors.shape[1]) / 2
+    needs = np.maximum(row_norms(vectors) / radius, abs(vectors).max(axis=1) / LIMIT)
+    return np.quantile(needs, _INSIDE)
+
+
+def _choose_axes(
+    sample: np.ndarray, directions: np.ndarray, rng: np.random.Generator
+) -> np.ndarray | None:
+    """The fewest leading axes that hold enough of the unit gaps; or all, if that is most."""
+    width = sample.shape[1]
+    for most in (160, _WIDEST):
+        most = min(most, width * 3 // 4, len(sample) // 2) // 8 * 8
+        if most < _NARROWEST:
+            break
+        axes = principal_axes(sample, most, rng)[0]
+        with limit_blas(1):
+            shares = np.square(directions @ axes.T).mean(axis=0).cumsum()
+        for rank in range(_NARROWEST, most + 1, 8):
+            if shares[rank - 1] >= float(os.environ.get("SH", _GAP_SHARE)):
+                return axes[:rank]
+        if most < 160:
+            break
+    return np.eye(width, dtype=np.float32) if width <= _WIDEST else None
+
+
+def placed(heads: np.ndarray) -> np.ndarray:
+    """Heads rounded into the grid."""
+    out = np.empty(heads.shape, np.int8)
+    place_heads(heads, out)
+    return out
+
+
+def empty_blocks(n_slots: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+    codes = aligned_empty((n_slots // BLOCK, BLOCK * width), np.uint8)
+    return codes, aligned_empty((n_slots,), np.uint16)
+
+
+@dataclass(frozen=True)
+class GridRouter(Router):
+    """Centroids on a grid. ``table`` is their blocks: codes and norms."""
+
+    table: Any
+    scale: float = 1.0  # From the vectors' units to steps.
+
+    @classmethod
+    def on_grid(cls, vectors: np.ndarray, scale: float) -> GridRouter:
+        ids = np.full(-(-len(vectors) // BLOCK) * BLOCK, -1, np.int32)
+        ids[: len(vectors)] = np.arange(len(vectors))
+        blocks = empty_blocks(len(ids), vectors.shape[1])
+        fill_blocks(placed(vectors * np.float32(scale)), ids, *blocks)
+        return cls(vectors, blocks, None, scale)
+
+    @property
+    def is_product(self) -> bool:
+        return False
+
+    def cost(self, k: int) -> float:
+        return self.vectors.size / 120 + 20 * k + 100
+
+    def _write_nearest(
+        self, vectors: np.ndarray, scores: np.ndarray, labels: np.ndarray
+    ) -> None:
+        heads = vectors if self.scale == 1 else vectors * np.float32(self.scale)
+        codes, norms = self.table
+        nearest_heads(codes, norms, len(self.vectors), heads, scores, labels)

@@ -1,0 +1,163 @@
+"""Lists of heads, with a fine code of each row beside them. `_skim` has the search."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._core.exhaustive import Exhaustive
+from .._core.filing import Filing, file_rows, lists_of, refile
+from .._core.frame import Frame, FramedQueries
+from .._core.lists import share_out
+from .._core.memory import aligned_empty
+from .._core.metrics import Metric
+from .._core.ruler import make_ruler
+from .._core.sieve import Sieve
+from .._core.subspace import Subspace
+from .._core.threads import Workers
+from .._core.vectors import Neighbors, empty_neighbors
+from ._blocks import fill_blocks, place_heads, refine_rows, score_pairs
+from ._grid import empty_blocks, placed
+from ._simd import BLOCK, OFFSET
+from ._skim import least_gaps, pool_capacity, skim_lists
+from ._windows import Windows
+
+_CHUNK_ENTRIES = 2**17
+
+
+@dataclass(frozen=True)
+class HeadLists:
+    """Queries come with their heads as vectors."""
+
+    frame: Frame
+    centers: np.ndarray  # One a list, and then the origin.
+    grid: Subspace
+    starts: np.ndarray
+    sizes: np.ndarray
+    ids: np.ndarray
+    codes: np.ndarray
+    norms: np.ndarray
+    fines: np.ndarray  # By row.
+    windows: Windows | None = None
+    window: float = 1.0  # For the search at hand.
+
+    @classmethod
+    def build(
+        cls,
+        X: np.ndarray,
+        frame: Frame,
+        centers: np.ndarray,
+        labels: np.ndarray,
+        grid: Subspace,
+        workers: Workers,
+    ) -> HeadLists:
+        centers = np.pad(centers, ((0, 1), (0, 0)))
+        filing = file_rows(labels, len(centers) - 1, BLOCK)
+        return cls(frame, centers, grid, *filing, *_encode(X, frame, grid, filing, workers))
+
+    def updated(
+        self,
+        X: np.ndarray,
+        kept: np.ndarray,
+        new: np.ndarray,
+        labels: np.ndarray,
+        workers: Workers,
+    ) -> HeadLists:
+        filing, _ = refile(self.ids, self.starts, kept, labels, BLOCK)
+        codes, norms, fines = _encode(X, self.frame, self.grid, filing, workers)
+        return replace(self, **filing._asdict(), codes=codes, norms=norms, fines=fines)
+
+    @property
+    def width(self) -> int:
+        return self.codes.shape[1] // BLOCK
+
+    @property
+    def has_repeats(self) -> bool:
+        return bool(self.sizes.sum() > len(self.fines))
+
+    @property
+    def margin(self) -> float:
+        """What rounding can add to the score of a row that lies next to the query."""
+        return self.width / 4 + 2
+
+    def lists_of(self, rows: np.ndarray) -> np.ndarray:
+        return lists_of(self.ids, self.starts, rows)
+
+    def search(
+        self,
+        X: np.ndarray,
+        Q: np.ndarray,
+        framed: FramedQueries,
+        routes: np.ndarray,
+        k: int,
+        workers: Workers,
+        exact: bool = False,
+        sieve: Sieve | None = None,
+    ) -> Neighbors:
+        """Find each query's k nearest rows of X in the lists on its route."""
+        metric = Metric(self.frame.metric)
+        if exact:  # Heads give no rigorous bound.
+            allowed = np.ones(len(X), bool) if sieve is None else sieve.allowed
+            return Exhaustive(X, metric).search(Q, k, workers, allowed)
+        found = empty_neighbors(len(Q), k)
+
+        def skim(queries: np.ndarray) -> None:
+            ruler = make_ruler(metric, X, Q)
+            skim_lists(self, ruler, Q, framed, queries, routes, self.window, sieve, *found)
+
+        depth = k if sieve is None else sieve.reach
+        self._share_out(skim, routes, depth, depth * (250 + X.shape[1] / 2), workers)
+        return found
+
+    def least_gaps(
+        self, heads: np.ndarray, routes: np.ndarray, k: int, workers: Workers
+    ) -> np.ndarray:
+        """The k least distinct gaps between each head and those on its route."""
+        gaps = np.empty((len(heads), k), np.float32)
+        self._share_out(
+            lambda queries: least_gaps(self, heads, queries, routes, gaps), routes, k, 50 * k, workers
+        )
+        return gaps
+
+    def gaps_to(
+        self, X: np.ndarray, heads: np.ndarray, rows: np.ndarray, workers: Workers
+    ) -> np.ndarray:
+        """The gaps between each head and those of the rows listed for it."""
+        gaps, slots = np.empty(rows.shape, np.float32), np.empty(len(X) + 1, np.int32)
+        slots[self.ids] = np.arange(len(self.ids), dtype=np.int32)
+        pairs = self.codes.view(np.uint16).reshape(len(self.codes), -1, BLOCK)
+
+        def measure(part: slice) -> None:
+            blocks, places = np.divmod(slots[rows[part]], BLOCK)
+            stored = np.ascontiguousarray(pairs[blocks, :, places]).view(np.uint8)
+            score_pairs(heads[part], (stored - np.uint8(OFFSET)).view(np.int8), gaps[part])
+
+        workers.map(measure, len(rows), rows.shape[1] * self.width * 3, most=256)
+        return gaps
+
+    def _share_out(self, scan, routes, depth, query_cost, workers) -> None:
+        scratch = 8 * pool_capacity(depth) + 64 * (depth + 16) + 2 * self.width
+        share_out(scan, routes, self.sizes, self.width / 120, query_cost, scratch, workers)
+
+
+def _encode(
+    X: np.ndarray, frame: Frame, grid: Subspace, filing: Filing, workers: Workers
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    heads = np.empty((len(X), grid.width(frame)), np.int8)
+    fines = aligned_empty((len(X), frame.width + 8), np.uint8)
+    codes, norms = empty_blocks(len(filing.ids), heads.shape[1])
+
+    def encode(part: slice) -> None:
+        vectors = frame.rows(X, np.arange(part.start, part.stop))
+        place_heads(grid(vectors), heads[part])
+        refine_rows(vectors, fines[part])
+
+    def fill(blocks: slice) -> None:
+        slots = slice(blocks.start * BLOCK, blocks.stop * BLOCK)
+        fill_blocks(heads, filing.ids[slots], codes[blocks], norms[slots])
+
+    cost, most = frame.width * (1 + heads.shape[1] / 100), _CHUNK_ENTRIES // frame.width + 1
+    workers.stage("encoding", len(X)).map(encode, len(X), cost, most=most)
+    workers.quiet.map(fill, len(codes), BLOCK * (20 + heads.shape[1]))
+    return codes, norms, fines

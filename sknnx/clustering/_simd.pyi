@@ -1,0 +1,4 @@
+BLOCK: int
+LIMIT: int
+OFFSET: int
+RADIUS: int

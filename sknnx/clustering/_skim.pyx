@@ -1,0 +1,352 @@
+"""The batch scan over heads, in three ever finer and ever rarer steps.
+
+1. Every row in a query's lists is scored on its head. The query keeps those within a
+   window: a ratio of the k-th least score so far.
+2. These are scored on their fine codes, which gives each an interval.
+3. `Shortlists` measures the rows whose interval leaves them a chance.
+
+A row that is in two lists has the same score in both, so the window counts distinct
+scores. As in `scan`, a query meets its lists in ascending order whatever the batch.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, sqrt
+from libc.stdint cimport (
+    INT16_MAX,
+    INT16_MIN,
+    int8_t,
+    int16_t,
+    int32_t,
+    int64_t,
+    uint8_t,
+    uint16_t,
+)
+from libc.string cimport memset
+
+from sknnx._core.memory cimport Arena
+from sknnx._core.projection cimport Projector
+from sknnx._core.ruler cimport Ruler
+from sknnx._core.shortlist cimport Shortlists
+from sknnx._core.simd cimport sk_prefetch, sk_prefetch_far
+from sknnx._core.visits cimport Visits
+from sknnx.clustering._simd cimport (
+    SK_GRID_BLOCK,
+    SK_GRID_RUN,
+    SK_GRID_TILE,
+    grid_kernels,
+    sk_fine,
+    sk_grid_blocks,
+    sk_grid_kernels,
+    sk_grid_probe,
+)
+
+from sknnx._core.threads import stop_flag
+
+cdef enum:
+    STRIDE = SK_GRID_RUN + 96  # Room to read past the end.
+    N_RECENT = 1024
+
+cdef float DEVIATIONS = 1.5  # Of a fine score's rounding, on either side.
+
+
+cdef struct Entry:
+    int32_t row
+    int32_t score
+
+
+cdef struct Pool:
+    # What a query has kept: the rows that were under its cut when it met them.
+    sk_grid_probe probe
+    int16_t* least  # The least distinct scores, ascending.
+    Entry* entries
+    int32_t count
+    int16_t cut
+
+
+@cython.final
+cdef class Skim:
+    cdef Arena arena
+    cdef const sk_grid_kernels* kernels
+    cdef const uint8_t[::1] stop
+    cdef const uint8_t[:, ::1] codes
+    cdef const uint16_t[::1] norms
+    cdef const int32_t[::1] ids
+    cdef const int64_t[::1] starts, sizes
+    cdef Refiner refiner
+    cdef Pool* pools
+    cdef int64_t width, k, n_least, capacity
+    cdef float window, margin
+    cdef int16_t* scores
+    cdef int16_t* minima
+    cdef int32_t* hits
+
+    def __init__(
+        self,
+        lists,
+        const float[:, ::1] heads,
+        const int64_t[::1] queries,
+        int64_t k,
+        float window,
+        Refiner refiner,
+    ):
+        self.arena, self.kernels, self.stop = Arena(), grid_kernels(), stop_flag()
+        self.codes, self.norms, self.ids = lists.codes, lists.norms, lists.ids
+        self.starts, self.sizes, self.refiner = lists.starts, lists.sizes, refiner
+        self.width, self.k, self.capacity = heads.shape[1], k, pool_capacity(k)
+        self.window, self.margin = window, lists.margin
+        self.n_least = (k + 15) // 16 * 16
+        cdef int64_t i, j, n = queries.shape[0]
+        cdef int64_t size = (2 * (self.width + 16 + self.n_least) + 63) // 64 * 64
+        cdef int8_t* heads_and_least = <int8_t*>self.arena.take(n * size)
+        cdef Entry* entries = <Entry*>self.arena.take(n * self.capacity * sizeof(Entry))
+        self.pools = <Pool*>self.arena.take(n * sizeof(Pool))
+        self.scores = <int16_t*>self.arena.take(2 * SK_GRID_TILE * STRIDE)
+        self.minima = <int16_t*>self.arena.take(2 * STRIDE)
+        self.hits = <int32_t*>self.arena.take(4 * SK_GRID_RUN)
+        cdef Pool* pool
+        with nogil:
+            for i in range(n):
+                if i + 4 < n:
+                    fetch(&heads[queries[i + 4], 0], 4 * self.width)
+                pool = self.pools + i
+                self.kernels.aim(
+                    &heads[queries[i], 0], self.width, heads_and_least + i * size, &pool.probe
+                )
+                pool.least = <int16_t*>(heads_and_least + (i + 1) * size) - self.n_least
+                (pool.least - 1)[0] = INT16_MIN
+                for j in range(self.n_least):
+                    pool.least[j] = INT16_MAX
+                pool.entries = entries + i * self.capacity
+                pool.count, pool.cut = 0, INT16_MAX
+
+    cdef void run(self, Visits visits) noexcept nogil:
+        cdef int64_t which = visits.next_list(0), following, done, length, ahead, n_ahead
+        while which < self.sizes.shape[0] and not self.stop[0]:
+            following, done = visits.next_list(which + 1), 0
+            while done < self.sizes[which] and not self.stop[0]:
+                length = min(<int64_t>SK_GRID_RUN, self.sizes[which] - done)
+                ahead = self.starts[which] + done + length
+                n_ahead = self.sizes[which] - done - length
+                if n_ahead == 0 and following < self.sizes.shape[0]:
+                    ahead, n_ahead = self.starts[following], self.sizes[following]
+                n_ahead = min(n_ahead, <int64_t>SK_GRID_RUN)
+                self.scan(visits, which, self.starts[which] + done, length, ahead, n_ahead)
+                done += length
+            which = following
+
+    cdef void scan(
+        self,
+        Visits visits,
+        int64_t which,
+        int64_t first,
+        int64_t length,
+        int64_t ahead,
+        int64_t n_ahead,
+    ) noexcept nogil:
+        """Score a run of slots for all of a list's visitors, and fetch the next run."""
+        cdef const int32_t* visitors = visits.visitors + visits.first[which]
+        cdef int64_t count = visits.first[which + 1] - visits.first[which]
+        cdef int64_t n_left = visits.first[self.sizes.shape[0]] - visits.first[which]
+        cdef int64_t n_turns = (count + SK_GRID_TILE - 1) // SK_GRID_TILE
+        cdef int64_t turn, v, low = 0, n, share = (n_ahead + n_turns - 1) // n_turns
+        cdef int64_t n_each = count // n_turns, n_more = count % n_turns
+        cdef sk_grid_probe[SK_GRID_TILE] probes
+        cdef sk_grid_blocks blocks
+        cdef Pool* pool
+        blocks.codes, blocks.norms = &self.codes[first // SK_GRID_BLOCK, 0], &self.norms[first]
+        blocks.n_blocks = (length + SK_GRID_BLOCK - 1) // SK_GRID_BLOCK
+        blocks.width = self.width
+        blocks.ahead_step = min(128 * share // (SK_GRID_BLOCK * blocks.n_blocks) + 2, 128)
+        for v in range(ahead, ahead + n_ahead, 16):
+            sk_prefetch_far(&self.ids[v])
+            sk_prefetch_far(&self.norms[v])
+        for turn in range(n_turns):
+            n = n_each + (turn < n_more)
+            for v in range(low + n, min(low + n + SK_GRID_TILE, n_left)):
+                pool = self.pools + visitors[v]
+                fetch(pool.probe.code, 2 * self.width)
+                sk_prefetch(pool.least)
+                sk_prefetch(pool.entries + pool.count)
+                sk_prefetch(self.pools + visitors[min(v + SK_GRID_TILE, n_left - 1)])
+            for v in range(n):
+                probes[v] = self.pools[visitors[low + v]].probe
+            blocks.ahead = <size_t>&self.codes[0, 0] + self.width * (ahead + share * turn)
+            self.kernels.scan(&blocks, probes, n, self.scores, STRIDE)
+            for v in range(n):
+                self.collect(visitors[low + v], self.scores + v * STRIDE, first, length)
+            low += n
+
+    cdef inline void collect(
+        self, int64_t i, const int16_t* scores, int64_t first, int64_t n
+    ) noexcept nogil:
+        cdef Pool* pool = self.pools + i
+        cdef const int32_t* ids = &self.ids[first]
+        cdef int32_t* hits = self.hits
+        cdef int64_t h, n_better = 0, many = 2 * self.k + 12
+        cdef int64_t n_hits = self.kernels.under(scores, n, pool.cut, many, hits)
+        if n_hits == 0:
+            return
+        cdef int16_t kth = pool.least[self.k - 1]
+        if n_hits > many:  # This run alone may lower the cut: its rows are distinct.
+            kth = min(kth, self.kernels.cut(scores, n, self.k, self.minima))
+            self.lower_cut(pool, kth)
+            n_hits = self.kernels.under(scores, n, pool.cut, n, hits)
+        for h in range(n_hits):
+            self.minima[n_better] = scores[hits[h]]
+            n_better += scores[hits[h]] <= kth
+        for h in range(n_better):
+            self.kernels.admit(pool.least, self.n_least, self.minima[h])
+        self.lower_cut(pool, pool.least[self.k - 1])
+        cdef int64_t count = pool.count
+        for h in range(n_hits):
+            pool.entries[count] = Entry(ids[hits[h]], scores[hits[h]])
+            count += scores[hits[h]] <= pool.cut
+            if count == self.capacity:
+                pool.count = count
+                count = self.make_room(i)
+        pool.count = count
+
+    cdef inline void lower_cut(self, Pool* pool, int32_t kth) noexcept nogil:
+        cdef double cut = kth + (self.window - 1) * (kth + pool.probe.lack) + self.margin
+        if cut < pool.cut:
+            pool.cut = <int16_t>(<int32_t>(cut + 32768) - 32768)
+
+    cdef int64_t make_room(self, int64_t i) noexcept nogil:
+        cdef Pool* pool = self.pools + i
+        if 4 * narrow(pool) > 3 * self.capacity:  # The heads cannot tell these apart.
+            if self.refiner is not None:
+                self.refiner.offer(i, pool.entries, pool.count)
+            pool.count = 0
+        return pool.count
+
+
+cdef inline int64_t narrow(Pool* pool) noexcept nogil:
+    """Drop the entries that are over the cut by now; return how many are left."""
+    cdef Entry* entries = pool.entries
+    cdef int64_t j, kept = 0
+    cdef int32_t cut = pool.cut
+    cdef Entry entry
+    for j in range(pool.count):
+        entry = entries[kept] = entries[j]
+        kept += entry.score <= cut
+    pool.count = kept
+    return kept
+
+
+@cython.final
+cdef class Refiner:
+    """Scores rows on their fine codes, for the shortlists."""
+
+    cdef Arena arena
+    cdef const sk_grid_kernels* kernels
+    cdef Shortlists shortlists
+    cdef Projector projector
+    cdef const uint8_t[:, ::1] fines
+    cdef float* vector
+    cdef int16_t* code
+    cdef int32_t* rows
+    cdef int32_t[N_RECENT] recent  # Spots most of the rows that were met twice.
+
+    def __init__(self, lists, Q, Shortlists shortlists):
+        self.arena, self.kernels, self.shortlists = Arena(), grid_kernels(), shortlists
+        self.projector, self.fines = Projector(lists.frame, Q), lists.fines
+        self.vector = <float*>self.arena.take(4 * self.projector.width)
+        self.code = <int16_t*>self.arena.take(2 * self.projector.width)
+        self.rows = <int32_t*>self.arena.take(4 * pool_capacity(shortlists.k))
+        memset(self.recent, 255, sizeof(self.recent))
+
+    cdef int64_t distinct(self, const Entry* entries, int64_t count) noexcept nogil:
+        cdef int64_t j, n = 0
+        cdef int32_t row
+        for j in range(count):
+            row = self.rows[n] = entries[j].row
+            n += self.recent[row & (N_RECENT - 1)] != row
+            self.recent[row & (N_RECENT - 1)] = row
+        for j in range(n):
+            self.recent[self.rows[j] & (N_RECENT - 1)] = -1
+        return n
+
+    cdef void offer(self, int64_t i, const Entry* entries, int64_t count) noexcept nogil:
+        cdef int64_t query = self.shortlists.queries[i], width = self.projector.width
+        cdef int64_t j, n = self.distinct(entries, count), size = self.fines.shape[1]
+        cdef int64_t lookahead = 3072 // size + 1
+        for j in range(min(lookahead, n)):
+            fetch(&self.fines[self.rows[j], 0], size)
+        if self.shortlists.terms[query, 1] == INFINITY:  # Too far away for any code.
+            for j in range(n):
+                self.shortlists.offer(i, self.rows[j], -INFINITY, INFINITY)
+            return
+        cdef double lack = self.projector.project(query, self.vector)
+        cdef sk_fine own = self.kernels.refine_query(self.vector, width, self.code)
+        cdef const sk_fine* fine
+        cdef double score, error
+        for j in range(n):
+            if j + lookahead < n:
+                fetch(&self.fines[self.rows[j + lookahead], 0], size)
+            fine = <const sk_fine*>&self.fines[self.rows[j], 0]
+            score = lack + own.bias + fine.bias - 2.0 * own.step * fine.step * (
+                self.kernels.fine_dot(fine, self.code, width)
+            )
+            # Rounding is uniform noise along the gap; for the query's, along the row.
+            error = (max(score, 0.0) + width * fine.step * fine.step) * fine.step * fine.step
+            error += <double>own.step * own.step * max(fine.bias, 0.0)
+            error = DEVIATIONS * sqrt(error / 3) + 2e-6 * (own.bias + fine.bias + lack)
+            if score - error <= self.shortlists.lists[i].threshold:
+                self.shortlists.offer(i, self.rows[j], score - error, score + error)
+
+
+cdef inline void fetch(const void* start, int64_t n_bytes) noexcept nogil:
+    cdef size_t line = <size_t>start & ~<size_t>63
+    while line < <size_t>start + n_bytes:
+        sk_prefetch(<const void*>line)
+        line += 64
+
+
+cpdef int64_t pool_capacity(int64_t k) noexcept nogil:
+    return 6 * k + 196
+
+
+def skim_lists(
+    lists,
+    Ruler ruler,
+    Q,
+    framed,
+    const int64_t[::1] queries,
+    routes,
+    float window,
+    sieve,
+    double[:, ::1] distances,
+    int64_t[:, ::1] indices,
+) -> None:
+    """Write the neighbours of the listed queries among the lists on their routes."""
+    cdef int64_t i, depth = distances.shape[1] if sieve is None else sieve.reach
+    cdef Shortlists shortlists = Shortlists(
+        ruler, queries, framed.terms, depth, False, lists.has_repeats, sieve
+    )
+    cdef Refiner refiner = Refiner(lists, Q, shortlists)
+    cdef Skim skim = Skim(lists, framed.vectors, queries, depth, window, refiner)
+    cdef Visits visits = Visits(routes, queries, lists.sizes)
+    cdef Pool* pool
+    with nogil:
+        skim.run(visits)
+        for i in range(queries.shape[0]):
+            if skim.stop[0]:
+                break
+            pool = skim.pools + i
+            if i + 1 < queries.shape[0]:
+                fetch(pool[1].entries, pool[1].count * sizeof(Entry))
+            ruler.prefetch_query(queries[i])
+            refiner.offer(i, pool.entries, narrow(pool))
+            shortlists.write(i, distances, indices)
+
+
+def least_gaps(lists, heads, const int64_t[::1] queries, routes, float[:, ::1] gaps) -> None:
+    """Write the listed queries' least distinct scores, as half squared gaps."""
+    cdef Skim skim = Skim(lists, heads, queries, gaps.shape[1], 1, None)
+    cdef Visits visits = Visits(routes, queries, lists.sizes)
+    cdef int64_t i, j
+    with nogil:
+        skim.run(visits)
+        for i in range(queries.shape[0]):
+            for j in range(gaps.shape[1]):
+                gaps[queries[i], j] = skim.pools[i].least[j] + skim.pools[i].probe.lack
