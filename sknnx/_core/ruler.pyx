@@ -2,6 +2,8 @@
 
 A `Ruler` is aimed at a query and then measures rows from it, in double precision and
 from the original values. It holds scratch space, so each thread makes its own.
+
+Being the one layer, it is also where distances are counted: see `counting`.
 """
 
 cimport cython
@@ -21,6 +23,8 @@ from sknnx._core.simd cimport (
     current_kernels,
 )
 
+from contextlib import contextmanager
+
 import numpy as np
 
 FORMULAS = {
@@ -34,6 +38,33 @@ FORMULAS = {
     "hamming": HAMMING,
     "jaccard": JACCARD,
 }
+
+cdef dict listeners = {}  # The counts that each open `counting` has gathered.
+
+
+@contextmanager
+def counting():
+    """Count what the rulers that are made meanwhile measure, on any thread.
+
+    It yields a function that gives the total so far.
+    """
+    key, counts = object(), []
+    listeners[key] = counts
+    try:
+        yield lambda: int(np.sum([count[0] for count in counts]))
+    finally:
+        del listeners[key]
+
+
+def is_counting() -> bool:
+    """Whether code that can do without a ruler should use one, so as to be counted."""
+    return bool(listeners)
+
+
+def add_count(count) -> None:
+    """Report the distances in ``count[0]``, which may still grow."""
+    for counts in list(listeners.values()):
+        counts.append(count)
 
 
 def make_ruler(metric, X, Q) -> Ruler:
@@ -147,8 +178,23 @@ cdef inline double sum_of_squares(Ruler ruler) noexcept nogil:
     )
 
 
+cdef class CountedRuler(Ruler):
+    """Each has a count of its own, so threads share nothing."""
+
+    cdef int64_t* count
+    cdef int64_t unheard
+    cdef int64_t[::1] heard  # It outlives the ruler, and has a cache line to itself.
+
+    def __cinit__(self):
+        self.count = &self.unheard
+        if listeners:
+            self.heard = np.zeros(16, np.int64)[8:]
+            self.count = &self.heard[0]
+            add_count(self.heard)
+
+
 @cython.final
-cdef class DenseRuler(Ruler):
+cdef class DenseRuler(CountedRuler):
     cdef Rows rows, queries
 
     def __init__(self, X, Q):
@@ -163,6 +209,7 @@ cdef class DenseRuler(Ruler):
             self.query_squares = sum_of_squares(self)
 
     cdef void fetch(self, int64_t row) noexcept nogil:
+        self.count[0] += 1
         if self.rows.kind == b"f" and self.rows.itemsize >= 4:
             self.row = self.rows.data + row * self.rows.stride
         else:
@@ -182,7 +229,7 @@ cdef class DenseRuler(Ruler):
 
 
 @cython.final
-cdef class HaversineRuler(Ruler):
+cdef class HaversineRuler(CountedRuler):
     """The angle between two (latitude, longitude) pairs, all in radians."""
 
     cdef Rows rows, queries
@@ -198,6 +245,7 @@ cdef class HaversineRuler(Ruler):
         self.query_cosine = cos(self.query[0])
 
     cdef double distance(self, int64_t row) noexcept nogil:
+        self.count[0] += 1
         self.rows.load(row, self.scratch)
         cdef double north = sin(0.5 * (self.query[0] - self.scratch[0]))
         cdef double east = sin(0.5 * (self.query[1] - self.scratch[1]))
@@ -206,7 +254,7 @@ cdef class HaversineRuler(Ruler):
 
 
 @cython.final
-cdef class CallingRuler(Ruler):
+cdef class CallingRuler(CountedRuler):
     """Asks a callable, or SciPy, for each pair. After an error it answers 0."""
 
     cdef object metric, X, Q, aimed, error
@@ -224,6 +272,7 @@ cdef class CallingRuler(Ruler):
             self.aimed = self.Q[query:query + 1].astype(float)
 
     cdef double distance(self, int64_t row) noexcept nogil:
+        self.count[0] += 1
         with gil:
             try:
                 if self.error is None:
@@ -275,7 +324,7 @@ cdef class SparseRows:
 
 
 @cython.final
-cdef class SparseRuler(Ruler):
+cdef class SparseRuler(CountedRuler):
     """Merges two rows over the columns that either stores, then measures as if dense."""
 
     cdef SparseRows rows, queries
@@ -298,6 +347,7 @@ cdef class SparseRuler(Ruler):
     cdef void fetch(self, int64_t row) noexcept nogil:
         cdef int64_t a = self.first, b = self.rows.start(row), length = 0, left, right
         cdef int64_t row_end = self.rows.start(row + 1)
+        self.count[0] += 1
         while a < self.last or b < row_end:
             left, right = self.queries.column(a, self.last), self.rows.column(b, row_end)
             self.query[length] = self.queries.value(a) if left <= right else 0
