@@ -1,0 +1,220 @@
+"""The shape of a collection: how its balls grow, how they are covered, how wide it is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._core.params import check_count, check_share
+from ._docs import fill_docstring
+from ._survey import Profile, Survey, apart, typical
+
+LEAST_BALL = 32
+BALL_ROWS = 256  # The most rows of a ball that are covered.
+_QUERIES_A_CENTER = 16  # Covering is dear, so few of the sampled rows are centres.
+_N_SWEEPS = 3
+
+
+@fill_docstring
+def expansion_rate(
+    X: Any,
+    *,
+    min_count: int = LEAST_BALL,
+    quantile: float = 0.5,
+    metric: Any = "euclidean",
+    metric_params: dict[str, Any] | None = None,
+    n_queries: int = 256,
+    random_state: Any = None,
+    n_jobs: int | None = -1,
+) -> float:
+    """How fast balls fill: doubling a radius multiplies its rows by ``2 ** rate``.
+
+    Each sampled row reports its worst radius. Rows that are spread evenly in m
+    dimensions give about m, but no rate can pass ``log2(n_samples / min_count)``.
+
+    Parameters
+    ----------
+    {X}
+    min_count : int, default=32
+        Pass over balls of fewer rows, whose growth is mostly chance. The definition
+        takes them all: 1.
+    {quantile}
+    {metric}
+    {n_queries}
+    {running}
+
+    Returns
+    -------
+    rate : float
+        0 if no ball of ``min_count`` rows can grow.
+    """
+    min_count = check_count("min_count", min_count)
+    quantile = check_share("quantile", quantile)
+    survey = Survey.of_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
+    return expansion_of(survey.profiles(), min_count, quantile)
+
+
+@fill_docstring
+def local_dimension(
+    X: Any,
+    *,
+    n_neighbors: int = LEAST_BALL,
+    metric: Any = "euclidean",
+    metric_params: dict[str, Any] | None = None,
+    n_queries: int = 256,
+    random_state: Any = None,
+    n_jobs: int | None = -1,
+) -> float:
+    """The power of the radius by which the smallest balls fill.
+
+    It is the expansion rate read from a little growth in place of a doubling, by maximum
+    likelihood, so the number of rows does not cap it. Still, it runs low in tens of
+    dimensions and more, where every row is near the collection's edge.
+
+    Parameters
+    ----------
+    {X}
+    n_neighbors : int, default=32
+        The rows in a ball, copies of its centre aside. At least 3.
+    {metric}
+    {n_queries}
+    {running}
+
+    Returns
+    -------
+    dimension : float
+        NaN if each sampled row is equally far from all its neighbours.
+    """
+    rank = check_count("n_neighbors", n_neighbors, 3)
+    survey = Survey.of_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
+    return local_dimension_of(survey.profiles(), rank)
+
+
+@fill_docstring
+def doubling_dimension(
+    X: Any,
+    *,
+    quantile: float = 0.5,
+    metric: Any = "euclidean",
+    metric_params: dict[str, Any] | None = None,
+    n_queries: int = 256,
+    random_state: Any = None,
+    n_jobs: int | None = -1,
+) -> float:
+    """How balls are covered: it takes ``2 ** dimension`` of half the radius.
+
+    Balls of all sizes around one sampled row in 16 are covered greedily, and each such
+    row reports its worst. A flat of m dimensions gives a little over m. A ball is
+    represented by 256 of its rows, so results level off towards 8.
+
+    Parameters
+    ----------
+    {X}
+    {quantile}
+    {metric}
+    {n_queries}
+    {running}
+
+    Returns
+    -------
+    dimension : float
+        From 0 to 8.
+    """
+    quantile = check_share("quantile", quantile)
+    survey = Survey.of_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
+    return doubling_of(survey, quantile)
+
+
+@fill_docstring
+def aspect_ratio(
+    X: Any,
+    *,
+    metric: Any = "euclidean",
+    metric_params: dict[str, Any] | None = None,
+    n_queries: int = 256,
+    random_state: Any = None,
+    n_jobs: int | None = -1,
+) -> float:
+    """The largest distance between two rows over the smallest that is not 0.
+
+    The depth of a cover tree and the length of a walk on an alpha-pruned graph grow with
+    its logarithm. The smallest distance is sought from the sampled rows only; the largest
+    from them too, and then by going to the farthest row, again and again.
+
+    Parameters
+    ----------
+    {X}
+    {metric}
+    {n_queries}
+    {running}
+
+    Returns
+    -------
+    ratio : float
+        A lower bound. It is exact for up to 2,048 rows if ``n_queries`` covers them
+        all. NaN if all rows are equal.
+    """
+    survey = Survey.of_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
+    return aspect_ratio_of(survey, survey.profiles())
+
+
+def expansion_of(profiles: Iterable[Profile], min_count: int, quantile: float) -> float:
+    def worst(profile: Profile) -> float:
+        # Growth peaks at radii just short of a row, so the balls are open.
+        inside = 1 + np.r_[0, profile.counts.cumsum()]
+        radii = profile.without_copies().distances
+        inner, outer = inside[profile.distances.searchsorted([radii, 2 * radii])]
+        return np.log2((outer / inner)[inner >= min_count].max(initial=1))
+
+    return typical(map(worst, profiles), quantile)
+
+
+def local_dimension_of(profiles: Iterable[Profile], rank: int) -> float:
+    total_log = n_rows = 0.0
+    for profile in apart(profiles):
+        radius = profile.at_rank(rank)
+        is_inside = profile.distances < radius
+        counts = profile.counts[is_inside]
+        total_log += np.sum(counts * np.log(radius / profile.distances[is_inside]))
+        n_rows += counts.sum()
+    return float(n_rows / total_log) if total_log else np.nan
+
+
+def doubling_of(survey: Survey, quantile: float) -> float:
+    centers = survey.queries[: -(-len(survey.own_rows) // _QUERIES_A_CENTER)]
+    worst = np.ones(centers.shape[0])
+    for _, (distances, rows) in survey.rungs(centers, BALL_ROWS):
+        for center, lengths in enumerate(survey.lengths(distances)):
+            # The last rung comes whole, and is thinned in turn until one ball is all.
+            for step in 2 ** np.arange(((len(lengths) - 1) // BALL_ROWS).bit_length() + 1):
+                ball = slice(0, step * BALL_ROWS, step)
+                members = survey.X[rows[center, ball]]
+                covers = survey.between(members, members) <= lengths[ball][-1] / 2
+                worst[center] = max(worst[center], _cover_size(covers))
+    return typical(np.log2(worst), quantile)
+
+
+def _cover_size(covers: np.ndarray) -> int:
+    """Take the ball that covers most of what is left, until nothing is."""
+    covers = covers | np.eye(len(covers), dtype=bool)
+    gains, is_left, size = covers.sum(axis=1), np.ones(len(covers), bool), 0
+    while gains.max() > 1:
+        taken = covers[gains.argmax()] & is_left
+        gains -= covers[:, taken].sum(axis=1)
+        is_left &= ~taken
+        size += 1
+    return size + int(is_left.sum())
+
+
+def aspect_ratio_of(survey: Survey, profiles: Iterable[Profile]) -> float:
+    spans = np.array([p.distances[[0, -1]] for p in apart(profiles)]).reshape(-1, 2)
+    smallest, largest = spans[:, 0].min(initial=np.inf), spans[:, 1].max(initial=0)
+    row = survey.own_rows[0]
+    for _ in range(_N_SWEEPS):
+        lengths = survey.between(survey.X, survey.X[row : row + 1]).ravel()
+        lengths[row] = 0  # A zero vector is not at cosine distance 0 from itself.
+        smallest = lengths.min(initial=smallest, where=lengths > 0)
+        row, largest = lengths.argmax(), lengths.max(initial=largest)
+    return float(largest / smallest) if largest else np.nan

@@ -1,0 +1,43 @@
+"""Descriptions of the parameters that the measures share."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from .._core.docs import DocstringFiller
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ENTRIES = {
+    "X": """
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            The rows; at least two.""",
+    "queries": """
+        queries : array-like or sparse matrix, default=None
+            Typical queries, where they differ from the data. None takes rows of X,
+            each without itself.""",
+    "n_neighbors": """
+        n_neighbors : int, default=1
+            The rank of the neighbour that stands for the nearest.""",
+    "quantile": """
+        quantile : float, default=0.5
+            Which of the sampled rows to report. The definition asks for the worst, 1,
+            which a single odd row can decide.""",
+    "metric": """
+        metric : str or callable, default="euclidean"
+            Any that `BruteSearcher` takes but "precomputed". "sqeuclidean", "cosine"
+            and "inner_product" are first turned into Euclidean distances.
+        metric_params : dict, default=None
+            Keyword arguments of the metric, such as ``p`` for "minkowski".""",
+    "n_queries": """
+        n_queries : int, default=256
+            The most queries to sample.""",
+    "running": """
+        random_state : int, RandomState, Generator or None, default=None
+            Fixes the samples.
+        n_jobs : int or None, default=-1
+            Threads. -1 is every core that the process may use.""",
+}
+
+
+def fill_docstring(function: Function) -> Function:
+    return DocstringFiller(_ENTRIES)(cast(Any, function))

@@ -1,0 +1,229 @@
+"""Whether a query's nearest row stands out from the rest.
+
+A query's copies are at distance 0, which would make every ratio infinite. They count as
+the query itself, and are left out with it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from .._core.direct import measure_listed
+from .._core.params import check_count, check_real
+from .._core.ruler import make_ruler
+from .._core.vectors import empty_neighbors
+from ._docs import fill_docstring
+from ._survey import Profile, Survey, apart, average, typical
+
+
+@fill_docstring
+def relative_contrast(
+    X: Any,
+    *,
+    n_neighbors: int = 1,
+    queries: Any = None,
+    metric: Any = "euclidean",
+    metric_params: dict[str, Any] | None = None,
+    n_queries: int = 256,
+    random_state: Any = None,
+    n_jobs: int | None = -1,
+) -> float:
+    """How many times as far the average row is as the nearest.
+
+    Near 1, a small move of the query changes its neighbours, and no index can rule out
+    many rows.
+
+    Parameters
+    ----------
+    {X}
+    {n_neighbors}
+    {queries}
+    {metric}
+    {n_queries}
+    {running}
+
+    Returns
+    -------
+    contrast : float
+        The median over the queries. NaN if every row is a copy of every query.
+    """
+    rank = check_count("n_neighbors", n_neighbors)
+    survey = Survey(X, queries, metric, metric_params, n_queries, random_state, n_jobs)
+    return contrast_of(survey.profiles(), rank)
+
+
+@fill_docstring
+def variance_ratio(
+    X: Any,
+    *,
+    queries: Any = None,
+    metric: Any = "euclidean",
+    metric_params: dict[str, Any] | None = None,
+    n_queries: int = 256,
+    random_state: Any = None,
+    n_jobs: int | None = -1,
+) -> float:
+    """The variance of a query's distances over their squared mean.
+
+    Where it tends to 0 as features are added, as for independent ones, every row ends up
+    within any factor of the nearest distance.
+
+    Parameters
+    ----------
+    {X}
+    {queries}
+    {metric}
+    {n_queries}
+    {running}
+
+    Returns
+    -------
+    ratio : float
+        The median over the queries. NaN if every row is a copy of every query.
+    """
+    survey = Survey(X, queries, metric, metric_params, n_queries, random_state, n_jobs)
+    return variance_ratio_of(survey.profiles())
+
+
+@fill_docstring
+def share_within(
+    X: Any,
+    *,
+    epsilon: float = 0.1,
+    n_neighbors: int = 1,
+    queries: Any = None,
+    metric: Any = "euclidean",
+    metric_params: dict[str, Any] | None = None,
+    n_queries: int = 256,
+    random_state: Any = None,
+    n_jobs: int | None = -1,
+) -> float:
+    """The share of the rows within ``1 + epsilon`` times the nearest distance.
+
+    Each of them is a valid answer to epsilon-approximate search.
+
+    Parameters
+    ----------
+    {X}
+    epsilon : float, default=0.1
+        The slack.
+    {n_neighbors}
+    {queries}
+    {metric}
+    {n_queries}
+    {running}
+
+    Returns
+    -------
+    share : float
+        The mean over the queries, the nearest row included.
+    """
+    rank = check_count("n_neighbors", n_neighbors)
+    epsilon = check_real("epsilon", epsilon, 0)
+    survey = Survey(X, queries, metric, metric_params, n_queries, random_state, n_jobs)
+    return share_within_of(survey.profiles(), epsilon, rank)
+
+
+@fill_docstring
+def potential(
+    X: Any,
+    *,
+    n_nearest: int | None = None,
+    queries: Any = None,
+    metric: Any = "euclidean",
+    metric_params: dict[str, Any] | None = None,
+    n_queries: int = 256,
+    random_state: Any = None,
+    n_jobs: int | None = -1,
+) -> float:
+    """The potential function: the mean ratio of the nearest distance to each other one.
+
+    The sum runs from the second nearest row, and is divided by the number of rows. On
+    average, a random projection puts at most half this share of the rows between a query
+    and its neighbour, so a low potential suits random projection trees.
+
+    Parameters
+    ----------
+    {X}
+    n_nearest : int, default=None
+        Take only this many of each query's nearest rows, as a cell of a tree would hold.
+        None takes all.
+    {queries}
+    {metric}
+    {n_queries}
+    {running}
+
+    Returns
+    -------
+    potential : float
+        The mean over the queries, from 0 (easy) to 1 (hopeless).
+    """
+    if n_nearest is not None:
+        check_count("n_nearest", n_nearest, 2)
+    survey = Survey(X, queries, metric, metric_params, n_queries, random_state, n_jobs)
+    return potential_of(survey.profiles(), n_nearest)
+
+
+@fill_docstring
+def coincidence_rate(
+    X: Any,
+    *,
+    n_queries: int = 256,
+    random_state: Any = None,
+    n_jobs: int | None = -1,
+) -> float:
+    """The share of the rows that are their own best inner product.
+
+    Under a metric every row is its own nearest. Under inner product a longer row can
+    win, and at a low rate a few long rows answer most queries.
+
+    Parameters
+    ----------
+    {X}
+    {n_queries}
+    {running}
+
+    Returns
+    -------
+    rate : float
+        Among the sampled rows. A tie counts for the row.
+    """
+    survey = Survey(X, None, "inner_product", None, n_queries, random_state, n_jobs)
+    return coincidence_of(survey)
+
+
+def contrast_of(profiles: Iterable[Profile], rank: int) -> float:
+    return typical(p.mean(p.distances) / p.at_rank(rank) for p in apart(profiles))
+
+
+def variance_ratio_of(profiles: Iterable[Profile]) -> float:
+    return typical(
+        p.mean((p.distances / p.mean(p.distances) - 1) ** 2) for p in apart(profiles)
+    )
+
+
+def share_within_of(profiles: Iterable[Profile], epsilon: float, rank: int) -> float:
+    return average(
+        p.mean(p.distances <= (1 + epsilon) * p.at_rank(rank)) for p in apart(profiles)
+    )
+
+
+def potential_of(profiles: Iterable[Profile], n_nearest: int | None = None) -> float:
+    def of_one(profile: Profile) -> float:
+        ranks = np.minimum(profile.counts.cumsum(), n_nearest or np.inf)
+        ratios = profile.distances[0] / profile.distances
+        # The 1 is the nearest row's own term.
+        return (np.sum(np.diff(ranks, prepend=0) * ratios) - 1) / ranks[-1]
+
+    return average(map(of_one, apart(profiles)))
+
+
+def coincidence_of(survey: Survey) -> float:
+    Q, own = survey.queries, empty_neighbors(len(survey.own_rows), 1)
+    # The same ruler measures both, so a row that wins ties with itself exactly.
+    measure_listed(make_ruler(survey.metric, survey.X, Q), survey.own_rows[:, None], *own)
+    best = survey.exact._exact_neighbors(Q, 1, survey.workers)
+    return float(np.mean(own[0] <= best[0]))
