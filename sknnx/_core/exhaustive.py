@@ -22,7 +22,7 @@ from .frame import FRAME_METRICS, Frame
 from .lists import CodeLists, scan_cost
 from .metrics import Metric
 from .postings import Postings
-from .ruler import make_ruler
+from .ruler import add_count, make_ruler
 from .sieve import Sieve
 from .threads import Workers, stop_flag
 from .vectors import Matrix, Neighbors, empty_neighbors, merge_neighbors
@@ -129,6 +129,7 @@ class Exhaustive:
             if not stop_flag()[0]:
                 rows = slice(first, first + step)
                 block[:, rows] = self.metric.pairwise(Q, self.X[rows])
+        add_count([block.size])
         return block
 
 
