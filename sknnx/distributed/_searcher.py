@@ -1,0 +1,333 @@
+"""The searcher whose rows are split between Dask workers.
+
+The client holds no index: only the ledger of the rows' indices, and the shards' recipes.
+"""
+
+from __future__ import annotations
+
+import warnings
+from copy import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import validate_data
+
+from .._core.inputs import check_rows
+from .._core.metrics import Metric
+from .._core.params import (
+    ParameterError,
+    atomic,
+    atomic_update,
+    check_count,
+    draw_seed,
+    is_auto,
+    keep_parameters,
+)
+from .._core.threads import Workers
+from .._core.vectors import (
+    Matrix,
+    stack_rows,
+)
+from ..base import NeighborsSearcher
+from ..base._docs import fill_docstring
+from ..base._ledger import Ledger
+from ..base._results import put_self_first
+from . import _shard
+from ._fleet import Change, Fleet, workers_of
+from ._querying import _Querying
+from ._recipes import Recipe, deal, is_lazy
+
+
+def _of_searcher(name: str) -> Any:
+    """A parameter that is the nested searcher's."""
+    return property(
+        lambda self: getattr(self.searcher, name),
+        lambda self, value: setattr(self.searcher, name, value),
+    )
+
+
+@fill_docstring
+class ShardedSearcher(_Querying):
+    """Any searcher, over rows that are split between the workers of a Dask cluster.
+
+    `fit` and `partial_fit` take a Dask array too, and never gather it. A shard whose
+    worker is lost is rebuilt from the rows that were given, so do not change those.
+
+    A file or a pickle holds every shard, and no client. Once loaded, the searcher sends
+    its shards to the workers when it is first used.
+
+    Parameters
+    ----------
+    searcher : NeighborsSearcher
+        A clone is fitted on each shard. Its ``n_neighbors``, ``metric`` and other
+        parameters are this searcher's too, and `set_params` takes them by their own names.
+    client : distributed.Client, default=None
+        The cluster to use. None is Dask's current client, if there is one. Otherwise a
+        LocalCluster is started on loopback, and lasts until `close` or the process's end.
+    n_shards : int or "auto", default="auto"
+        How many parts to split the rows into. "auto" is one for each worker.
+
+    Attributes
+    ----------
+    shard_sizes_ : ndarray of shape (n_shards,)
+        The number of live rows in each shard.
+    estimated_recall_ : float
+        The mean of the shards' estimates, by their sizes. 1 for an exact searcher.
+    {fitted}
+    """
+
+    _metrics = ()  # They are the nested searcher's.
+    _leaves_unread = staticmethod(is_lazy)  # Learners pass such rows on as they are.
+
+    n_shards: int | str
+
+    n_neighbors = _of_searcher("n_neighbors")
+    metric = _of_searcher("metric")
+    p = _of_searcher("p")
+    metric_params = _of_searcher("metric_params")
+    mode = _of_searcher("mode")
+    radius = _of_searcher("radius")
+    n_jobs = _of_searcher("n_jobs")
+    verbose = _of_searcher("verbose")
+
+    def __init__(self, searcher: Any, client: Any = None, *, n_shards: int | str = "auto"):
+        keep_parameters(self, locals())
+
+    @atomic
+    def fit(self, X: Any, y: Any = None, *, queries: Any = None) -> Self:
+        """Split the rows evenly between the shards, and index each on its worker.
+
+        Parameters
+        ----------
+        X : Dask array, array-like or sparse matrix of shape (n_samples, n_features)
+            The rows to search among. It is kept by reference, to rebuild shards from.
+        y : None
+            Ignored.
+        queries : array-like of shape (n_queries, n_features), default=None
+            Typical queries, on which each shard calibrates ``target_recall``.
+
+        Returns
+        -------
+        self : object
+            The fitted searcher.
+        """
+        template, workers = self._make_template(), self._check_parameters()
+        X = self._check_source(X, workers, reset=True)
+        if queries is not None:
+            queries = check_rows(self, queries, reset=False, workers=workers.quiet)
+        self._fleet = Fleet(template, queries, [])
+        if is_auto(self.n_shards):
+            n_shards = len(workers_of(self._fleet.connection.open(self.client)))
+        else:
+            n_shards = check_count("n_shards", self.n_shards, or_auto=True)
+        self._fleet.recipes = [Recipe()] * n_shards
+        self.effective_metric_ = self._metric.function or self._metric.name
+        self._ledger = Ledger(0, 0, 0, None)
+        self._add(X)
+        self._warn_if_out_of_reach()
+        return self
+
+    @atomic_update
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Add rows to the smallest shards, under the next indices; or else `fit`.
+
+        Parameters
+        ----------
+        X : Dask array, array-like or sparse matrix of shape (n_samples, n_features)
+            The new rows. If any is refused, none is added.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self : object
+            This searcher.
+        """
+        if "n_samples_fit_" not in vars(self):
+            return self.fit(X.copy() if type(X) is np.ndarray else X)
+        X = self._check_source(X, self._workers(), reset=False)
+        self._add(X if is_lazy(X) else X.copy())  # Callers reuse their buffers.
+        return self
+
+    @atomic
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        Q, workers = self.fit(X, y, **fit_params)._check_queries(
+            None if self._has_vectors else X
+        )
+        found = self._kneighbors(Q, self._row_length(), False, workers)
+        if self._metric.name != "inner_product":
+            found = put_self_first(found)
+        return self._graph(Q, found, self.mode)
+
+    def close(self) -> None:
+        """Free the shards, and stop the local cluster if no other searcher uses it.
+
+        The searcher stays fitted: using it again rebuilds them. Leaving a ``with``
+        block on it does the same.
+        """
+        if "_fleet" in vars(self):
+            self._fleet.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    @property
+    def shard_sizes_(self) -> np.ndarray:
+        self._require_fit()
+        return np.array([recipe.n_live for recipe in self._fleet.recipes])
+
+    @property
+    def estimated_recall_(self) -> float:
+        sizes = self.shard_sizes_
+        recalls = self._ask_all(_shard.estimate_recall)
+        return float(np.average(recalls, weights=sizes[sizes > 0])) if recalls else np.nan
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        params = super().get_params(deep)
+        if "searcher__n_neighbors" in params:  # Other libraries look for it by this name.
+            params["n_neighbors"] = params["searcher__n_neighbors"]
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. The nested searcher's need no ``searcher__`` before them.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values. ``target_recall`` and the effort take effect without a refit.
+
+        Returns
+        -------
+        self : object
+            This searcher.
+        """
+        own = self.get_params(deep=False)
+        return super().set_params(
+            **{
+                name if name.partition("__")[0] in own else f"searcher__{name}": value
+                for name, value in params.items()
+            }
+        )
+
+    def __sklearn_clone__(self) -> Self:
+        return type(self)(
+            clone(self.searcher, safe=False), self.client, n_shards=self.n_shards
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        if not isinstance(self.searcher, NeighborsSearcher):
+            return super(NeighborsSearcher, self).__sklearn_tags__()  # `fit` will object.
+        return super().__sklearn_tags__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__() | {"client": None}
+        if (fleet := state.get("_fleet")) is not None:
+            recipes = list(fleet.recipes)
+            away = [n for n in fleet.numbers if not recipes[n].is_all_stored]
+            shards = self._ask(dict.fromkeys(away, _shard.hand_over))
+            for number, shard in zip(away, shards, strict=True):
+                recipes[number] = recipes[number].frozen(shard)
+            state["_fleet"] = replace(fleet, recipes=recipes)
+        return state
+
+    @property
+    def _takes_sparse(self) -> bool:  # type: ignore[override]
+        return get_tags(self.searcher).input_tags.sparse
+
+    def _make_template(self) -> NeighborsSearcher:
+        searcher = self.searcher
+        if not isinstance(searcher, NeighborsSearcher) or isinstance(searcher, type(self)):
+            raise ParameterError(
+                f"searcher must be one of sknnx's, such as IVFSearcher(), got {searcher!r}."
+            )
+        template = clone(searcher)
+        if hasattr(template, "random_state"):  # So that a rebuilt shard is the same.
+            seed = searcher.random_state
+            template.random_state = seed if type(seed) is int else draw_seed(seed)
+        return template
+
+    def _check_metric(self) -> Metric:
+        metric = copy(self.searcher)._check_metric()
+        if metric.name == "precomputed":
+            raise ValueError(
+                "ShardedSearcher splits rows of features, so it cannot take metric="
+                '"precomputed". Use BruteSearcher alone.'
+            )
+        return metric
+
+    def _check_source(self, X: Any, workers: Workers, reset: bool) -> Any:
+        """Validate rows that are at hand. The workers validate the values of lazy ones."""
+        if hasattr(X, "to_dask_array"):
+            raise ValueError("X is a Dask frame. Pass X.to_dask_array(lengths=True).")
+        if not is_lazy(X):
+            return self._check_rows(X, workers, reset)
+        if np.isnan(X.shape).any():
+            raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes().")
+        if len(X.shape) != 2 or 0 in X.shape:
+            raise ValueError(
+                f"Expected a 2-D array of at least one row and column, got shape {X.shape}."
+            )
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        return X
+
+    def _warn_if_out_of_reach(self) -> None:
+        """The shards' own warnings end up in their workers' logs."""
+        searcher = self.searcher
+        effort = getattr(searcher, getattr(searcher, "_effort_name", ""), "auto")
+        target = getattr(searcher, "target_recall", 0)
+        if (
+            target
+            and is_auto(effort)
+            and (recall := self.estimated_recall_) < target - 0.01
+        ):
+            warnings.warn(
+                f"target_recall={target} is out of reach: the shards find {recall:.3f}. "
+                "Give the searcher a larger index, or lower target_recall.",
+                stacklevel=4,
+            )
+
+    def _build(self, X: Matrix) -> None:
+        raise NotImplementedError("The shards are built on the workers.")
+
+    def _add(self, X: Any) -> None:
+        ledger, recipes, changes = self._ledger, list(self._fleet.recipes), {}
+        for number, block in deal(self._fleet.recipes, X, ledger.n_given):
+            recipes[number] = replace(
+                recipes[number], blocks=(*recipes[number].blocks, block)
+            )
+            changes[number] = Change(np.empty(0, np.int64), (block,))
+        n = ledger.n_given + X.shape[0]
+        live = (
+            None if ledger.live is None else np.r_[ledger.live, np.ones(X.shape[0], bool)]
+        )
+        self._change(replace(ledger, n_given=n, n_indexed=n, live=live), recipes, changes)
+
+    def _commit(self, ledger: Ledger) -> None:
+        """Follow a `remove`."""
+        removed = np.flatnonzero(self._ledger.kept & ~ledger.kept)
+        recipes, changes = list(self._fleet.recipes), {}
+        for number in self._fleet.numbers:
+            if len(own := removed[recipes[number].places(removed) >= 0]):
+                recipes[number] = recipes[number].without(own)
+                if recipes[number].blocks:
+                    changes[number] = Change(own, ())
+        self._change(ledger, recipes, changes)
+
+    def _change(
+        self, ledger: Ledger, recipes: list[Recipe], changes: dict[int, Change]
+    ) -> None:
+        forms = [self._X] if self._ledger.n_given else []
+        self._fleet, self._ledger = self._fleet.successor(recipes), ledger
+        summaries = self._ask(dict.fromkeys(changes, _shard.summarize), changes)
+        for number, summary in zip(changes, summaries, strict=True):
+            recipes[number] = recipes[number].confirmed(summary.checksums)
+        self._X = stack_rows(forms + [summary.no_rows for summary in summaries])
+        norms = [part.largest_norm for part in (ledger, *summaries)]
+        largest = max((norm for norm in norms if norm is not None), default=None)
+        self._open(replace(ledger, largest_norm=largest))
