@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import operator
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from functools import partial
@@ -87,7 +87,7 @@ class Errand:
 
     def ask(
         self,
-        tasks: dict[int, Callable[..., Any]],
+        tasks: Mapping[int, Callable[..., Any]],
         changes: dict[int, Change] | None = None,
     ) -> list[Any]:
         """Call ``task(settings, shard)`` on some shards, after making any changes to them.
@@ -125,7 +125,7 @@ class Errand:
                     del self.fleet.homes[number]
 
     def _attempt(
-        self, tasks: dict[int, Callable[..., Any]], changes: dict[int, Change]
+        self, tasks: Mapping[int, Callable[..., Any]], changes: dict[int, Change]
     ) -> list[Any]:
         homes = self.fleet.homes
         with self.fleet.lock:

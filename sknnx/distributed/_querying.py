@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -55,7 +55,9 @@ class _Querying(NeighborsSearcher):
         return getattr(self.searcher, "keep_vectors", True)
 
     def _ask(
-        self, tasks: dict[int, Callable[..., Any]], changes: dict[int, Change] | None = None
+        self,
+        tasks: Mapping[int, Callable[..., Any]],
+        changes: dict[int, Change] | None = None,
     ) -> list[Any]:
         if not tasks:
             return []

@@ -13,11 +13,6 @@ from ._shard import Shard
 _LEAST_BLOCK = 1024  # Fewer new rows are not worth splitting between shards.
 
 
-def is_lazy(X: Any) -> bool:
-    """Whether X is read only as it is sliced, as arrays of Dask, Zarr and h5py are."""
-    return all(hasattr(X, name) for name in ("chunks", "shape", "dtype", "__getitem__"))
-
-
 @dataclass(frozen=True)
 class Block:
     """Rows with consecutive indices: ``source[start : start + size]``."""

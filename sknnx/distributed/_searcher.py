@@ -16,6 +16,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import validate_data
 
 from .._core.inputs import check_rows
+from .._core.lazy import is_lazy
 from .._core.metrics import Metric
 from .._core.params import (
     ParameterError,
@@ -29,6 +30,7 @@ from .._core.params import (
 from .._core.threads import Workers
 from .._core.vectors import (
     Matrix,
+    row_norms,
     stack_rows,
 )
 from ..base import NeighborsSearcher
@@ -38,7 +40,7 @@ from ..base._results import put_self_first
 from . import _shard
 from ._fleet import Change, Fleet, workers_of
 from ._querying import _Querying
-from ._recipes import Recipe, deal, is_lazy
+from ._recipes import Recipe, deal
 
 
 def _of_searcher(name: str) -> Any:
@@ -80,7 +82,6 @@ class ShardedSearcher(_Querying):
     """
 
     _metrics = ()  # They are the nested searcher's.
-    _leaves_unread = staticmethod(is_lazy)  # Learners pass such rows on as they are.
 
     n_shards: int | str
 
@@ -237,7 +238,7 @@ class ShardedSearcher(_Querying):
         return state
 
     @property
-    def _takes_sparse(self) -> bool:  # type: ignore[override]
+    def _takes_sparse(self) -> bool:
         return get_tags(self.searcher).input_tags.sparse
 
     def _make_template(self) -> NeighborsSearcher:
@@ -275,6 +276,15 @@ class ShardedSearcher(_Querying):
             )
         validate_data(self, X, reset=reset, skip_check_array=True)
         return X
+
+    def _lazy_norms(self, X: Any) -> np.ndarray:
+        """The norms of rows that a learner has passed on unread."""
+        if not hasattr(X, "rechunk"):
+            return np.concatenate(
+                [row_norms(np.asarray(X[i : i + 4096])) for i in range(0, len(X), 4096)]
+            )
+        norms = X.rechunk({1: -1}).map_blocks(row_norms, drop_axis=1, meta=np.empty(0))
+        return self._fleet.connection.open(self.client).compute(norms, sync=True)
 
     def _warn_if_out_of_reach(self) -> None:
         """The shards' own warnings end up in their workers' logs."""
