@@ -9,6 +9,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from io import BufferedReader
 from math import prod
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -83,26 +84,33 @@ def _write_array(file: BinaryIO, array: np.ndarray) -> dict[str, Any]:
 
 
 def read_container(path: Path, mmap: bool) -> tuple[Any, list[np.ndarray]]:
+    arrays = []
     with path.open("rb") as file:
         table, end = _read_table(file, path)
         if mmap:
-            contents = np.asarray(np.memmap(file, np.uint8, "r"))
+            mapped = np.asarray(np.memmap(file, np.uint8, "r"))
         else:
             require_memory(end, f"Loading {path}", "Use mmap=True.")
-            contents = aligned_empty((end,), np.uint8)
-            file.seek(0)
-            for first in range(0, end, _CHUNK_BYTES):
-                file.readinto(contents[first : first + _CHUNK_BYTES].data)
-    arrays = []
-    for number, entry in enumerate(table["arrays"]):
-        dtype, shape, offset = np.dtype(entry["dtype"]), entry["shape"], entry["offset"]
-        size = prod(shape) * dtype.itemsize
-        stored = contents[offset : offset + size + -size % _ALIGNMENT]
-        if not (mmap and size > _ALWAYS_CHECKED_BYTES) and _crc32(stored) != entry["crc32"]:
-            raise _damaged(path, f"array {number} fails its checksum")
-        array = stored[:size].view(dtype).reshape(shape)
-        arrays.append(array if dtype.isnative else array.astype(dtype.newbyteorder("=")))
+        for number, entry in enumerate(table["arrays"]):
+            dtype, shape, start = np.dtype(entry["dtype"]), entry["shape"], entry["offset"]
+            size = prod(shape) * dtype.itemsize
+            stop = start + size + -size % _ALIGNMENT
+            stored = mapped[start:stop] if mmap else _read_bytes(file, start, stop)
+            is_checked = not mmap or size <= _ALWAYS_CHECKED_BYTES
+            if is_checked and _crc32(stored) != entry["crc32"]:
+                raise _damaged(path, f"array {number} fails its checksum")
+            array = stored[:size].view(dtype).reshape(shape)
+            arrays.append(array if dtype.isnative else array.astype(dtype.newbyteorder()))
     return table["estimator"], arrays
+
+
+def _read_bytes(file: BufferedReader, start: int, stop: int) -> np.ndarray:
+    """Each array has memory of its own, which is freed when an update replaces it."""
+    data = aligned_empty((stop - start,), np.uint8)
+    file.seek(start)
+    for first in range(0, len(data), _CHUNK_BYTES):
+        file.readinto(data[first : first + _CHUNK_BYTES].data)
+    return data
 
 
 def _read_table(file: BinaryIO, path: Path) -> tuple[Any, int]:

@@ -44,7 +44,9 @@ def _find_class(name: str) -> Any:
             kind = getattr(import_module(module), attribute, None)
         except ModuleNotFoundError:
             return None
-        if not isinstance(kind, type) or _class_name(kind) != name:
+        # Any module of the same package will do, so a class that moves can leave an alias.
+        home = "sknnx." if is_ours else "sklearn."
+        if not isinstance(kind, type) or not kind.__module__.startswith(home):
             return None
         is_record = is_ours and (is_dataclass(kind) or issubclass(kind, tuple))
         return kind if is_record or issubclass(kind, BaseEstimator) else None

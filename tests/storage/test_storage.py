@@ -1,8 +1,10 @@
 import errno
+import itertools
 import multiprocessing
 import os
 import pickle
 import signal
+import sys
 
 import numpy as np
 import pandas as pd
@@ -68,8 +70,13 @@ def test_nested_estimators_names_and_labels_come_back(path, seed):
     loaded = sknnx.load(path)
     assert_array_equal(loaded.predict(frame), model.predict(frame), strict=True)
     assert_array_equal(loaded.feature_names_in_, frame.columns)
-    assert loaded[-1]._X is loaded[-1].searcher_._X
     assert loaded[-1].searcher.random_state.random() == seed.random()
+
+
+def test_a_shared_array_is_stored_once(path):
+    sknnx.save(BruteSearcher().fit(X), path)
+    loaded = sknnx.load(path)
+    assert loaded._rows.X is loaded._X
 
 
 def test_a_mapped_index_can_be_saved_over_its_own_file(path):
@@ -126,15 +133,32 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
-@pytest.mark.parametrize("step", ["_write_array", "os.fsync"])
-def test_a_killed_save_leaves_the_old_file(path, step):
-    def save_and_die():
-        owner, name = (os, "fsync") if step == "os.fsync" else (container, step)
-        setattr(owner, name, lambda *_: os.kill(os.getpid(), signal.SIGKILL))
-        sknnx.save(BruteSearcher().fit(X), path)
+def test_a_save_killed_at_any_line_leaves_a_whole_file(path):
+    new, old = BruteSearcher().fit(X), path.read_bytes()
 
-    writer = multiprocessing.get_context("fork").Process(target=save_and_die)
-    writer.start()
-    writer.join(60)
-    assert writer.exitcode == -signal.SIGKILL
-    assert type(sknnx.load(path)) is IVFSearcher
+    def save_and_die(n_lines):
+        def trace(frame, event, _):
+            if frame.f_code.co_filename != container.__file__:
+                return None
+            lines.add(frame.f_lineno)
+            if len(lines) > n_lines:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return trace
+
+        lines = set()
+        sys.settrace(trace)
+        sknnx.save(new, path)
+
+    outcomes = []
+    for n_lines in itertools.count():
+        path.write_bytes(old)
+        writer = multiprocessing.get_context("fork").Process(
+            target=save_and_die, args=(n_lines,)
+        )
+        writer.start()
+        writer.join(60)
+        if writer.exitcode != -signal.SIGKILL:
+            break
+        outcomes.append(type(sknnx.load(path)))
+    assert writer.exitcode == 0
+    assert [kind for kind, _ in itertools.groupby(outcomes)] == [IVFSearcher, BruteSearcher]
