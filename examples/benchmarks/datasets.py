@@ -2,7 +2,7 @@
 
 A collection is a pair of files, ``NAME.train.npy`` and ``NAME.test.npy``, in
 ``$SKNNX_DATA``. The recipes here write them on first use; any other pair that you put
-there can be raced too.
+there can be raced too. So can a file of vectors, as ``ROWS`` or ``ROWS,QUERIES``.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import gzip
 import json
 import os
 import re
+import zlib
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -34,9 +35,9 @@ def python_path(module: str) -> Path:
 
 
 def split(vectors: np.ndarray, limit: int | None = None) -> Split:
-    """Shuffle, and keep 10,000 rows out of the collection as queries."""
+    """Shuffle, and keep 10,000 rows, or a tenth, out of the collection as queries."""
     shuffled = np.random.default_rng(0).permutation(len(vectors))
-    queries, rest = np.split(shuffled, [10_000])
+    queries, rest = np.split(shuffled, [min(10_000, -(-len(vectors) // 10))])
     return vectors[rest[:limit]], vectors[queries]
 
 
@@ -118,14 +119,50 @@ RECIPES = {
 }
 
 
+def vector_files(name: str) -> list[Path]:
+    """The files of rows and of queries that a name lists; none if it is a collection's."""
+    if not Path(name).suffix or (CACHE / f"{name}.train.npy").exists():
+        return []
+    parts = [name] if Path(name).exists() else name.split(",", 1)
+    return [Path(part).expanduser() for part in parts]
+
+
+def read_files(rows: Path, queries: Path | None = None) -> Split:
+    """Without a file of queries, take an HDF5 file's own, or else hold rows out."""
+    from sknnx.io import read_vectors
+
+    if queries is None and rows.suffix.lower() in (".hdf5", ".h5"):
+        queries = rows
+    try:
+        if queries is None:
+            return split(np.asarray(read_vectors(rows)))
+        X = read_vectors(rows, mmap=False)
+        Q = read_vectors(queries, dataset="test", mmap=False)
+    except (OSError, ValueError) as error:
+        raise SystemExit(str(error)) from error
+    if X.shape[1] != Q.shape[1]:
+        raise SystemExit(f"{rows} has {X.shape[1]} features, but {queries} {Q.shape[1]}.")
+    return X, Q
+
+
+def identity(name: str) -> tuple[str, int]:
+    """A short name for a collection, and a number that changes with its files."""
+    if not (files := vector_files(name)):
+        return name, (CACHE / f"{name}.train.npy").stat().st_mtime_ns
+    states = [(str(path.resolve()), path.stat().st_mtime_ns) for path in files]
+    return files[0].stem, zlib.crc32(repr(states).encode())
+
+
 def load(name: str) -> Split:
     """Return a collection's rows and its held-out queries."""
+    if files := vector_files(name):
+        return read_files(*files)
     paths = [CACHE / f"{name}.{part}.npy" for part in ("train", "test")]
     if not all(path.exists() for path in paths):
         if name not in RECIPES:
             raise SystemExit(
                 f"No collection {name!r}: choose from {', '.join(RECIPES)}, "
-                f"or save your own as {paths[0]} and {paths[1]}."
+                f"name a file of vectors, or save your own as {paths[0]} and {paths[1]}."
             )
         CACHE.mkdir(parents=True, exist_ok=True)
         for path, vectors in zip(paths, RECIPES[name](), strict=True):

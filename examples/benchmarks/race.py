@@ -2,6 +2,8 @@
 
     python examples/benchmarks/race.py [COLLECTION[:METRIC] ...] [--only NAME ...]
 
+A collection is one of datasets.py's, or any file that `sknnx.io.read_vectors` reads, with
+or without a file of queries: ``base.fvecs,query.fvecs`` or ``glove.hdf5:cosine``.
 Peers' indexes are cached, and query timings never are. doc/benchmarks.md has the method.
 """
 
@@ -34,6 +36,7 @@ CONTESTANTS = MAIN_FIELD | {
     for name, kind in import_module(path.stem).CONTESTANTS.items()
 }
 RACES = ("fashion", "text:cosine", "text:inner_product", "sift")
+COLLECTION = "a collection's name, a file of vectors, or the files ROWS,QUERIES"
 
 
 class Race:
@@ -81,7 +84,7 @@ class Race:
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
-    add("races", nargs="*", default=RACES, metavar="COLLECTION[:METRIC]")
+    add("races", nargs="*", default=RACES, metavar="COLLECTION[:METRIC]", help=COLLECTION)
     add("--only", nargs="+", choices=CONTESTANTS, default=list(MAIN_FIELD), metavar="NAME")
     add("-k", type=int, default=10, help="neighbours a query")
     add("--threads", type=int, default=2)
