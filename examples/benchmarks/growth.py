@@ -2,8 +2,8 @@
 
     python examples/benchmarks/growth.py [--only NAME ...] [--rows N ...]
 
-Up to a million rows are sift's. Each further one lies between a sift row and one of its
-neighbours, with noise, so the rows are all distinct and keep sift's shape. Growth is
+Up to a million rows are sift's. Each further one lies between a sift row and a similar
+one, with noise, so the rows are all distinct and keep sift's shape. Growth is
 given as an exponent: 1 is linear. Ten million rows take 5 GB. It needs Linux.
 """
 

@@ -50,7 +50,7 @@ def measure(name: str, X: np.ndarray, query: np.ndarray, threads: int, path: Pat
             task = process.submit(first_answer, path, query, way.startswith("mapped"))
             seconds, indices = task.result()
         assert (indices == searcher.kneighbors(query)[1]).all()
-        print(f"  {way}: {1e3 * seconds:,.0f} ms, {seconds / build:.4f} of the build")
+        print(f"  {way}: {1e3 * seconds:,.0f} ms, {seconds / build:.5f} of the build")
 
 
 def main() -> None:

@@ -288,6 +288,15 @@ def test_rows_that_have_changed_are_not_rebuilt_from(client):
         sharded.kneighbors(Q)
 
 
+def test_rows_that_are_gone_give_an_error(client):
+    rows = client.scatter(X, hash=False)
+    sharded = ShardedSearcher(BruteSearcher(), client)
+    sharded.fit(da.from_delayed(rows, X.shape, float)).close()
+    client.cancel(rows)
+    with pytest.raises(RuntimeError, match="its rows are lost too"):
+        sharded.kneighbors(Q)
+
+
 def test_a_killed_worker_costs_a_rebuild(client):
     pairs = [pair(client), pair(client, source=X)]
     pairs.append((pickle.loads(pickle.dumps(pairs[0][0])), clone(pairs[0][1]).fit(X)))
