@@ -16,6 +16,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from .memory import aligned_empty
+from .params import shallow_copy
 
 FORMAT_VERSION = 1
 
@@ -41,9 +42,7 @@ class LastingEstimator(BaseEstimator):
         return blank, (_Stamp(), type(self)), self.__getstate__()
 
     def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
+        return shallow_copy(self)
 
 
 class _Stamp:
