@@ -39,8 +39,8 @@ class Course:
 
     def cache_path(self, name: str) -> Path:
         """A file name that changes with the data and with how it is searched."""
-        stamp = (datasets.CACHE / f"{self.collection}.train.npy").stat().st_mtime_ns
-        folder = f"{self.collection}-{self.metric}-k{self.k}-t{self.n_threads}-{stamp}"
+        title, stamp = datasets.identity(self.collection)
+        folder = f"{title}-{self.metric}-k{self.k}-t{self.n_threads}-{stamp}"
         path = datasets.CACHE / "indexes" / folder
         path.mkdir(parents=True, exist_ok=True)
         return path / name

@@ -8,10 +8,11 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 from sklearn.utils import Tags, check_array, check_consistent_length, get_tags
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.inputs import check_rows
 from .._core.lasting import LastingEstimator
+from .._core.lazy import is_lazy
 from .._core.params import (
     ParameterError,
     atomic,
@@ -88,7 +89,8 @@ class Learner(LastingEstimator):
         self.effective_metric_params_ = dict(getattr(searcher, "metric_params", None) or {})
         if self.effective_metric_ == "minkowski":
             self.effective_metric_params_.setdefault("p", searcher.p)
-        self._norms = row_norms(X) if self.effective_metric_ == "inner_product" else None
+        is_product = self.effective_metric_ == "inner_product"
+        self._norms = self._row_norms(X) if is_product else None
         return self
 
     @growing
@@ -122,7 +124,7 @@ class Learner(LastingEstimator):
             old = np.ones(self.n_samples_fit_) if old is None else old
             self._sample_weight = np.r_[old, np.ones(len(y)) if new is None else new]
         if self._norms is not None:
-            self._norms = np.r_[self._norms, row_norms(X)]
+            self._norms = np.r_[self._norms, self._row_norms(X)]
         self.searcher_ = copy(self.searcher_).partial_fit(X)
         self.n_samples_fit_ += len(y)
         return self
@@ -169,10 +171,16 @@ class Learner(LastingEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        X = self._check_rows(X, reset)
+        if is_lazy(X) and hasattr(self.searcher, "_lazy_norms"):
+            validate_data(self, X, reset=reset, skip_check_array=True)  # Not gathered.
+        else:
+            X = self._check_rows(X, reset)
         y = check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
         check_consistent_length(X, y)
         return X, y
+
+    def _row_norms(self, X: Any) -> np.ndarray:
+        return self.searcher_._lazy_norms(X) if is_lazy(X) else row_norms(X)
 
     def _make_searcher(self) -> Any:
         check_count("leaf_size", self.leaf_size)
