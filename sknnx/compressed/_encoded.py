@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,20 +12,9 @@ from .._core.direct import measure_bounded, measure_listed
 from .._core.metrics import Metric
 from .._core.ruler import make_ruler
 from .._core.threads import Workers, stop_flag
-from .._core.vectors import Matrix, Neighbors, empty_neighbors
+from .._core.vectors import Matrix, Neighbors, empty_neighbors, merge_neighbors, stack_rows
 
 _BLOCK_ROWS = 2**13
-
-
-def keep_best(
-    found: Neighbors, distances: np.ndarray, rows: np.ndarray, k: int
-) -> Neighbors:
-    """Merge a block of distances to later rows into the k best so far."""
-    distances = np.hstack([found[0], distances])
-    rows = np.hstack([found[1], np.broadcast_to(rows, (len(distances), rows.shape[-1]))])
-    best, places = empty_neighbors(len(distances), min(k, distances.shape[1]))
-    measure_bounded(None, np.ascontiguousarray(distances), best, places)
-    return best, np.take_along_axis(rows, places, axis=1)
 
 
 @dataclass(frozen=True)
@@ -33,6 +22,7 @@ class EncodedRows:
     encoder: Any
     codes: Matrix
     metric: str
+    is_stale: ClassVar[bool] = False  # Sketches learn nothing, and others are opaque.
 
     @classmethod
     def build(cls, X: Matrix, encoder: Any, metric: str, workers: Workers) -> EncodedRows:
@@ -46,51 +36,66 @@ class EncodedRows:
         codes = sp.vstack(parts, "csr") if sp.issparse(parts[0]) else np.vstack(parts)
         return cls(encoder, codes, metric)
 
-    @property
-    def cost(self) -> float:
-        """Rough nanoseconds to scan for one query."""
-        return 10 * self.codes.shape[0] + self.codes.size / 4
+    def updated(
+        self, X: Matrix, kept: np.ndarray, new: Matrix, labels: Any, workers: Workers
+    ) -> EncodedRows:
+        parts = [self.codes]
+        if new.shape[0]:
+            parts.append(self.build(new, self.encoder, self.metric, workers).codes)
+        return replace(self, codes=stack_rows(parts, np.r_[kept, np.ones(new.shape[0], bool)]))
+
+    def check(self, X: Matrix) -> None:
+        """Refuse rows that cannot be encoded."""
+        self.build(X, self.encoder, self.metric, Workers())
+
+    def search_cost(self, k: int) -> float:
+        """Rough nanoseconds for one query."""
+        return 10 * self.codes.shape[0] + self.codes.size / 4 + 150 * k
 
     def batch_size(self, count: int) -> int:
         """The most queries to scan for at once."""
         return 2**21 // (_BLOCK_ROWS + count) + 1
 
     def ranking(self, Q: Matrix, count: int) -> np.ndarray:
-        return self._least(Q, count)[1]
+        return self._least(Q, count, None)[1]
 
-    def measure(self, X: Matrix, Q: Matrix, k: int, count: int) -> Neighbors:
-        """The k nearest of the ``count`` rows with the least estimates."""
-        found = empty_neighbors(Q.shape[0], k)
-        measure_listed(
-            make_ruler(Metric(self.metric), X, Q), self.ranking(Q, count), *found
-        )
+    def measure(
+        self, X: Matrix, Q: Matrix, k: int, count: int, allowed: np.ndarray | None
+    ) -> Neighbors:
+        """The k nearest of the ``count`` allowed rows with the least estimates."""
+        found, rows = empty_neighbors(Q.shape[0], k), self._least(Q, count, allowed)[1]
+        measure_listed(make_ruler(Metric(self.metric), X, Q), rows, *found)
         return found
 
-    def estimate(self, Q: Matrix, k: int) -> Neighbors:
-        """The k least estimates of each query, and their rows."""
-        distances, rows = self._least(Q, k)
+    def estimate(self, Q: Matrix, k: int, allowed: np.ndarray | None) -> Neighbors:
+        """The k least estimates among the allowed rows."""
+        distances, rows = self._least(Q, k, allowed)
         if self.metric != "inner_product":
             distances = distances.clip(0)
         if self.metric == "euclidean":
             distances = np.sqrt(distances)
         return distances, np.take_along_axis(rows, np.lexsort((rows, distances)), axis=1)
 
-    def _least(self, Q: Matrix, k: int) -> Neighbors:
-        # A squared estimate may be negative, which its root would turn into a tie.
+    def _least(self, Q: Matrix, k: int, allowed: np.ndarray | None) -> Neighbors:
+        """Up to k least estimates, squared if Euclidean: a root would tie negative ones."""
         metric = "sqeuclidean" if self.metric == "euclidean" else self.metric
         n, found = self.codes.shape[0], empty_neighbors(Q.shape[0], 0)
+        rows = np.arange(n) if allowed is None else np.flatnonzero(allowed)
         step = max(_BLOCK_ROWS, k)
-        for first in range(0, n, step):
-            rows = np.arange(first, min(first + step, n))
-            codes = self.codes if n <= step else self.codes[first : first + step]
+        for first in range(0, len(rows), step):
+            part = slice(first, first + step)
+            codes = self.codes[part if allowed is None else rows[part]]
             block = self.encoder.estimate_distances(Q, codes, metric=metric)
-            if np.shape(block) != (Q.shape[0], len(rows)) or not np.isfinite(block).all():
+            shape = (Q.shape[0], codes.shape[0])
+            if np.shape(block) != shape or not np.isfinite(block).all():
                 raise ValueError(
                     f"{type(self.encoder).__name__}.estimate_distances must give one "
                     "finite number for each query and code. If the data's values are "
                     "very large, rescale it."
                 )
-            found = keep_best(found, block, rows, k)
+            least, places = empty_neighbors(shape[0], min(k, shape[1]))
+            measure_bounded(None, np.ascontiguousarray(block, float), least, places)
+            found = merge_neighbors([found, (least, rows[part][places])], k)
             if stop_flag()[0]:
                 break
         return found

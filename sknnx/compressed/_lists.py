@@ -1,119 +1,167 @@
-"""Lists of a quantizer's codes, in the layout that the look-up kernels scan.
-
-A row is its list's centre c plus a decoded residual r, and so
-
-    |q - c - r|^2  =  |q - c|^2  -  2 <q, r>  +  (|r|^2 + 2 <c, r>).
-
-The last term is stored with the row, as its bias. One table of ``<q, word>`` then serves
-all of a query's lists. Where lists have codebooks of their own, or lie so far apart that
-rounding would drown the difference of the terms, each gets a table of ``q - c`` instead.
-"""
+"""Lists of a quantizer's codes: filing rows in them, and searching them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
 
 import numpy as np
 
 from .._core.direct import measure_listed
+from .._core.filing import Filing, lists_of, refile
 from .._core.frame import Frame, FramedQueries
-from .._core.lists import CodeLists
 from .._core.metrics import Metric
 from .._core.ruler import make_ruler
+from .._core.sieve import Sieve
 from .._core.threads import Workers
 from .._core.vectors import Neighbors, empty_neighbors
-from ..quantization._base import Quantizer
-from ..quantization._space import distances_from
-from ._scan import Scan
+from ..quantization._base import CHUNK_ENTRIES
+from ._blocks import Blocks, Records
+from ._coder import Coder
+from ._misfits import Misfits
+from ._scan import BLOCK
+from ._shortlist import Shortlist
 
 _SCRATCH_BYTES = 2**23
 _LEAST_CANDIDATES = 16
-
-
-@dataclass(frozen=True)
-class Tables:
-    """What tables are made from: one set for all lists, or one for each."""
-
-    starts: np.ndarray
-    bounds: np.ndarray
-    columns: np.ndarray
-    squares: np.ndarray | None  # The words' own, if they add up to a residual's.
-    duals: np.ndarray | None
-
-    @classmethod
-    def of(cls, quantizers: list[Quantizer], is_product: bool) -> Tables:
-        first, squares, duals = quantizers[0], None, None
-        books, d = [quantizer._books for quantizer in quantizers], first.n_features_in_
-        n_words = 16 if len(books[0].words) <= 16 else 256
-        if first._is_separable and not is_product:
-            squares = np.array([own.squares(n_words) for own in books])
-        if first._basis.dual is not None:
-            duals = np.array([quantizer._basis.dual for quantizer in quantizers])
-            duals = np.pad(duals, ((0, 0), (0, -d % 8), (0, -d % 16)))
-        columns = np.array([own.columns(n_words) for own in books])
-        return cls(books[0].starts, books[0].bounds, columns, squares, duals)
-
-    @property
-    def is_packed(self) -> bool:
-        return self.columns.shape[2] == 16
-
-    @property
-    def code_bytes(self) -> int:
-        return -(-len(self.starts) // 4) * 2 if self.is_packed else len(self.starts)
+_STALE_SHARE = 1 / 64
 
 
 @dataclass(frozen=True)
 class QuantizedLists:
-    """Each list owns whole blocks of slots. `lookup.h` draws them."""
+    """Each list owns whole blocks of slots. A slot that pads repeats its block's first."""
 
-    frame: Frame
-    tables: Tables
-    is_product: bool  # Whether scores are inner products; under cosine they may be.
-    is_local: bool  # Whether a query needs a table for each list.
-    centers: np.ndarray  # One a list, and then the origin.
+    coder: Coder
+    blocks: Blocks
+    misfits: Misfits
     starts: np.ndarray
     sizes: np.ndarray
-    owners: np.ndarray | None  # The list of each block. None, like ids, if there is one.
-    ids: np.ndarray | None  # The row in each slot, or -1.
+    ids: np.ndarray | None  # The row in each slot, or -1. None if there is one list.
+    owners: np.ndarray | None  # The list of each block; None likewise.
     n_assignments: int
-    codes: np.ndarray
-    strays: np.ndarray  # Rows so far out that no code describes them: always measured.
-    biases: np.ndarray | None = None
-    factors: np.ndarray | None = None
     n_candidates: int = 0  # The rows that `search` measures. 0 returns estimates.
+
+    @classmethod
+    def build(
+        cls,
+        X: np.ndarray,
+        coder: Coder,
+        filing: Filing,
+        labels: np.ndarray,
+        workers: Workers,
+    ) -> QuantizedLists:
+        """Encode the rows of X, whose lists are ``labels``, in the slots of the filing."""
+        record, owners = coder.recorder(), _owners(filing)
+
+        def records(slots: np.ndarray) -> Records:
+            return record(X[filing.ids[_filled(filing, slots)]], owners[slots // BLOCK])
+
+        blocks = Blocks.fill(
+            (len(owners), coder.tables.code_bytes),
+            records,
+            coder.cost,
+            _chunk(coder),
+            workers.stage("encoding", len(owners)),
+        )
+        misfits = Misfits.find(coder, X, labels, workers.quiet)
+        return cls(coder, blocks, misfits, *_layout(filing), labels.shape[1])
+
+    def updated(
+        self,
+        X: np.ndarray,
+        kept: np.ndarray,
+        new: np.ndarray,
+        labels: np.ndarray,
+        workers: Workers,
+    ) -> QuantizedLists:
+        """Move the kept rows' codes, and encode only the new rows. X may have no rows."""
+        self.check(new)
+        coder, n_kept = self.coder, np.count_nonzero(kept)
+        ids = np.arange(len(kept)) if self.ids is None else self.ids
+        filing, sources = refile(ids, self.starts, kept, labels, BLOCK)
+        record, owners = coder.recorder(), _owners(filing)
+
+        def records(slots: np.ndarray) -> Records:
+            slots = _filled(filing, slots)
+            moved, is_new = self.blocks.take(sources[slots].clip(0)), sources[slots] < 0
+            if is_new.any():
+                slots = slots[is_new]
+                fresh = record(new[filing.ids[slots] - n_kept], owners[slots // BLOCK])
+                moved.put(is_new, fresh)
+            return moved
+
+        # New rows come last in a list, so a chunk must be short enough to be all new.
+        shape = (len(owners), coder.tables.code_bytes)
+        cost = 20 + 3 * shape[1] + coder.cost * len(new) / (n_kept + len(new))
+        most = min(_chunk(coder), int(3e8 / coder.cost))
+        blocks = Blocks.fill(shape, records, cost, most, workers.stage("filing", shape[0]))
+        misfits = self.misfits.updated(coder, X, kept, new, labels, workers.quiet)
+        return QuantizedLists(coder, blocks, misfits, *_layout(filing), self.n_assignments)
+
+    def check(self, X: np.ndarray) -> None:
+        """Refuse rows that cannot be encoded."""
+        if not self.frame.holds(X):
+            raise ValueError(
+                "X has values far larger than any that the quantizer was fitted on, and "
+                "keep_vectors=False left no rows to fit it again. Leave such rows out, or "
+                "fit on a sample that has some."
+            )
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether many rows have come that the codebooks describe badly."""
+        n_rows = self.sizes.sum() / self.n_assignments
+        return bool(self.misfits.n_late > _STALE_SHARE * n_rows)
+
+    @property
+    def frame(self) -> Frame:
+        return self.coder.frame
+
+    @property
+    def centers(self) -> np.ndarray:
+        return self.coder.centers
 
     @property
     def row_cost(self) -> float:
-        """Rough nanoseconds to score a code."""
-        per_byte = 0.02 if self.tables.is_packed else 0.3
-        return (self.codes.shape[1] + 4) * per_byte
+        return self.coder.tables.row_cost
 
-    @property
-    def cost(self) -> float:
-        return self.row_cost * self.sizes.sum() + self.tables.columns[0].size / 10
+    def search_cost(self, k: int, n_lists: float = 1) -> float:
+        """Rough nanoseconds for one query that scans that many lists."""
+        n_tables = n_lists if self.coder.is_local else 1
+        scanning = n_lists * (self.row_cost * self.sizes.sum() / len(self.sizes) + 50)
+        tabulating = n_tables * self.coder.tables.columns[0].size / 10
+        return scanning + tabulating + max(self.n_measured(k), k) * 150
+
+    def n_measured(self, k: int) -> int:
+        """The slots whose rows `search` measures."""
+        count = max(max(self.n_candidates, k) * self.n_assignments, _LEAST_CANDIDATES)
+        return count if self.n_candidates else 0
 
     def batch_size(self, count: int, n_lists: int = 1) -> int:
         """The most queries to scan for at once."""
-        table = len(self.tables.starts) * (16 if self.tables.is_packed else 1024)
+        table = self.coder.tables.table_bytes
         return _SCRATCH_BYTES // (table + 24 * count + 4 * n_lists + 512) + 4
 
     def lists_of(self, rows: np.ndarray) -> np.ndarray:
-        return CodeLists.lists_of(cast(CodeLists, self), rows)  # Its slots are alike.
+        if self.ids is None:
+            return np.zeros((*rows.shape, 1), np.int32)
+        return lists_of(self.ids, self.starts, rows)
 
-    def ranking(self, Q: np.ndarray, count: int) -> np.ndarray:
-        """The best rows of the first list, in order."""
-        vectors = self._query_frame.queries(Q).vectors
-        return Scan(self, vectors, _first_list(len(Q)), count).rows(True)
+    def ranking(
+        self, Q: np.ndarray, count: int, routes: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The best rows, in order. By default, those of the first list."""
+        return Shortlist.of(self, Q, routes).ranking(count)
 
-    def measure(self, X: np.ndarray, Q: np.ndarray, k: int, count: int) -> Neighbors:
-        """The k nearest of the ``count`` best rows of the first list."""
-        vectors = self._query_frame.queries(Q).vectors
-        return self._measure(X, Q, vectors, _first_list(len(Q)), k, count)
+    def measure(
+        self, X: np.ndarray, Q: np.ndarray, k: int, count: int, allowed: np.ndarray | None
+    ) -> Neighbors:
+        """The k nearest of the ``count`` best allowed rows of the first list."""
+        shortlist = Shortlist.of(self, Q, None, self._masks(allowed))
+        return self._measure(X, shortlist, k, max(count, _LEAST_CANDIDATES), allowed, None)
 
-    def estimate(self, Q: np.ndarray, k: int) -> Neighbors:
-        """The k least estimates in the first list, and their rows."""
-        return self._estimate(Q, self._query_frame.queries(Q), _first_list(len(Q)), k)
+    def estimate(self, Q: np.ndarray, k: int, allowed: np.ndarray | None) -> Neighbors:
+        """The k least estimates among the allowed rows of the first list."""
+        return Shortlist.of(self, Q, None, self._masks(allowed)).estimates(k)
 
     def search(
         self,
@@ -124,94 +172,96 @@ class QuantizedLists:
         k: int,
         workers: Workers,
         exact: bool = False,
+        sieve: Sieve | None = None,
     ) -> Neighbors:
-        """Find each query's k nearest rows in the lists on its route."""
+        """Find each query's k nearest rows in the lists on its route.
+
+        ``exact`` says that routes take in every list. Then a sieve's reach is moot, and
+        the kernels pass over the rows that it stops.
+        """
         distances, indices = empty_neighbors(len(Q), k)
-        count = self.n_candidates and max(self.n_candidates, k) * self.n_assignments
+        allowed = None if sieve is None else sieve.allowed
+        masks, sieve = (self._masks(allowed), None) if exact else (None, sieve)
+        depth = k if sieve is None else sieve.reach
+        count = self.n_measured(depth)
 
         def solve(part: slice) -> None:
             own = FramedQueries(*(array[part] for array in framed))
-            if self._query_frame is not self.frame:
-                own = self._query_frame.queries(Q[part])
+            shortlist = Shortlist.of(self, Q[part], routes[part], masks, own)
             if count:
-                found = self._measure(X, Q[part], own.vectors, routes[part], k, count)
+                reach = None if sieve is None else depth
+                found = self._measure(X, shortlist, k, count, allowed, reach)
             else:
-                found = self._estimate(Q[part], own, routes[part], k)
+                found = shortlist.estimates(depth)
+                found = found if sieve is None else sieve.keep(found, k)
             distances[part], indices[part] = found
 
-        share = routes.shape[1] / len(self.sizes)
-        cost = self.cost * share + 100 * max(count, k) + 50 * routes.shape[1]
-        most = self.batch_size(max(count, 2 * k * self.n_assignments), routes.shape[1])
+        cost = self.search_cost(depth, routes.shape[1])
+        most = self.batch_size(max(count, 3 * depth * self.n_assignments), routes.shape[1])
         workers.map(solve, len(Q), cost, min(most, 2**19 // (count + 1) + 1), most)
         return distances, indices
 
-    @property
-    def _query_frame(self) -> Frame:
-        if self.is_product and self.frame.metric == "cosine":
-            return replace(self.frame, metric="inner_product")
-        return self.frame
+    def _masks(self, allowed: np.ndarray | None) -> np.ndarray | None:
+        """A word for each block, with a bit for each slot."""
+        if allowed is None:
+            return None
+        by_slot = allowed if self.ids is None else allowed.take(self.ids, mode="clip")
+        bits = np.packbits(by_slot, bitorder="little")
+        return np.r_[bits, np.zeros(-len(bits) % 4, np.uint8)].view(np.uint32)
 
     def _measure(
         self,
         X: np.ndarray,
-        Q: np.ndarray,
-        vectors: np.ndarray,
-        routes: np.ndarray,
+        shortlist: Shortlist,
         k: int,
         count: int,
+        allowed: np.ndarray | None,
+        reach: int | None,
     ) -> Neighbors:
-        count = max(count, _LEAST_CANDIDATES)
-        scan, found = Scan(self, vectors, routes, count), empty_neighbors(len(Q), k)
-        rows = scan.rows(False)
-        if len(self.strays):
-            rows = np.hstack([rows, np.tile(self.strays, (len(Q), 1))])
-        if len(self.strays) or self.n_assignments > 1:
+        """With a reach, a query stays short unless k of that many best are allowed."""
+        Q, strays = shortlist.queries, self.misfits.strays
+        rows, is_undecided = shortlist.candidates(count, ranked=reach is not None)
+        if allowed is not None:
+            strays = strays[allowed[strays]]
+        if allowed is not None and reach is not None:
+            is_short = shortlist.sift(rows, Sieve(allowed, reach)) < k
+            rows[is_short], is_undecided = -1, is_undecided & ~is_short
+        if len(strays):
+            rows = np.hstack([rows, np.where(rows.max(1, keepdims=True) < 0, -1, strays)])
+        if len(strays) or self.n_assignments > 1:
             rows.sort()  # Repeats are skipped if they are side by side.
-        measure_listed(make_ruler(Metric(self.frame.metric), X, Q), rows, *found)
+        distances, indices = empty_neighbors(len(Q), k)
+        measure_listed(make_ruler(Metric(self.frame.metric), X, Q), rows, distances, indices)
+        del rows
         # Where the codes cannot tell the candidates apart, the cut has been arbitrary.
-        (again,) = (scan.undecided() & (found[0][:, -1] != 0)).nonzero()
-        del scan, rows
-        step = self.batch_size(8 * count)
-        for first in range(0, len(again), step):
-            part = again[first : first + step]
-            found[0][part], found[1][part] = self._measure(
-                X, Q[part], vectors[part], routes[part], k, 8 * count
+        (again,) = (is_undecided & (distances[:, -1] != 0)).nonzero()
+        for part, own in shortlist.parts(again, 8 * count):
+            distances[part], indices[part] = self._measure(
+                X, own, k, 8 * count, allowed, reach
             )
-        return found
-
-    def _estimate(
-        self, Q: np.ndarray, framed: FramedQueries, routes: np.ndarray, k: int
-    ) -> Neighbors:
-        count = width = k * self.n_assignments
-        if self.tables.is_packed:
-            # Narrowed tables shuffle near ties, the more if codes are precise or additive.
-            d, tables = len(self.frame.offset), self.tables
-            is_precise = d < 3 * len(tables.starts) or tables.bounds[-1] > d
-            is_precise |= self.factors is not None
-            count += 2 * width + 8 if is_precise else width // 4 + 2
-        scores, rows = empty_neighbors(len(Q), width)
-        Scan(self, framed.vectors, routes, count).best(scores, rows)
-        if width > k:
-            scores, rows = _drop_repeats(scores, rows, k)
-        distances = distances_from(scores, self._query_frame, Q, framed, self.frame.metric)
-        distances[rows < 0] = np.inf
-        # Clipping and rounding make ties, which go by index.
-        is_tie = distances[:, 1:] == distances[:, :-1]
-        (tied,) = (is_tie & (rows[:, 1:] < rows[:, :-1])).any(axis=1).nonzero()
-        order = np.lexsort((rows[tied], distances[tied]))
-        rows[tied] = np.take_along_axis(rows[tied], order, axis=1)
-        return distances, rows
+        return distances, indices
 
 
-def _first_list(n_queries: int) -> np.ndarray:
-    return np.zeros((n_queries, 1), np.int32)
+def _owners(filing: Filing) -> np.ndarray:
+    labels = np.arange(len(filing.sizes), dtype=np.int32)
+    return np.repeat(labels, -(-filing.sizes // BLOCK))
 
 
-def _drop_repeats(scores: np.ndarray, rows: np.ndarray, k: int) -> Any:
-    """The k best distinct rows, each with its best score."""
-    order = np.argsort(rows, axis=1, kind="stable")
-    queries, places = (np.diff(np.take_along_axis(rows, order, axis=1)) == 0).nonzero()
-    repeats = queries, order[queries, places + 1]
-    scores[repeats], rows[repeats] = np.inf, -1
-    order = np.argsort(scores, axis=1, kind="stable")[:, :k]
-    return np.take_along_axis(scores, order, 1), np.take_along_axis(rows, order, 1)
+def _layout(
+    filing: Filing,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """The fields from ``starts`` to ``owners``. In a lone list, a slot is its row."""
+    if len(filing.ids) >= 2**32:
+        raise ValueError("The lists would hold over 2**32 codes. Lower n_assignments.")
+    if len(filing.sizes) == 1:
+        return filing.starts, filing.sizes, None, None
+    return (*filing, _owners(filing))
+
+
+def _filled(filing: Filing, slots: np.ndarray) -> np.ndarray:
+    return np.where(filing.ids[slots] < 0, slots // BLOCK * BLOCK, slots)
+
+
+def _chunk(coder: Coder) -> int:
+    """The most rows to encode at once."""
+    return CHUNK_ENTRIES // coder.frame.width + 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from abc import abstractmethod
 from dataclasses import replace
 from math import ceil
 from typing import Any
@@ -15,15 +16,16 @@ from .._core.direct import measure_listed
 from .._core.exhaustive import Exhaustive
 from .._core.params import atomic, check_flag, check_share
 from .._core.ruler import make_ruler
+from .._core.sieve import Sieve
 from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, empty_neighbors
+from .._core.vectors import Matrix, Neighbors, empty_neighbors, stack_rows
 from ..base import ApproximateSearcher
 from ..base._approximate import Trial, effort_ladder
 from ..base._curve import RecallCurve
+from ..base._ledger import Ledger
 from ..base._results import drop_self, put_self_first
-from ._encoded import keep_best
-
-_SLAB_ENTRIES = 2**25
+from ._encoded import EncodedRows
+from ._lists import QuantizedLists
 
 
 def trial_ks(n_neighbors: int, largest: int) -> np.ndarray:
@@ -38,6 +40,17 @@ class LossySearcher(ApproximateSearcher):
     keep_vectors: bool
     _has_vectors = True
 
+    @property
+    def _lossy_codes(self) -> EncodedRows | QuantizedLists | None:
+        """The encoder's codes, if it has an encoder."""
+        return None
+
+    @abstractmethod
+    def _search(
+        self, Q: Matrix, k: int, effort: float, workers: Workers, sieve: Sieve | None = None
+    ) -> Neighbors:
+        """At the greatest effort, the sieve's reach must not matter."""
+
     def _fit(self, X: Matrix, queries: Matrix | None) -> None:
         self._has_vectors = check_flag("keep_vectors", self.keep_vectors)
         # Only inner product has an objective that depends on the queries.
@@ -46,6 +59,53 @@ class LossySearcher(ApproximateSearcher):
         del self._typical_queries
         if not self._has_vectors:  # Queries still take their form from these no rows.
             self._X = X[:0] if sp.issparse(X) else np.empty((0, X.shape[1]), X.dtype)
+            self._strangers, self._queries = np.empty(0, np.int64), None
+
+    @property
+    def _can_rebuild(self) -> bool:
+        return self._has_vectors
+
+    def _is_due(self) -> bool:
+        """Rows that the encoder refuses must not wait, to fail some later call."""
+        if super()._is_due():
+            return True
+        codes, buffers = self._lossy_codes, self._ledger.buffers
+        if codes is None or not buffers or buffers[-1].index is not None:
+            return False
+        try:
+            codes.check(buffers[-1].X)
+        except ValueError:
+            return True
+        return False
+
+    def _follow(self, kept: np.ndarray, new: Matrix) -> bool:
+        return super()._follow(kept, new) and not self._has_stale_codes()
+
+    def _absorb(self, changes: Ledger) -> None:
+        if self._has_vectors or (codes := self._lossy_codes) is None:
+            super()._absorb(changes)
+            return
+        kept, is_live = np.split(changes.kept, [changes.n_indexed])
+        new = stack_rows([self._X, *(buffer.X for buffer in changes.buffers)], is_live)
+        if not self._update(kept, new):
+            codes.check(new)  # Nothing else keeps codes from following.
+        if self._has_stale_codes() and not codes.is_stale:
+            warnings.warn(
+                "Many of the added rows are unlike those that the quantizer was fitted on, "
+                "so their codes are poor, and keep_vectors=False left no rows to fit it "
+                "again. Fit on a sample that has such rows.",
+                stacklevel=5,
+            )
+
+    def _has_stale_codes(self) -> bool:
+        return self._lossy_codes is not None and self._lossy_codes.is_stale
+
+    def _scan_allowed(
+        self, Q: Matrix, k: int, allowed: np.ndarray, workers: Workers
+    ) -> Neighbors:
+        if self._has_vectors:
+            return super()._scan_allowed(Q, k, allowed, workers)
+        return self._search(Q, k, self._max_effort(), workers, Sieve(allowed, len(allowed)))
 
     def _nested(self, estimator: Any) -> Any:
         """A clone that runs on this searcher's threads, and by default from its seed."""
@@ -85,13 +145,8 @@ class LossySearcher(ApproximateSearcher):
 
     def _exact_by_slabs(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
         """Exact search that never holds an index of all the rows."""
-        X, found = self._X, empty_neighbors(Q.shape[0], 0)
-        step = int(_SLAB_ENTRIES * X.shape[0] / (X.size or 1)) + k
-        for first in range(0, X.shape[0], step):
-            slab = Exhaustive.build(X[first : first + step], self._metric, workers.quiet)
-            distances, rows = slab.search(Q, min(k, slab.X.shape[0]), workers.quiet)
-            found = keep_best(found, distances, rows + first, k)
-        return found
+        every_row = np.ones(self._X.shape[0], bool)
+        return Exhaustive(self._X, self._metric).search(Q, k, workers.quiet, every_row)
 
     def _discount(
         self, curve: RecallCurve, trial: Trial, effort: float, workers: Workers

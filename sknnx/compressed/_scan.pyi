@@ -3,11 +3,17 @@ import numpy as np
 from ._lists import QuantizedLists
 
 BLOCK: int
+MOST_NARROW: int
 PLACES: np.ndarray
 
 class Scan:
     def __init__(
-        self, lists: QuantizedLists, queries: np.ndarray, routes: np.ndarray, count: int
+        self,
+        lists: QuantizedLists,
+        queries: np.ndarray,
+        routes: np.ndarray,
+        count: int,
+        masks: np.ndarray | None,
     ) -> None: ...
     def rows(self, ranked: bool) -> np.ndarray: ...
     def undecided(self) -> np.ndarray: ...

@@ -7,12 +7,13 @@ shortlists is far cheaper than a heap.
 """
 
 cimport cython
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport UINT64_MAX, int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memset
 
 from sknnx._core.memory cimport Arena
 from sknnx._core.simd cimport current_kernels, sk_kernels, sk_prefetch
+from sknnx.compressed._keys cimport keep_least
 from sknnx.quantization._simd cimport (
     LK_BLOCK,
     LK_MOST_NARROW,
@@ -26,6 +27,7 @@ from sknnx.quantization._simd cimport (
     lk_place,
     lk_probe,
     lk_run,
+    lk_scan,
     lk_score,
 )
 
@@ -33,51 +35,22 @@ import numpy as np
 
 from sknnx._core.threads import stop_flag
 
-BLOCK = LK_BLOCK
+BLOCK, MOST_NARROW = LK_BLOCK, LK_MOST_NARROW
 PLACES = np.array([lk_place(slot) for slot in range(LK_BLOCK)])
 
 cdef int64_t TILE_BYTES = 1 << 17  # Codes stay in cache while every query visits them.
 
-cdef enum:
-    FEW = 72
 
-
-cdef void select(uint64_t* keys, int64_t n, int64_t rank) noexcept nogil:
-    """Put distinct keys in order around one rank, with no branch on their values."""
-    cdef int64_t low = 0, high = n - 1, border, i
-    cdef uint64_t a, b, pivot, key
-    while low < high:
-        i = (low + high) // 2
-        a, b = keys[low], keys[i]
-        pivot = max(min(a, b), min(max(a, b), keys[high]))
-        i = low if pivot == a else i if pivot == b else high
-        keys[i], border = keys[high], low
-        for i in range(low, high):
-            key = keys[i]
-            keys[i] = keys[border]
-            keys[border] = key
-            border += key < pivot
-        keys[high] = keys[border]
-        keys[border] = pivot
-        if border >= rank:
-            high = border - 1
-        if border <= rank:
-            low = border + 1
-
-
-cdef void sort_few(const sk_kernels* kernels, uint64_t* keys, int64_t n) noexcept nogil:
-    """Sort by score, stably, by comparing all pairs."""
-    cdef float[FEW + 8] scores
-    cdef int32_t[FEW + 8] ranks
-    cdef uint64_t[FEW] unsorted
-    cdef int64_t i
-    for i in range(n):
-        unsorted[i], scores[i] = keys[i], lk_score(keys[i])
-    for i in range(n, n + 8):
-        scores[i] = INFINITY
-    kernels.rank(scores, n, ranks)
-    for i in range(n):
-        keys[ranks[i]] = unsorted[i]
+cdef float weigh(
+    const lk_books* books, const float* query, float gain, float* weights
+) noexcept nogil:
+    """Write what a step of each evenly spaced book adds; return the first words' sum."""
+    cdef double total = 0
+    cdef int64_t m
+    for m in range(books.n_books):
+        total += query[m] * books.columns[2 * m]
+        weights[m] = gain * query[m] * books.columns[2 * m + 1]
+    return gain * total
 
 
 @cython.final
@@ -94,21 +67,32 @@ cdef class Scan:
     cdef const uint8_t[::1] stop
     cdef const float* coded  # The queries in the basis, if all lists share one.
     cdef object held, key_array
-    cdef bint is_product, is_local, is_narrow, has_ids, has_squares, has_duals
+    cdef bint is_product, is_local, is_narrow, is_spaced
+    cdef bint has_ids, has_squares, has_duals
     cdef int64_t count, table_bytes, d
     cdef lk_books books
     cdef lk_run run
+    cdef lk_scan scan
     cdef lk_probe* probes
     cdef uint8_t* tables
     cdef float* floats
     cdef float* residual
     cdef float* rotated
 
-    def __init__(self, lists, queries, const int32_t[:, ::1] routes, int64_t count):
+    def __init__(
+        self,
+        lists,
+        queries,
+        const int32_t[:, ::1] routes,
+        int64_t count,
+        const uint32_t[::1] masks,
+    ):
         self.arena, self.stop = Arena(), stop_flag()
         self.kernels, self.lookups = current_kernels(), current_lookups()
         self.queries, self.count = queries, count
         self.read(lists, queries)
+        if masks is not None:
+            self.run.masks = &masks[0]
         self.allocate(routes.shape[0])
         cdef int32_t* ends = <int32_t*>self.arena.take(4 * (self.sizes.shape[0] + 1))
         cdef int32_t* visitors = <int32_t*>self.arena.take(
@@ -123,22 +107,27 @@ cdef class Scan:
                 self.visit(routes, 1, routes.shape[1], ends, visitors)
 
     cdef read(self, lists, queries):
-        tables = lists.tables
+        coder, tables = lists.coder, lists.coder.tables
         self.centers, self.starts, self.sizes = lists.centers, lists.starts, lists.sizes
         self.ids, self.owners, self.has_ids = lists.ids, lists.owners, lists.ids is not None
         self.columns, self.squares = tables.columns, tables.squares
         self.duals, self.d = tables.duals, len(lists.frame.offset)
         self.has_squares, self.has_duals = self.squares is not None, self.duals is not None
-        self.is_product, self.is_local = lists.is_product, lists.is_local
+        self.is_product, self.is_local = coder.is_product, coder.is_local
         cdef const int64_t[::1] starts = tables.starts, bounds = tables.bounds
         self.books = lk_books(
             NULL, &starts[0], &bounds[0], starts.shape[0], self.columns.shape[2]
         )
-        self.is_narrow = self.books.n_words == 16 and self.books.n_books <= LK_MOST_NARROW
-        cdef const uint8_t[:, :, ::1] codes = lists.codes
-        cdef const uint8_t[:, ::1] biases = lists.biases
-        cdef const float[::1] factors = lists.factors
-        self.run = lk_run(0, 0, codes.shape[1], &codes[0, 0, 0], NULL, NULL)
+        self.is_narrow, self.is_spaced = tables.is_narrow, self.books.n_words == 2
+        self.scan = self.lookups.scan_narrow if self.is_narrow else self.lookups.scan_wide
+        if self.is_spaced:
+            self.scan = self.lookups.scan_levels
+        cdef const uint8_t[:, :, ::1] codes = lists.blocks.codes
+        cdef const uint8_t[:, ::1] biases = lists.blocks.biases
+        cdef const float[::1] factors = lists.blocks.factors
+        self.run = lk_run(
+            0, 0, codes.shape[1], tables.n_words == 16, &codes[0, 0, 0], NULL, NULL, NULL
+        )
         if biases is not None:
             self.run.biases = <const lk_biases*>&biases[0, 0]
         if factors is not None:
@@ -177,6 +166,7 @@ cdef class Scan:
         """The float table of a query, for one list if tables are local."""
         cdef const float* vector = &self.queries[query, 0]
         cdef int64_t own = which if self.columns.shape[0] > 1 else 0, j
+        cdef float gain = -1 if self.is_product else -2
         if self.is_local and not self.is_product:
             for j in range(self.queries.shape[1]):
                 self.residual[j] = vector[j] - self.centers[which, j]
@@ -189,19 +179,20 @@ cdef class Scan:
             )
             vector = self.rotated
         self.books.columns = &self.columns[own, 0, 0]
-        self.lookups.tabulate(
-            &self.books,
-            vector,
-            -1 if self.is_product else -2,
-            &self.squares[own, 0, 0] if self.has_squares else <const float*>NULL,
-            table,
-        )
+        if self.is_spaced:
+            self.probes[query].low = weigh(&self.books, vector, gain, table)
+            return
+        cdef const float* squares = &self.squares[own, 0, 0] if self.has_squares else NULL
+        self.lookups.tabulate(&self.books, vector, gain, squares, table)
 
     cdef void prepare(self, int64_t query, int64_t which, uint8_t* table) noexcept nogil:
-        self.probes[query].table = table
+        cdef lk_probe* probe = self.probes + query
+        probe.table = table
         self.tabulate(query, which, self.floats if self.is_narrow else <float*>table)
         if self.is_narrow:
-            self.lookups.narrow(self.floats, self.books.n_books, table, self.probes + query)
+            self.lookups.narrow(
+                self.floats, self.books.n_books, self.books.n_words, table, probe
+            )
 
     cdef inline float base(self, int64_t query, int64_t which) noexcept nogil:
         """The score of a list's centre."""
@@ -213,10 +204,7 @@ cdef class Scan:
 
     cdef inline void prune(self, lk_probe* probe) noexcept nogil:
         if probe.count > self.count:
-            if probe.count <= FEW:
-                sort_few(self.kernels, probe.keys, probe.count)
-            else:
-                select(probe.keys, probe.count, self.count - 1)
+            keep_least(self.kernels, probe.keys, probe.count, self.count)
             probe.count, probe.limit = self.count, lk_score(probe.keys[self.count - 1])
 
     cdef void visit(
@@ -253,10 +241,12 @@ cdef class Scan:
         cdef int64_t tile = (TILE_BYTES // LK_BLOCK // self.run.n_rows + 1) * LK_BLOCK
         cdef int64_t done, size, p, query
         cdef lk_probe* group[LK_TILE]
+        # Float tables would push each other out of the cache.
+        cdef int64_t most = LK_TILE if self.is_narrow or self.is_spaced else 1
         while first < end and not self.stop[0]:
             self.run.last, done = end if self.is_local else min(first + tile, end), 0
             while done < n:
-                size = min(n - done, <int64_t>LK_TILE if self.is_narrow else 1)
+                size = min(n - done, most)
                 for p in range(size):
                     query = visitors[done + p]
                     group[p] = self.probes + query
@@ -271,12 +261,7 @@ cdef class Scan:
         cdef int p
         self.run.first = first
         while self.run.first < self.run.last:
-            if self.is_narrow:
-                self.run.first = self.lookups.scan_narrow(&self.run, group, size)
-            else:
-                self.run.first = self.lookups.scan_wide(
-                    &self.run, group[0], self.books.n_words == 16
-                )
+            self.run.first = self.scan(&self.run, group, size)
             for p in range(size):
                 if group[p].count >= group[p].room:
                     self.prune(group[p])
@@ -321,9 +306,9 @@ cdef class Scan:
         return found.view(bool)
 
     cdef inline float grain(self, lk_probe* probe) noexcept nogil:
-        if not self.is_narrow:
+        if not self.is_narrow or self.run.factors != NULL:
             return 0
-        return probe.step if self.run.factors == NULL else 0
+        return probe.step * (1 if self.run.is_packed else 2 * sqrt(self.books.n_books))
 
     cdef inline const uint8_t* code(self, int64_t slot) noexcept nogil:
         cdef int64_t first = slot // LK_BLOCK * LK_BLOCK
@@ -334,8 +319,11 @@ cdef class Scan:
         cdef float low = 0, high = 0
         cdef int64_t j
         for j in range(self.run.n_rows):
-            low += self.floats[32 * j + (code[LK_BLOCK * j] & 15)]
-            high += self.floats[32 * j + 16 + (code[LK_BLOCK * j] >> 4)]
+            if self.run.is_packed:
+                low += self.floats[32 * j + (code[LK_BLOCK * j] & 15)]
+                high += self.floats[32 * j + 16 + (code[LK_BLOCK * j] >> 4)]
+            else:
+                low += self.floats[256 * j + code[LK_BLOCK * j]]
         return lk_finish(&self.run, probe, slot, low + high)
 
     cdef void refine(self, int64_t query) noexcept nogil:

@@ -10,6 +10,7 @@ from sklearn.utils import get_tags
 
 from .._core.frame import FRAME_METRICS
 from .._core.params import ParameterError, keep_parameters
+from .._core.sieve import Sieve
 from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors, empty_neighbors
 from ..base._approximate import Trial, effort_ladder
@@ -20,6 +21,7 @@ from ._encoded import EncodedRows
 from ._filing import file_rows, is_scannable
 from ._lists import QuantizedLists
 from ._lossy import LossySearcher, trial_ks
+from ._places import places_in, tolerated_share
 
 _ENCODER_METHODS = ("get_params", "fit", "transform", "estimate_distances")
 
@@ -104,6 +106,10 @@ class CompressedSearcher(LossySearcher):
         encoder = getattr(self, "encoder_", self.encoder)
         return hasattr(encoder, "__sklearn_tags__") and get_tags(encoder).input_tags.sparse
 
+    @property
+    def _lossy_codes(self) -> EncodedRows | QuantizedLists:
+        return self._codes
+
     def _max_effort(self) -> int:
         return self._n_rows
 
@@ -128,23 +134,44 @@ class CompressedSearcher(LossySearcher):
             self._codes = EncodedRows.build(X, encoder.fit(X), metric, workers)
         self.encoder_ = encoder
 
-    def _search(self, Q: Matrix, k: int, effort: float, workers: Workers) -> Neighbors:
+    def _update(self, kept: np.ndarray, new: Matrix) -> bool:
+        labels = np.zeros((new.shape[0], 1), np.int32)
+        try:
+            self._codes = self._codes.updated(self._X, kept, new, labels, self._workers())
+        except ValueError:  # An encoder that is fitted afresh may take these rows.
+            return False
+        return True
+
+    def _search(
+        self, Q: Matrix, k: int, effort: float, workers: Workers, sieve: Sieve | None = None
+    ) -> Neighbors:
         count = max(int(effort), k) if self._has_vectors else k
+        allowed = None if sieve is None else sieve.allowed
         distances, indices = empty_neighbors(Q.shape[0], k)
 
         def solve(part: slice) -> None:
-            queries = Q[part]
             if self._has_vectors:
-                found = self._codes.measure(self._X, queries, k, count)
+                found = self._codes.measure(self._X, Q[part], k, count, allowed)
             else:
-                found = self._codes.estimate(queries, k)
+                found = self._codes.estimate(Q[part], k, allowed)
             distances[part], indices[part] = found
 
         self._map(solve, Q.shape[0], count, workers)
         return distances, indices
 
+    def _sift(self, Q: Matrix, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
+        """The scan meets every allowed row, so the reach only sets the candidates."""
+        return self._search(Q, k, self._effort(sieve.reach), workers, sieve)
+
+    def _search_cost(self, k: int) -> float:
+        return self._codes.search_cost(max(int(self._effort(k)), k))
+
+    def _scan_cost(self, n_rows: int) -> float:
+        """The rows may be on disk, and a scan of codes is never in vain: favour that."""
+        return 4 * super()._scan_cost(n_rows)
+
     def _map(self, task: Any, n_queries: int, count: int, workers: Workers) -> list[Any]:
-        cost, most = self._codes.cost + 150 * count, self._codes.batch_size(count)
+        cost, most = self._codes.search_cost(count), self._codes.batch_size(count)
         with self._blas_limit(1) if isinstance(self._codes, EncodedRows) else nullcontext():
             return workers.map(task, n_queries, cost, max(64 >> count // 2**14, 1), most)
 
@@ -163,7 +190,7 @@ class CompressedSearcher(LossySearcher):
         while True:
             needed[pending] = self._places(trial, pending, count, workers)
             is_deeper = needed > count
-            if is_deeper.mean() <= min(1 - self.target_recall, 0.004) / 2:
+            if is_deeper.mean() <= tolerated_share(self.target_recall):
                 break
             pending, count = np.flatnonzero(is_deeper.any(axis=1)), min(8 * count, n)
         return RecallCurve.from_needs(ks, effort_ladder(n, 1.05), needed, distances)
@@ -174,15 +201,7 @@ class CompressedSearcher(LossySearcher):
         """Where the true neighbours come among ``count`` candidates; else last of all."""
 
         def locate(part: slice) -> np.ndarray:
-            queries = chosen[part]
-            ranking = self._codes.ranking(trial.queries[queries], count)
-            places = np.full((len(queries), trial.truth[1].shape[1]), self._n_rows)
-            for out, rows, truth in zip(
-                places, ranking, trial.truth[1][queries], strict=True
-            ):
-                (hits,) = np.isin(rows, truth, kind="table").nonzero()
-                by_row = truth.argsort()
-                out[by_row[np.searchsorted(truth, rows[hits], sorter=by_row)]] = hits + 1
-            return places
+            ranking = self._codes.ranking(trial.queries[chosen[part]], count)
+            return places_in(ranking, trial.truth[1][chosen[part]], self._n_rows)
 
         return np.vstack(self._map(locate, len(chosen), count, workers))

@@ -65,6 +65,7 @@ class Quantizer(
 
     _most_bits: ClassVar[int] = 8
     _is_for_products: ClassVar[bool] = False
+    _is_evenly_spaced: ClassVar[bool] = False  # Along one coordinate, if over 16 words.
 
     n_bits: int
     max_samples: int | str = "auto"

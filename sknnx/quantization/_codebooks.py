@@ -59,6 +59,11 @@ class Codebooks:
         """The words as columns, repeated up to ``n_words`` if there are fewer."""
         return self.padded(n_words).words.T.copy()
 
+    def spacings(self) -> np.ndarray:
+        """As columns: the first word, and the step from each to the next if it is one."""
+        first, last = self.words[[0, -1]].astype(float)
+        return np.c_[first, (last - first) / (len(self.words) - 1)].astype(np.float32, "C")
+
     def squares(self, n_words: int = LEAST_WORDS) -> np.ndarray:
         """The squared norms of the padded words, one row a codebook."""
         words = self.padded(n_words).words

@@ -60,6 +60,8 @@ class RaBitQuantizer(Quantizer):
     ((1797, 16), True)
     """
 
+    _is_evenly_spaced = True
+
     def __init__(
         self, *, n_bits: int = 1, random_state: Any = None, n_jobs: int | None = -1
     ):

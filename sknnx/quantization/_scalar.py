@@ -41,6 +41,8 @@ class ScalarQuantizer(Quantizer):
     [[0, 0], [5, 0], [15, 0]]
     """
 
+    _is_evenly_spaced = True
+
     tail: float
 
     def __init__(self, *, n_bits: int = 8, tail: float = 0.0, n_jobs: int | None = -1):

@@ -1,4 +1,4 @@
-from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 
 
 cdef extern from "lookup.h" nogil:
@@ -16,9 +16,11 @@ cdef extern from "lookup.h" nogil:
         int64_t first
         int64_t last
         int64_t n_rows
+        int is_packed
         const uint8_t* codes
         const lk_biases* biases
         const float* factors
+        const uint32_t* masks
 
     ctypedef struct lk_probe:
         const void* table
@@ -37,6 +39,8 @@ cdef extern from "lookup.h" nogil:
         int64_t n_books
         int64_t n_words
 
+    ctypedef int64_t (*lk_scan)(const lk_run*, lk_probe**, int) noexcept nogil
+
     ctypedef struct lk_kernels:
         void (*nearest)(
             const float*, int64_t, int64_t, int64_t,
@@ -51,9 +55,10 @@ cdef extern from "lookup.h" nogil:
         int64_t (*cheapest)(
             const float*, const float*, float, float, int64_t
         ) noexcept nogil
-        void (*narrow)(const float*, int64_t, uint8_t*, lk_probe*) noexcept nogil
-        int64_t (*scan_narrow)(const lk_run*, lk_probe**, int) noexcept nogil
-        int64_t (*scan_wide)(const lk_run*, lk_probe*, int) noexcept nogil
+        void (*narrow)(const float*, int64_t, int64_t, uint8_t*, lk_probe*) noexcept nogil
+        lk_scan scan_narrow
+        lk_scan scan_wide
+        lk_scan scan_levels
 
     const lk_kernels* lk_level(const char* name)
     int lk_place(int slot)

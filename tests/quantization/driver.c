@@ -30,29 +30,35 @@ static void words(const lk_kernels *kernels, int64_t n, int64_t d, int64_t n_wor
 }
 
 /* Write each probe's low and step, its narrowed table, and the score of each slot that
- * passes. `form` has a bit each for biases, factors, float tables and whole bytes. */
+ * passes. `form` has a bit each for biases, factors, float tables, whole bytes, weights
+ * in place of tables, and masks. */
 static void scan(const lk_kernels *kernels, int64_t n, int64_t n_rows, int form, int n_probes)
 {
-    const int64_t slots = (n + 31) / 32 * 32, size = n_rows * (form & 8 ? 256 : 32);
-    lk_run run = {0, n, n_rows, input(slots * n_rows), NULL, NULL};
+    const int64_t slots = (n + 31) / 32 * 32, n_words = form & 8 ? 256 : 16;
+    const int64_t size = n_rows * (form & 16 ? 1 : form & 8 ? 256 : 32);
+    const lk_scan chosen = form & 16  ? kernels->scan_levels
+                           : form & 4 ? kernels->scan_wide
+                                      : kernels->scan_narrow;
+    lk_run run = {0, n, n_rows, n_words == 16, input(slots * n_rows), NULL, NULL, NULL};
     run.biases = form & 1 ? input(slots / 32 * sizeof(lk_biases)) : NULL;
     run.factors = form & 2 ? input(4 * slots) : NULL;
+    run.masks = form & 32 ? input(slots / 8) : NULL;
     lk_probe probes[LK_TILE], *group[LK_TILE];
     uint8_t *narrow = calloc(n_probes, size);
     float *scores = calloc(n_probes * n, 4), limit = *(float *)input(4);
     for (int p = 0; p < n_probes; p++) {
         probes[p] = (lk_probe){input(4 * size), 0, 1, 2, limit, malloc(8 * 37), 0, 5};
         group[p] = probes + p;
-        if (form < 4) {
-            kernels->narrow(probes[p].table, 2 * n_rows, narrow + p * size, probes + p);
+        if (chosen == kernels->scan_narrow) {
+            kernels->narrow(probes[p].table, size / n_words, n_words, narrow + p * size,
+                            probes + p);
             probes[p].table = narrow + p * size;
         }
         fwrite(&probes[p].low, 4, 1, stdout);
         fwrite(&probes[p].step, 4, 1, stdout);
     }
     while (run.first < n) {
-        run.first = form < 4 ? kernels->scan_narrow(&run, group, n_probes)
-                             : kernels->scan_wide(&run, probes, form < 8);
+        run.first = chosen(&run, group, n_probes);
         for (int p = 0; p < n_probes; p++)
             while (probes[p].count) {
                 const uint64_t key = probes[p].keys[--probes[p].count];

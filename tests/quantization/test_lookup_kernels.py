@@ -11,7 +11,7 @@ SOURCES = (
     Path(__file__).with_name("driver.c"),
     *sorted(ROOT.glob("sknnx/quantization/kernels/*.c")),
 )
-BIASES, FACTORS, WIDE, BYTES = 1, 2, 4, 8
+BIASES, FACTORS, WIDE, BYTES, LEVELS, MASKS = 1, 2, 4, 8, 16, 32
 
 
 @pytest.fixture(params=[t for t in TARGETS if t[1] != "neon-dotprod"], ids="-".join)
@@ -39,9 +39,15 @@ def test_words(run, rng, n, d, n_words):
         (97, 256, 0, 1),
         (64, 2, BIASES, 3),
         (150, 6, BIASES | FACTORS, 2),
+        (70, 400, MASKS, 2),
         (97, 4, WIDE | FACTORS, 1),
-        (97, 3, BYTES, 1),
-        (33, 5, BYTES | BIASES, 1),
+        (97, 3, WIDE | BYTES | MASKS, 2),
+        (33, 5, WIDE | BYTES | BIASES, 1),
+        (200, 3, BYTES, 4),
+        (97, 150, BYTES, 1),
+        (150, 5, BYTES | BIASES | MASKS, 3),
+        (97, 7, LEVELS | BYTES, 1),
+        (200, 5, LEVELS | BYTES | BIASES | FACTORS | MASKS, 4),
     ],
 )
 def test_scan(run, rng, n, n_rows, form, n_probes):
@@ -62,21 +68,30 @@ def test_scan(run, rng, n, n_rows, form, n_probes):
     if form & FACTORS:
         arrays.append(1 + rng.random(32 * n_blocks, np.float32))
         factors = arrays[-1][:n]
+    is_open = np.ones(32 * n_blocks, bool)
+    if form & MASKS:
+        is_open[rng.choice(n, n // 3)] = is_open[32:64] = False
+        arrays.append(np.packbits(is_open, bitorder="little"))
+    given = tables
+    if form & LEVELS:
+        given = tables[:, :, 0].copy()
+        tables = given[:, :, None] * np.arange(256)
 
     def scores(tables):
         return tables[:, np.arange(codes.shape[1]), codes].sum(2) * factors + 2 + biases
 
     limit = np.float32(np.quantile(scores(tables), 0.2) + 1e-3)
-    out = run("scan", [n, n_rows, form, n_probes], *arrays, limit, tables)
+    out = run("scan", [n, n_rows, form, n_probes], *arrays, limit, given)
     floats = np.frombuffer(out, "f4", n_probes * (n + 2))
-    if form < WIDE:
+    if not form & (WIDE | LEVELS):
         low, step = floats[: 2 * n_probes].reshape(-1, 2).T[:, :, None, None].astype(float)
         narrow = np.frombuffer(out[floats.nbytes :], "u1").reshape(tables.shape)
         least = tables.min(axis=2, keepdims=True)
-        assert (narrow.max(axis=(1, 2)) == 63).all()
+        top = min(255 if form & BYTES else 63, 32766 // codes.shape[1])
+        assert (narrow.max(axis=(1, 2)) == top).all()
         assert (abs(narrow * step + least - tables) <= 0.501 * step).all()
         assert_allclose(low.ravel(), least.sum(axis=(1, 2)), rtol=1e-5)
         tables = narrow * step + low / tables.shape[1]
-    expected = np.where(scores(tables) <= limit, scores(tables), 0)
+    expected = np.where((scores(tables) <= limit) & is_open[:n], scores(tables), 0)
     assert expected.any()
     assert_allclose(floats[2 * n_probes :], expected.ravel(), rtol=1e-5)

@@ -68,8 +68,7 @@ SK_INLINE int finish(const lk_run *run, lk_probe *probe, int64_t first, __m256i 
     }
     if (!passed)
         return 0;
-    if (run->last - first < LK_BLOCK)
-        passed &= (1u << (run->last - first)) - 1;
+    passed &= open_slots(run, first);
     uint64_t *key = probe->keys + probe->count;
     for (; passed; passed &= passed - 1)
         *key++ = lk_key(scores[__builtin_ctz(passed)], first + __builtin_ctz(passed));
@@ -82,10 +81,62 @@ SK_INLINE __m256i shuffle(const uint8_t *table, __m256i indices)
     return _mm256_shuffle_epi8(_mm256_broadcastsi128_si256(LOAD_16(table)), indices);
 }
 
-SK_INLINE int64_t tile(const lk_run *run, lk_probe *const *probes, const int n)
+/* `both` adds whole 16-bit words, and is rid of the odd bytes at the end. */
+SK_INLINE void widen(__m256i bytes, __m256i *both, __m256i *odd)
+{
+    *both = _mm256_add_epi16(*both, bytes);
+    *odd = _mm256_add_epi16(*odd, _mm256_srli_epi16(bytes, 8));
+    /* Keeps the compiler from interleaving the probes, and so from spilling. */
+    __asm__ volatile("" : "+x"(*both), "+x"(*odd));
+}
+
+SK_INLINE void sum_halves(const uint8_t *block, int64_t n_rows, const uint8_t **tables,
+                          const int n, __m256i *both, __m256i *odd)
 {
     const __m256i nibble = _mm256_set1_epi8(15);
-    const int64_t n_bytes = LK_BLOCK * run->n_rows;
+    for (int64_t at = 0; at < LK_BLOCK * n_rows; at += 2 * LK_BLOCK) {
+        const __m256i one = LOAD_32(block + at), two = LOAD_32(block + at + LK_BLOCK);
+        const __m256i a = one & nibble, b = _mm256_srli_epi16(one, 4) & nibble;
+        const __m256i c = two & nibble, d = _mm256_srli_epi16(two, 4) & nibble;
+        sk_prefetch((uintptr_t)block + at + 1024);
+        LK_UNROLL for (int p = 0; p < n; p++) {
+            const uint8_t *table = tables[p] + at;
+            __m256i four = _mm256_add_epi8(shuffle(table, a), shuffle(table + 16, b));
+            four = _mm256_add_epi8(four, shuffle(table + 32, c));
+            four = _mm256_add_epi8(four, shuffle(table + 48, d));
+            widen(four, both + p, odd + p);
+        }
+    }
+}
+
+/* A shuffle reads an index's low four bits, and gives zero if its top bit is set. That
+ * leaves eight look-ups, among which the other three bits choose. */
+SK_INLINE void sum_bytes(const uint8_t *block, int64_t n_rows, const uint8_t **tables,
+                         const int n, __m256i *both, __m256i *odd)
+{
+    for (int64_t row = 0; row < n_rows; row++) {
+        const __m256i low = LOAD_32(block + LK_BLOCK * row), high = low ^ _mm256_set1_epi8(-128);
+        const __m256i by_64 = _mm256_add_epi8(low, low), by_32 = _mm256_add_epi8(by_64, by_64);
+        const __m256i by_16 = _mm256_add_epi8(by_32, by_32);
+        sk_prefetch((uintptr_t)block + LK_BLOCK * row + 1024);
+        LK_UNROLL for (int p = 0; p < n; p++) {
+            __m256i halves[2];
+            LK_UNROLL for (int half = 0; half < 2; half++) {
+                const uint8_t *table = tables[p] + 256 * row + 64 * half;
+                __m256i found[4];
+                LK_UNROLL for (int j = 0; j < 4; j++)
+                    found[j] = shuffle(table + 16 * j, low) | shuffle(table + 16 * j + 128, high);
+                halves[half] = _mm256_blendv_epi8(_mm256_blendv_epi8(found[0], found[1], by_16),
+                                                  _mm256_blendv_epi8(found[2], found[3], by_16),
+                                                  by_32);
+            }
+            widen(_mm256_blendv_epi8(halves[0], halves[1], by_64), both + p, odd + p);
+        }
+    }
+}
+
+SK_INLINE int64_t tile(const lk_run *run, lk_probe *const *probes, const int n)
+{
     const int is_plain = !run->biases && !run->factors;
     const uint8_t *tables[LK_TILE];
     __m256i limits[LK_TILE];
@@ -95,26 +146,15 @@ SK_INLINE int64_t tile(const lk_run *run, lk_probe *const *probes, const int n)
     }
     for (int64_t first = run->first; first < run->last; first += LK_BLOCK) {
         const uint8_t *block = run->codes + first * run->n_rows;
-        /* `both` adds whole 16-bit words, and is rid of the odd bytes at the end. */
+        if (is_closed(run, first))
+            continue;
         __m256i both[LK_TILE], odd[LK_TILE];
         LK_UNROLL for (int p = 0; p < n; p++)
             both[p] = odd[p] = _mm256_setzero_si256();
-        for (int64_t at = 0; at < n_bytes; at += 2 * LK_BLOCK) {
-            const __m256i one = LOAD_32(block + at), two = LOAD_32(block + at + LK_BLOCK);
-            const __m256i a = one & nibble, b = _mm256_srli_epi16(one, 4) & nibble;
-            const __m256i c = two & nibble, d = _mm256_srli_epi16(two, 4) & nibble;
-            sk_prefetch((uintptr_t)block + at + 1024);
-            LK_UNROLL for (int p = 0; p < n; p++) {
-                const uint8_t *table = tables[p] + at;
-                __m256i four = _mm256_add_epi8(shuffle(table, a), shuffle(table + 16, b));
-                four = _mm256_add_epi8(four, shuffle(table + 32, c));
-                four = _mm256_add_epi8(four, shuffle(table + 48, d));
-                both[p] = _mm256_add_epi16(both[p], four);
-                odd[p] = _mm256_add_epi16(odd[p], _mm256_srli_epi16(four, 8));
-                /* Keeps the compiler from interleaving the probes, and so from spilling. */
-                __asm__ volatile("" : "+x"(both[p]), "+x"(odd[p]));
-            }
-        }
+        if (run->is_packed)
+            sum_halves(block, run->n_rows, tables, n, both, odd);
+        else
+            sum_bytes(block, run->n_rows, tables, n, both, odd);
         __m256 biases[4];
         LK_UNROLL for (int part = 0; part < 4; part++) {
             biases[part] = _mm256_setzero_ps();
@@ -138,7 +178,7 @@ SK_INLINE int64_t tile(const lk_run *run, lk_probe *const *probes, const int n)
     return run->last;
 }
 
-LK_SCAN_NARROW(tile)
+LK_UNROLLED(scan_narrow, tile)
 
 const lk_kernels lk_avx2 = LK_TABLE("avx2");
 

@@ -11,7 +11,9 @@
  *
  * A table of 16 entries fits a register, where one shuffle looks up a whole row.
  * Entries are narrowed to 6 bits, so four look-ups add within a byte before they
- * are widened. Blocks of 4-bit codes have an even number of rows.
+ * are widened. Blocks of 4-bit codes have an even number of rows. A table of 256
+ * entries is narrowed to bytes, and takes several shuffles. Evenly spaced words need
+ * no table: a look-up is then a weight times the index.
  */
 #ifndef SKNNX_LOOKUP_H
 #define SKNNX_LOOKUP_H
@@ -20,7 +22,7 @@
 
 #include "kernels.h"
 
-enum { LK_BLOCK = 32, LK_TILE = 4, LK_TOP = 63, LK_MOST_NARROW = 512 };
+enum { LK_BLOCK = 32, LK_TILE = 4, LK_MOST_NARROW = 2048 };
 
 /* A slot's bias is low + step * levels[slot]. */
 typedef struct {
@@ -29,12 +31,14 @@ typedef struct {
 } lk_biases;
 
 /* The slots from `first`, a multiple of LK_BLOCK, up to `last`. The arrays start at
- * slot 0, and either of the last two may be NULL. */
+ * slot 0, and any of the last three may be NULL. */
 typedef struct {
     int64_t first, last, n_rows;
+    int is_packed; /* Whether a byte holds two indices. */
     const uint8_t *codes;
     const lk_biases *biases;
     const float *factors;
+    const uint32_t *masks; /* For each block, a bit for each slot that may be found. */
 } lk_run;
 
 /* A query: score = (low + step * sum of look-ups) * factor + base + bias.
@@ -54,6 +58,10 @@ typedef struct {
     int64_t n_books, n_words; /* n_words is a multiple of 16. */
 } lk_books;
 
+/* Takes up to LK_TILE probes. It stops after a block that fills a probe's room, and
+ * returns the next slot. */
+typedef int64_t (*lk_scan)(const lk_run *run, lk_probe *const *probes, int n_probes);
+
 typedef struct {
     const char *name;
     /* labels[i] = the first c with the least halves[c] - <vector i, word c>, for up to
@@ -70,19 +78,20 @@ typedef struct {
     /* The first c with the least costs[c] + weight * (target - along[c])^2. */
     int64_t (*cheapest)(const float *costs, const float *along, float target, float weight,
                         int64_t n);
-    /* Round tables of 16 entries to 6 bits, and set the probe's low and step. */
-    void (*narrow)(const float *table, int64_t n_books, uint8_t *out, lk_probe *probe);
-    /* The scans stop after a block that fills a probe's room, and return the next slot.
-     * This one takes up to LK_TILE probes with narrowed tables. */
-    int64_t (*scan_narrow)(const lk_run *run, lk_probe *const *probes, int n_probes);
-    /* This one takes float tables: of 256 entries a byte, or of 16 a half. */
-    int64_t (*scan_wide)(const lk_run *run, lk_probe *probe, int is_packed);
+    /* Round tables of 16 or 256 entries to bytes whose sums fit 15 bits, and set the
+     * probe's low and step. */
+    void (*narrow)(const float *table, int64_t n_books, int64_t n_words, uint8_t *out,
+                   lk_probe *probe);
+    lk_scan scan_narrow; /* With narrowed tables. */
+    lk_scan scan_wide;   /* With float tables. */
+    lk_scan scan_levels; /* With a float weight for each byte. */
 } lk_kernels;
 
 /* The set that goes with a level of the core's kernels. */
 const lk_kernels *lk_level(const char *name);
 
 SK_INLINE int lk_place(int slot) { return slot % 8 * 4 + slot / 8; }
+SK_INLINE int lk_slot(int place) { return place % 4 * 8 + place / 4; }
 
 /* An integer that orders by (score, slot). */
 SK_INLINE uint64_t lk_key(float score, int64_t slot)

@@ -141,19 +141,22 @@ static int64_t cheapest(const float *costs, const float *along, float target, fl
     return best[winner];
 }
 
-static void narrow(const float *restrict table, int64_t n_books, uint8_t *restrict out,
-                   lk_probe *probe)
+SK_INLINE void narrow_to(const float *restrict table, int64_t n_books, const int n_words,
+                         int top, uint8_t *restrict out, lk_probe *probe)
 {
     float lows[LK_MOST_NARROW], low = 0, widest = 0, typical = 0;
     for (int64_t m = 0; m < n_books; m++) {
-        const float *entries = table + 16 * m;
+        const float *entries = table + n_words * m;
         float least[4], most[4];
-        LK_LANES for (int j = 0; j < 4; j++) {
-            const float a = entries[j], b = entries[j + 4], c = entries[j + 8],
-                        d = entries[j + 12];
-            least[j] = LK_MIN(LK_MIN(a, b), LK_MIN(c, d));
-            most[j] = LK_MAX(LK_MAX(a, b), LK_MAX(c, d));
-        }
+        LK_LANES for (int j = 0; j < 4; j++)
+            least[j] = most[j] = entries[j];
+        for (int first = 0; first < n_words; first += 16)
+            LK_LANES for (int j = 0; j < 4; j++) {
+                const float *at = entries + first + j;
+                const float a = at[0], b = at[4], c = at[8], d = at[12];
+                least[j] = LK_MIN(least[j], LK_MIN(LK_MIN(a, b), LK_MIN(c, d)));
+                most[j] = LK_MAX(most[j], LK_MAX(LK_MAX(a, b), LK_MAX(c, d)));
+            }
         lows[m] = LK_MIN(LK_MIN(least[0], least[1]), LK_MIN(least[2], least[3]));
         const float high = LK_MAX(LK_MAX(most[0], most[1]), LK_MAX(most[2], most[3]));
         widest = LK_MAX(widest, high - lows[m]);
@@ -163,25 +166,64 @@ static void narrow(const float *restrict table, int64_t n_books, uint8_t *restri
     /* The codeword of a far outlier is clipped, so that it leaves the rest some levels. */
     if (typical > 0)
         widest = LK_MIN(widest, 2 * typical);
+    const float highest = (float)LK_MIN(top, (INT16_MAX - 1) / n_books);
     probe->low = low;
-    probe->step = LK_MAX(widest / LK_TOP, 1e-30f);
+    probe->step = LK_MAX(widest / highest, 1e-30f);
     const float inverse = 1 / probe->step;
     for (int64_t m = 0; m < n_books; m++)
-        LK_LANES for (int j = 0; j < 16; j++) {
-            const float level = (table[16 * m + j] - lows[m]) * inverse + 0.5f;
-            out[16 * m + j] = (uint8_t)(int32_t)LK_MIN(level, (float)LK_TOP);
+        LK_LANES for (int j = 0; j < n_words; j++) {
+            const float level = (table[n_words * m + j] - lows[m]) * inverse + 0.5f;
+            out[n_words * m + j] = (uint8_t)(int32_t)LK_MIN(level, highest);
         }
-    memset(out + 16 * n_books, 0, 16 * (-n_books & 3));
 }
 
-/* Append the slots of a block that pass, given their sums in the order of a row. */
+static void narrow(const float *table, int64_t n_books, int64_t n_words, uint8_t *out,
+                   lk_probe *probe)
+{
+    if (n_words == 16) {
+        narrow_to(table, n_books, 16, 63, out, probe);
+        memset(out + 16 * n_books, 0, 16 * (-n_books & 3));
+    } else
+        narrow_to(table, n_books, 256, 255, out, probe);
+}
+
+/* A bit for each slot of a block that may be found. */
+SK_INLINE uint32_t open_slots(const lk_run *run, int64_t first)
+{
+    const uint32_t mask = run->masks ? run->masks[first / LK_BLOCK] : ~0u;
+    return run->last - first < LK_BLOCK ? mask & ((1u << (run->last - first)) - 1) : mask;
+}
+
+SK_INLINE int is_closed(const lk_run *run, int64_t first)
+{
+    return run->masks && !run->masks[first / LK_BLOCK];
+}
+
+/* Append the slots of a block that pass, given their sums. It is `lk_finish` by lanes. */
 SK_INLINE int collect(const lk_run *run, lk_probe *probe, int64_t first, const float *sums)
 {
-    for (int j = 0; j < LK_MIN(LK_BLOCK, run->last - first); j++) {
-        const float score = lk_finish(run, probe, first + j, sums[lk_place(j)]);
-        if (score <= probe->limit)
-            probe->keys[probe->count++] = lk_key(score, first + j);
+    float scores[LK_BLOCK];
+    int any = 0;
+    LK_LANES for (int j = 0; j < LK_BLOCK; j++)
+        scores[j] = probe->low + probe->step * sums[j];
+    if (run->factors)
+        LK_LANES for (int j = 0; j < LK_BLOCK; j++)
+            scores[j] *= run->factors[first + j];
+    LK_LANES for (int j = 0; j < LK_BLOCK; j++)
+        scores[j] += probe->base;
+    if (run->biases) {
+        const lk_biases *own = run->biases + first / LK_BLOCK;
+        LK_LANES for (int j = 0; j < LK_BLOCK; j++)
+            scores[j] += own->low + own->step * (float)own->levels[j];
     }
+    LK_LANES for (int j = 0; j < LK_BLOCK; j++)
+        any |= -(scores[j] <= probe->limit);
+    if (!any)
+        return 0;
+    const uint32_t open = open_slots(run, first);
+    for (int j = 0; j < LK_BLOCK; j++)
+        if (scores[j] <= probe->limit && open >> j & 1)
+            probe->keys[probe->count++] = lk_key(scores[j], first + j);
     return probe->count >= probe->room;
 }
 
@@ -200,52 +242,101 @@ SK_INLINE float look_up(const float *table, int64_t row, unsigned byte, const in
     return table[256 * row + byte];
 }
 
-SK_INLINE int64_t scan_floats(const lk_run *run, lk_probe *probe, const int is_packed)
+SK_INLINE void sum_floats(const uint8_t *block, int64_t n_rows, const float *table,
+                          const int is_packed, float *sums)
 {
-    const int is_plain = !run->biases && !run->factors;
-    for (int64_t first = run->first; first < run->last; first += LK_BLOCK) {
-        const uint8_t *block = run->codes + first * run->n_rows;
-        float sums[LK_BLOCK], least = INFINITY;
-        for (int part = 0; part < LK_BLOCK; part += 8) {
-            float eight[8] = {0};
-            for (int64_t row = 0; row < run->n_rows; row++)
-                LK_UNROLL for (int j = 0; j < 8; j += 2) {
-                    /* Loads are the bottleneck, so one fetches two codes. */
-                    const uint8_t *at = block + LK_BLOCK * row + part + j;
-                    unsigned pair = at[0] | at[1] << 8;
-                    LK_OPAQUE(pair);
-                    eight[j] += look_up(probe->table, row, pair & 255, is_packed);
-                    eight[j + 1] += look_up(probe->table, row, pair >> 8, is_packed);
+    for (int part = 0; part < LK_BLOCK; part += 8) {
+        float eight[8] = {0};
+        for (int64_t row = 0; row < n_rows; row++)
+            LK_UNROLL for (int j = 0; j < 8; j += 2) {
+                /* Loads are the bottleneck, so one fetches two codes. */
+                const uint8_t *at = block + LK_BLOCK * row + part + j;
+                unsigned pair = at[0] | at[1] << 8;
+                LK_OPAQUE(pair);
+                eight[j] += look_up(table, row, pair & 255, is_packed);
+                eight[j + 1] += look_up(table, row, pair >> 8, is_packed);
+            }
+        LK_UNROLL for (int j = 0; j < 8; j++)
+            sums[lk_slot(part + j)] = eight[j];
+    }
+}
+
+SK_INLINE int wide_block(const lk_run *run, lk_probe *const *probes, int n, int64_t first)
+{
+    const uint8_t *block = run->codes + first * run->n_rows;
+    int is_full = 0;
+    for (int p = 0; p < n; p++) {
+        float sums[LK_BLOCK];
+        if (run->is_packed)
+            sum_floats(block, run->n_rows, probes[p]->table, 1, sums);
+        else
+            sum_floats(block, run->n_rows, probes[p]->table, 0, sums);
+        is_full |= collect(run, probes[p], first, sums);
+    }
+    return is_full;
+}
+
+/* Half a block at a time, so that the sums of all probes stay in registers. */
+SK_INLINE int levels_block(const lk_run *run, lk_probe *const *probes, const int n,
+                           int64_t first)
+{
+    const uint8_t *block = run->codes + first * run->n_rows;
+    float sums[LK_TILE][LK_BLOCK];
+    int is_full = 0;
+    LK_UNROLL for (int half = 0; half < 2; half++) {
+        float lower[LK_TILE][8] = {{0}}, upper[LK_TILE][8] = {{0}};
+        for (int64_t row = 0; row < run->n_rows; row++) {
+            float even[8], odd[8];
+            LK_LANES for (int j = 0; j < 8; j++) {
+                uint32_t four;
+                memcpy(&four, block + LK_BLOCK * row + 4 * j, 4);
+                even[j] = (float)(int32_t)(four >> 16 * half & 255);
+                odd[j] = (float)(int32_t)(four >> (16 * half + 8) & 255);
+            }
+            LK_UNROLL for (int p = 0; p < n; p++) {
+                const float weight = ((const float *)probes[p]->table)[row];
+                LK_LANES for (int j = 0; j < 8; j++) {
+                    lower[p][j] += weight * even[j];
+                    upper[p][j] += weight * odd[j];
                 }
-            LK_UNROLL for (int j = 0; j < 8; j++) {
-                sums[part + j] = eight[j];
-                least = LK_MIN(least, eight[j]);
             }
         }
-        if (is_plain && lk_finish(run, probe, first, least) > probe->limit)
-            continue;
-        if (collect(run, probe, first, sums))
-            return first + LK_BLOCK;
+        LK_UNROLL for (int p = 0; p < n; p++)
+            LK_LANES for (int j = 0; j < 8; j++) {
+                sums[p][16 * half + j] = lower[p][j];
+                sums[p][16 * half + 8 + j] = upper[p][j];
+            }
     }
-    return run->last;
+    for (int p = 0; p < n; p++)
+        is_full |= collect(run, probes[p], first, sums[p]);
+    return is_full;
 }
 
-static int64_t scan_wide(const lk_run *run, lk_probe *probe, int is_packed)
-{
-    return is_packed ? scan_floats(run, probe, 1) : scan_floats(run, probe, 0);
-}
-
-/* Defines `scan_narrow`: it calls `tile` with a constant count, so that it unrolls. */
-#define LK_SCAN_NARROW(tile)                                                             \
-    static int64_t scan_narrow(const lk_run *run, lk_probe *const *probes, int n_probes) \
-    {                                                                                    \
-        switch (n_probes) {                                                              \
-        case 1: return tile(run, probes, 1);                                             \
-        case 2: return tile(run, probes, 2);                                             \
-        case 3: return tile(run, probes, 3);                                             \
-        default: return tile(run, probes, LK_TILE);                                      \
-        }                                                                                \
+/* Defines a scan from `block`, which scores one block and says if a probe is full. */
+#define LK_BY_BLOCKS(name, block)                                               \
+    SK_INLINE int64_t name(const lk_run *run, lk_probe *const *probes, int n)   \
+    {                                                                           \
+        for (int64_t first = run->first; first < run->last; first += LK_BLOCK)  \
+            if (!is_closed(run, first) && block(run, probes, n, first))         \
+                return first + LK_BLOCK;                                        \
+        return run->last;                                                       \
     }
+
+/* Defines a scan that calls `tile` with a constant count, so that it unrolls. */
+#define LK_UNROLLED(name, tile)                                            \
+    static int64_t name(const lk_run *run, lk_probe *const *probes, int n) \
+    {                                                                      \
+        switch (n) {                                                       \
+        case 1: return tile(run, probes, 1);                               \
+        case 2: return tile(run, probes, 2);                               \
+        case 3: return tile(run, probes, 3);                               \
+        default: return tile(run, probes, LK_TILE);                        \
+        }                                                                  \
+    }
+
+LK_BY_BLOCKS(scan_wide, wide_block)
+LK_BY_BLOCKS(levels_tile, levels_block)
+LK_UNROLLED(scan_levels, levels_tile)
 
 #define LK_TABLE(name) \
-    {name, nearest, tabulate, add_rows, cheapest, narrow, scan_narrow, scan_wide}
+    {name, nearest, tabulate, add_rows, cheapest, narrow, scan_narrow, scan_wide, scan_levels}

@@ -1,29 +1,30 @@
 /* The look-up kernels in plain C, and the choice among the levels. */
 #include "lookup_loops.h"
 
-static int64_t scan_narrow(const lk_run *run, lk_probe *const *probes, int n_probes)
+SK_INLINE int narrow_block(const lk_run *run, lk_probe *const *probes, int n, int64_t first)
 {
-    for (int64_t first = run->first; first < run->last; first += LK_BLOCK) {
-        const uint8_t *block = run->codes + first * run->n_rows;
-        int is_full = 0;
-        for (int p = 0; p < n_probes; p++) {
-            const uint8_t *table = probes[p]->table;
-            float sums[LK_BLOCK];
-            for (int j = 0; j < LK_BLOCK; j++) {
-                int sum = 0;
-                for (int64_t row = 0; row < run->n_rows; row++) {
-                    const unsigned byte = block[LK_BLOCK * row + j];
+    const uint8_t *block = run->codes + first * run->n_rows;
+    int is_full = 0;
+    for (int p = 0; p < n; p++) {
+        const uint8_t *table = probes[p]->table;
+        float sums[LK_BLOCK];
+        for (int j = 0; j < LK_BLOCK; j++) {
+            int sum = 0;
+            for (int64_t row = 0; row < run->n_rows; row++) {
+                const unsigned byte = block[LK_BLOCK * row + j];
+                if (run->is_packed)
                     sum += table[32 * row + (byte & 15)] + table[32 * row + 16 + (byte >> 4)];
-                }
-                sums[j] = (float)sum;
+                else
+                    sum += table[256 * row + byte];
             }
-            is_full |= collect(run, probes[p], first, sums);
+            sums[lk_slot(j)] = (float)sum;
         }
-        if (is_full)
-            return first + LK_BLOCK;
+        is_full |= collect(run, probes[p], first, sums);
     }
-    return run->last;
+    return is_full;
 }
+
+LK_BY_BLOCKS(scan_narrow, narrow_block)
 
 static const lk_kernels lk_portable = LK_TABLE("portable");
 extern const lk_kernels lk_avx2, lk_neon;

@@ -1,0 +1,91 @@
+"""Codes in blocks of 32 slots, as the look-up kernels read them. `lookup.h` draws one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.memory import aligned_empty
+from .._core.threads import Workers
+from ._scan import BLOCK, PLACES
+
+
+class Records(NamedTuple):
+    """All that is stored of some rows."""
+
+    codes: np.ndarray
+    biases: np.ndarray
+    factors: np.ndarray | None
+
+    @classmethod
+    def join(cls, parts: list[Records]) -> Records:
+        codes, biases, factors = zip(*parts, strict=True)
+        joined = None if factors[0] is None else np.concatenate(factors)
+        return cls(np.vstack(codes), np.concatenate(biases), joined)
+
+    def put(self, rows: np.ndarray, others: Records) -> None:
+        for mine, theirs in zip(self, others, strict=True):
+            if mine is not None:
+                mine[rows] = theirs
+
+
+@dataclass(frozen=True)
+class Blocks:
+    codes: np.ndarray
+    biases: np.ndarray | None  # None if all are zero.
+    factors: np.ndarray | None
+
+    @classmethod
+    def fill(
+        cls,
+        shape: tuple[int, int],
+        records: Callable[[np.ndarray], Records],
+        cost: float,
+        most: int,
+        workers: Workers,
+    ) -> Blocks:
+        """Make ``shape`` = (blocks, bytes a code) from the records of ranges of slots.
+
+        ``cost`` and ``most`` are as in `Workers.map`, but count slots.
+        """
+        codes = aligned_empty((*shape, BLOCK), np.uint8)
+
+        def write(part: slice) -> tuple[np.ndarray, np.ndarray | None]:
+            own = records(np.arange(BLOCK * part.start, BLOCK * part.stop))
+            codes[part, :, PLACES] = own.codes.reshape(-1, BLOCK, shape[1]).swapaxes(1, 2)
+            return _round_biases(own.biases.reshape(-1, BLOCK)), own.factors
+
+        parts = workers.map(write, shape[0], BLOCK * cost, most=most // BLOCK + 1)
+        biases, factors = zip(*parts, strict=True)
+        return cls(
+            codes,
+            np.vstack(biases) if any(part.any() for part in biases) else None,
+            None if factors[0] is None else np.concatenate(factors),
+        )
+
+    def take(self, slots: np.ndarray) -> Records:
+        blocks, turns = np.divmod(slots, BLOCK)
+        biases = np.zeros(len(slots))
+        if self.biases is not None:
+            low, step = self.biases.view(np.float32)[blocks, :2].astype(float).T
+            biases = low + step * self.biases.view(np.uint16)[blocks, 4 + turns]
+        factors = None if self.factors is None else self.factors[slots]
+        return Records(self.codes[blocks, :, PLACES[turns]], biases, factors)
+
+
+def _round_biases(biases: np.ndarray) -> np.ndarray:
+    """Each block's least bias and its step, and then every slot's number of steps.
+
+    Biases become multiples of a power of two, so errors do not add up as rows move from
+    block to block.
+    """
+    low, high = biases.min(axis=1, keepdims=True), biases.max(axis=1, keepdims=True)
+    least_step = np.maximum((high - low) / 65534, abs(low) * 2.0**-23)
+    step = np.ldexp(1.0, np.frexp(least_step)[1].clip(-126))
+    steps = (biases / step).round()
+    first = steps.min(axis=1, keepdims=True)
+    head = np.hstack([first * step, step * (least_step > 0)]).astype(np.float32)
+    return np.hstack([head.view(np.uint8), (steps - first).astype(np.uint16).view(np.uint8)])
