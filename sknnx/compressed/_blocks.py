@@ -88,4 +88,6 @@ def _round_biases(biases: np.ndarray) -> np.ndarray:
     steps = (biases / step).round()
     first = steps.min(axis=1, keepdims=True)
     head = np.hstack([first * step, step * (least_step > 0)]).astype(np.float32)
-    return np.hstack([head.view(np.uint8), (steps - first).astype(np.uint16).view(np.uint8)])
+    return np.hstack(
+        [head.view(np.uint8), (steps - first).astype(np.uint16).view(np.uint8)]
+    )

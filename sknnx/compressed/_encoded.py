@@ -42,7 +42,9 @@ class EncodedRows:
         parts = [self.codes]
         if new.shape[0]:
             parts.append(self.build(new, self.encoder, self.metric, workers).codes)
-        return replace(self, codes=stack_rows(parts, np.r_[kept, np.ones(new.shape[0], bool)]))
+        return replace(
+            self, codes=stack_rows(parts, np.r_[kept, np.ones(new.shape[0], bool)])
+        )
 
     def check(self, X: Matrix) -> None:
         """Refuse rows that cannot be encoded."""

@@ -53,7 +53,9 @@ def file_rows(
     quantizer._fit_checked(X, frame, queries, held_out)
     coder = _make_coder(frame, [quantizer], np.zeros((1, frame.width), np.float32), 0)
     labels = np.zeros((len(X), 1), np.int32)
-    return QuantizedLists.build(X, coder, filing.file_rows(labels, 1, BLOCK), labels, workers)
+    return QuantizedLists.build(
+        X, coder, filing.file_rows(labels, 1, BLOCK), labels, workers
+    )
 
 
 def file_residuals(

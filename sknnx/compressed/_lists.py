@@ -231,7 +231,9 @@ class QuantizedLists:
         if len(strays) or self.n_assignments > 1:
             rows.sort()  # Repeats are skipped if they are side by side.
         distances, indices = empty_neighbors(len(Q), k)
-        measure_listed(make_ruler(Metric(self.frame.metric), X, Q), rows, distances, indices)
+        measure_listed(
+            make_ruler(Metric(self.frame.metric), X, Q), rows, distances, indices
+        )
         del rows
         # Where the codes cannot tell the candidates apart, the cut has been arbitrary.
         (again,) = (is_undecided & (distances[:, -1] != 0)).nonzero()

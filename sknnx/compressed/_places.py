@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -50,17 +50,18 @@ def reranked_curve(
     probes = np.where(np.isin(truth, lists_for(1, 1).misfits.strays), 1, probes)
     ladder, places = np.r_[efforts, np.inf], np.empty(truth.shape, np.int64)
 
-    def needs(row: int) -> np.ndarray:
-        return np.maximum(probes, ladder[np.searchsorted(counts[row], places)])
+    def needs(row: int, columns: slice = slice(None)) -> np.ndarray:
+        by_place = ladder[np.searchsorted(counts[row], places[:, columns])]
+        return np.maximum(probes[:, columns], by_place)
 
     # A neighbour is hardest to find for the least k that wants it.
-    least_ks = np.searchsorted(ks, np.arange(truth.shape[1]) + 1)
+    spans = [slice(*bounds) for bounds in pairwise([0, *ks])]
     pending, effort = np.arange(len(truth)), float(np.quantile(probes, 0.99))
     while True:
         lists = lists_for(ks[-1], effort)
         routes = route(trial.queries[pending], effort)
         places[pending] = _places(lists, trial, pending, routes, workers)
-        needed = np.choose(least_ks, [needs(row) for row in range(len(ks))])
+        needed = np.hstack([needs(row, span) for row, span in enumerate(spans)])
         is_open = (probes > effort) | ((needed > effort) & (needed < np.inf))
         if is_open.mean() <= tolerated_share(target_recall):
             break
@@ -70,13 +71,9 @@ def reranked_curve(
         RecallCurve.from_needs(ks[row : row + 1], ladder, needs(row), distances)
         for row in range(len(ks))
     ]
-    return replace(
-        curves[0],
-        ks=ks,
-        efforts=ladder[:-1],
-        recalls=np.array([curve.recalls[0, :-1] for curve in curves]),
-        assured=np.array([curve.assured[0, :-1] for curve in curves]),
-    )
+    recalls = np.array([curve.recalls[0, :-1] for curve in curves])
+    assured = np.array([curve.assured[0, :-1] for curve in curves])
+    return RecallCurve(ks, ladder[:-1], recalls, assured)
 
 
 def _places(

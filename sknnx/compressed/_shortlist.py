@@ -43,7 +43,9 @@ class Shortlist:
         routes = np.zeros((len(Q), 1), np.int32) if routes is None else routes
         return cls(lists, Q, frame, framed or frame.queries(Q), routes, masks)
 
-    def parts(self, chosen: np.ndarray, count: int) -> Iterator[tuple[np.ndarray, Shortlist]]:
+    def parts(
+        self, chosen: np.ndarray, count: int
+    ) -> Iterator[tuple[np.ndarray, Shortlist]]:
         """Some of the queries, in batches that can be scanned for ``count`` rows."""
         step = self.lists.batch_size(count)
         for first in range(0, len(chosen), step):

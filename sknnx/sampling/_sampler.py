@@ -41,6 +41,9 @@ class _Sampler(ApproximateSearcher):
         workers.map(solve, Q.shape[0], self._query_cost(k, effort))
         return distances, indices
 
+    def _search_cost(self, k: int) -> float:
+        return self._query_cost(k, self._effort(k))
+
     def _held_out(self) -> np.ndarray:
         rows = super()._held_out()
         return rows[:: len(rows) // _N_QUERIES + 1]

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.frame import FRAME_METRICS
 from .._core.params import check_share, keep_parameters
+from .._core.sieve import Sieve
 from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors
 from ..base import ApproximateSearcher
@@ -117,6 +118,13 @@ class InvertedIndexSearcher(ApproximateSearcher):
 
     def _search(self, Q: Matrix, k: int, effort: float, workers: Workers) -> Neighbors:
         return self._lists.search(self._X, Q, k, workers, effort / _EXACT)
+
+    def _sift(self, Q: Matrix, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
+        trust = max(self._effort(k), self._effort(sieve.reach)) / _EXACT
+        return self._lists.search(self._X, Q, k, workers, trust, allowed=sieve.allowed)
+
+    def _search_cost(self, k: int) -> float:
+        return self._lists.search_cost(k, len(self._lists.slots) / self._n_rows)
 
     def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
         """Search as calibration did, with each row left out, and then put it first."""

@@ -128,31 +128,27 @@ class TiledLists:
         workers: Workers,
         trust: float = 1.0,
         own_rows: np.ndarray | None = None,
+        allowed: np.ndarray | None = None,
     ) -> Neighbors:
         """Find the k nearest rows of X, counting on the share ``trust`` of each bound.
 
-        A query passes over its entry of ``own_rows``.
+        A query passes over its entry of ``own_rows``, and the rows not ``allowed``.
         """
         distances, indices = empty_neighbors(Q.shape[0], k)
         terms, metric = locate(self.columns, as_csr(Q)), Metric(self.metric)
-        n_terms = len(terms.values) / Q.shape[0]
+        mask = None if allowed is None else allowed.view(np.uint8)
 
         def solve(part: slice) -> None:
-            ruler = make_ruler(metric, X, Q)
-            walk_lists(
-                self,
-                ruler,
-                terms,
-                part.start,
-                trust,
-                distances[part],
-                indices[part],
-                own_rows,
-            )
+            ruler, found = make_ruler(metric, X, Q), (distances[part], indices[part])
+            walk_lists(self, ruler, terms, part.start, trust, *found, own_rows, mask)
 
-        cost = (k + 4) * (300 + 30 * n_terms) + len(self.rows) * n_terms / 50
+        cost = self.search_cost(k, len(terms.values) / Q.shape[0])
         workers.map(solve, Q.shape[0], cost, most=512)
         return distances, indices
+
+    def search_cost(self, k: int, n_terms: float) -> float:
+        """Rough nanoseconds for one query with that many features."""
+        return (k + 4) * (300 + 30 * n_terms) + len(self.rows) * n_terms / 50
 
 
 def _sort_rows(common: np.ndarray, norms: np.ndarray, metric: str) -> np.ndarray:

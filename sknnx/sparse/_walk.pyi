@@ -13,4 +13,5 @@ def walk_lists(
     distances: ndarray,
     indices: ndarray,
     own_rows: ndarray | None = None,
+    allowed: ndarray | None = None,
 ) -> int: ...

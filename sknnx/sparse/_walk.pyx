@@ -71,6 +71,7 @@ cdef class Walker:
     cdef double scale, trust
     cdef int64_t k, tile_size, n_read
     cdef bint is_euclidean
+    cdef const uint8_t* allowed  # By row; NULL if all are.
 
     # The query.
     cdef Term* terms
@@ -155,8 +156,11 @@ cdef class Walker:
             sk_prefetch(term.slots)
             sk_prefetch(term.values)
 
+    cdef inline bint is_barred(self, int64_t row) noexcept nogil:
+        return row == self.own_row or (self.allowed != NULL and not self.allowed[row])
+
     cdef void measure(self, int64_t row) noexcept nogil:
-        if row == self.own_row or self.is_held[row >> 3] >> (row & 7) & 1:
+        if self.is_barred(row) or self.is_held[row >> 3] >> (row & 7) & 1:
             return
         cdef Neighbor new = Neighbor(self.ruler.distance(row), row)
         if precedes(new, self.heap[0]):
@@ -185,17 +189,16 @@ cdef class Walker:
     cdef void seed(self) noexcept nogil:
         """Measure the rows with the largest products in the shortest lists."""
         cdef int64_t j, entry, budget = SEED_ENTRIES * self.k, n_seeds = 3 * self.k // 2
+        cdef int64_t slot
+        cdef float product
         cdef Term* term
         heap_clear(self.sorter, n_seeds)
         for j in range(self.n_terms):
             term = self.terms + j
             for entry in range(min(term.size, budget)):
-                heap_offer(
-                    self.sorter,
-                    n_seeds,
-                    -term.weight * term.values[entry],
-                    term.slots[entry],
-                )
+                slot, product = term.slots[entry], term.weight * term.values[entry]
+                if self.allowed == NULL or self.allowed[self.rows[slot]]:
+                    heap_offer(self.sorter, n_seeds, -product, slot)
             budget -= term.size
         for j in range(n_seeds):
             if self.sorter[j].index >= 0:
@@ -272,7 +275,7 @@ cdef class Walker:
     cdef inline void admit(self, int64_t slot, double score) noexcept nogil:
         cdef double handicap = self.gain * self.halves[slot] if self.is_euclidean else 0.0
         cdef double best = score - handicap + self.slack
-        if best < self.bar or self.rows[slot] == self.own_row:
+        if best < self.bar or self.is_barred(self.rows[slot]):
             return
         heap_offer(self.floors, self.k, handicap * (1 + 1e-6) + self.slack - score, slot)
         self.bar = max(self.bar, -self.floors[0].distance)
@@ -390,6 +393,7 @@ def walk_lists(
     double[:, ::1] distances,
     int64_t[:, ::1] indices,
     const int64_t[::1] own_rows = None,
+    const uint8_t[::1] allowed = None,
 ) -> int:
     """Answer the queries from ``first`` on; return how many entries that read."""
     cdef const int64_t[::1] starts = queries.starts
@@ -398,6 +402,8 @@ def walk_lists(
     for i in range(first, first + distances.shape[0]):
         longest = max(longest, starts[i + 1] - starts[i])
     cdef Walker walker = Walker(lists, ruler, queries, longest, k, trust)
+    if allowed is not None:
+        walker.allowed = &allowed[0]
     with nogil:
         for i in range(distances.shape[0]):
             walker.own_row = -1 if own_rows is None else own_rows[first + i]
