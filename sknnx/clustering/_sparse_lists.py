@@ -2,6 +2,12 @@
 
 Sketches only choose the lists: of rows at `fit`, and of queries later. The lists hold
 the sparse rows themselves, so a query finds the true best among the rows that it scans.
+
+They hold them by column, so that a query reads only its own features. A column's entries
+ascend by slot, and so fall into a run for each list that has any::
+
+    column 7    runs      | list 0   | list 3 | list 4     |
+                slots     | 2  5  9  | 41     | 50  51  58 |
 """
 
 from __future__ import annotations
@@ -10,13 +16,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.filing import Filing, file_rows, lists_of, refile
 from .._core.frame import Frame, FramedQueries
 from .._core.machine import require_memory
 from .._core.metrics import Metric
 from .._core.postings import Entries, locate, number_columns
 from .._core.ruler import make_ruler
+from .._core.sieve import Sieve
 from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, empty_neighbors, row_norms, stable_order
+from .._core.vectors import Matrix, Neighbors, empty_neighbors, row_norms
 from ..sketching import JLSketch
 from ._sparse_scan import scan_sparse_lists
 
@@ -47,16 +55,17 @@ class SketchFrame(Frame):
 
 @dataclass(frozen=True)
 class SparseLists:
-    """Each list's rows lie together, so a slot is a row of ``entries``."""
-
     frame: SketchFrame
     centers: np.ndarray  # One a list, and then the origin.
-    labels: np.ndarray  # The lists of each row.
     starts: np.ndarray
-    ids: np.ndarray
+    sizes: np.ndarray
+    ids: np.ndarray  # The row in each slot.
     norms: np.ndarray  # By slot.
-    columns: np.ndarray
-    entries: Entries
+    columns: np.ndarray  # Those in use, ascending.
+    first_runs: np.ndarray  # Of each of those.
+    run_lists: np.ndarray
+    runs: Entries  # The slots and the values in each.
+    longest_row: int
 
     @classmethod
     def build(
@@ -68,22 +77,49 @@ class SparseLists:
         sketch: JLSketch,
     ) -> SparseLists:
         """File row i of X in each of the lists ``labels[i]``."""
-        sizes = np.bincount(labels.ravel(), minlength=len(centers))
-        ids = stable_order(labels.ravel(), len(centers)) // labels.shape[1]
-        columns, entries = number_columns(X[ids])
+        frame = SketchFrame(frame.metric, frame.offset, frame.scale, sketch)
+        filing = file_rows(labels, len(centers), 1)
+        return cls._fill(X, frame, np.pad(centers, ((0, 1), (0, 0))), filing)
+
+    def updated(
+        self, X: Matrix, kept: np.ndarray, new: Matrix, labels: np.ndarray, workers: Workers
+    ) -> SparseLists:
+        """Only the new rows have been sketched. All are laid out again."""
+        filing, _ = refile(self.ids, self.starts, kept, labels, 1)
+        return self._fill(X, self.frame, self.centers, filing)
+
+    @classmethod
+    def _fill(
+        cls, X: Matrix, frame: SketchFrame, centers: np.ndarray, filing: Filing
+    ) -> SparseLists:
+        columns, by_slot = number_columns(X[filing.ids])
+        postings = by_slot.transposed(len(columns))
+        del by_slot
+        labels = np.arange(len(filing.sizes), dtype=np.int32)
+        labels = labels.repeat(filing.sizes)[postings.places]
+        is_border = np.diff(labels, prepend=-1, append=-1) != 0
+        is_border[postings.starts] = True
+        (borders,) = is_border.nonzero()
         return cls(
-            frame=SketchFrame(frame.metric, frame.offset, frame.scale, sketch),
-            centers=np.pad(centers, ((0, 1), (0, 0))),
-            labels=labels,
-            starts=np.concatenate([[0], sizes.cumsum()]),
-            ids=ids.astype(np.int32),
-            norms=row_norms(X)[ids],
+            frame,
+            centers,
+            *filing,
+            norms=row_norms(X)[filing.ids],
             columns=columns,
-            entries=entries,
+            first_runs=np.searchsorted(borders, postings.starts),
+            run_lists=labels[borders[:-1]],
+            runs=postings._replace(starts=borders),
+            longest_row=int(np.diff(X.indptr).max()),
         )
 
     def lists_of(self, rows: np.ndarray) -> np.ndarray:
-        return self.labels[rows]
+        return lists_of(self.ids, self.starts, rows)
+
+    def search_cost(self, k: int, n_lists: float) -> float:
+        """Rough nanoseconds for one query that scans that many lists."""
+        n_terms = len(self.runs.values) / len(self.ids)
+        scanning = n_lists * (len(self.ids) / len(self.sizes) * (2 + n_terms / 8) + 20)
+        return scanning + n_terms * len(self.sizes) / 2 + k * (1000 + 30 * n_terms)
 
     def search(
         self,
@@ -94,9 +130,11 @@ class SparseLists:
         k: int,
         workers: Workers,
         exact: bool = False,
+        sieve: Sieve | None = None,
     ) -> Neighbors:
         """Find each query's k nearest rows of X in the lists on its route."""
-        distances, indices = empty_neighbors(Q.shape[0], k)
+        depth = k if sieve is None else sieve.reach
+        distances, indices = empty_neighbors(Q.shape[0], depth)
 
         def scan(part: slice) -> None:
             queries, out = Q[part], (distances[part], indices[part])
@@ -104,7 +142,8 @@ class SparseLists:
             terms = locate(self.columns, queries)
             scan_sparse_lists(self, ruler, terms, row_norms(queries), routes[part], *out)
 
-        share = np.mean(routes >= 0) * routes.shape[1] / (len(self.starts) - 1)
-        cost = share * (2 * len(self.entries.values) + 10 * len(self.ids)) + 1000 * k
-        workers.map(scan, Q.shape[0], cost)
-        return distances, indices
+        n_lists = np.count_nonzero(routes >= 0) / len(routes)
+        workers.map(scan, Q.shape[0], self.search_cost(depth, n_lists))
+        return (
+            (distances, indices) if sieve is None else sieve.keep((distances, indices), k)
+        )

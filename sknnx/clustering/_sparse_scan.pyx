@@ -1,6 +1,7 @@
-"""The scan of `SparseLists`: a product for each row, and the ruler for the promising."""
+"""The scan of `SparseLists`: products by column, and the ruler for the promising rows."""
 
-from libc.stdint cimport int32_t, int64_t
+cimport cython
+from libc.stdint cimport INT64_MIN, int32_t, int64_t
 from libc.string cimport memset
 
 from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write
@@ -22,6 +23,54 @@ cdef inline bint may_reach(
     return (1 - rounding) * (a * a + b * b) - 2 * product <= distance
 
 
+@cython.final
+cdef class Sums:
+    """A query's products with the rows of the lists on its route, side by side."""
+
+    cdef const int64_t[::1] starts, sizes, first_runs, run_starts
+    cdef const int32_t[::1] run_lists, slots
+    cdef const double[::1] values
+    cdef Arena arena
+    cdef double* products  # All zero between queries.
+    cdef int64_t* shifts  # By list: from a slot to its product, or INT64_MIN.
+    cdef int64_t* chosen
+
+    def __init__(self, lists, const int32_t[:, ::1] routes):
+        self.starts, self.sizes, self.arena = lists.starts, lists.sizes, Arena()
+        self.first_runs, self.run_lists = lists.first_runs, lists.run_lists
+        self.run_starts, self.slots, self.values = lists.runs
+        cdef int64_t n_lists = self.sizes.shape[0], room = 1, query, label
+        self.shifts = <int64_t*>self.arena.take(8 * n_lists)
+        self.chosen = <int64_t*>self.arena.take(8 * n_lists)
+        with nogil:
+            for query in range(routes.shape[0]):
+                room = max(room, self.open(&routes[query, 0], routes.shape[1]))
+            for label in range(n_lists):
+                self.shifts[label] = INT64_MIN
+        self.products = <double*>memset(self.arena.take(8 * room), 0, 8 * room)
+
+    cdef int64_t open(self, const int32_t* route, int64_t length) noexcept nogil:
+        """Give the route's lists their places; return how many rows they have."""
+        cdef int64_t turn, n = 0
+        for turn in range(length):
+            if route[turn] >= 0:
+                self.shifts[route[turn]] = n - self.starts[route[turn]]
+                n += self.sizes[route[turn]]
+        return n
+
+    cdef void add(self, int64_t column, double weight) noexcept nogil:
+        cdef int64_t run, entry, shift, i, n = 0
+        cdef double* products = self.products
+        for run in range(self.first_runs[column], self.first_runs[column + 1]):
+            self.chosen[n] = run  # A branch here would be hard to predict.
+            n += self.shifts[self.run_lists[run]] != INT64_MIN
+        for i in range(n):
+            run = self.chosen[i]
+            shift = self.shifts[self.run_lists[run]]
+            for entry in range(self.run_starts[run], self.run_starts[run + 1]):
+                products[shift + self.slots[entry]] += weight * self.values[entry]
+
+
 def scan_sparse_lists(
     lists,
     Ruler ruler,
@@ -31,44 +80,41 @@ def scan_sparse_lists(
     double[:, ::1] distances,
     int64_t[:, ::1] indices,
 ) -> None:
-    cdef const int64_t[::1] list_starts = lists.starts, starts = lists.entries.starts
-    cdef const int32_t[::1] ids = lists.ids, columns = lists.entries.places
-    cdef const double[::1] norms = lists.norms, values = lists.entries.values
     cdef const int64_t[::1] query_starts = queries.starts
-    cdef const int32_t[::1] places = queries.places
-    cdef const double[::1] weights = queries.values
-    cdef int64_t k = distances.shape[1], size = 8 * (len(lists.columns) + 1)
+    cdef const int32_t[::1] ids = lists.ids, columns = queries.places
+    cdef const double[::1] norms = lists.norms, weights = queries.values
+    cdef int64_t k = distances.shape[1], longest_row = lists.longest_row
+    cdef int64_t query, turn, label, first, slot, entry
+    cdef Sums sums = Sums(lists, routes)
     cdef Arena arena = Arena()
     cdef Neighbor* heap = <Neighbor*>arena.take(k * sizeof(Neighbor))
-    # The query, spread out. Features that no row has go to place -1.
-    cdef double* dense = <double*>memset(arena.take(size), 0, size) + 1
     cdef int32_t* measured_for = <int32_t*>memset(arena.take(4 * ruler.n), -1, 4 * ruler.n)
-    cdef int64_t query, turn, label, slot, entry, first, last
-    cdef double product, rounding, norm
+    cdef double* products
+    cdef double rounding, norm
     with nogil:
         for query in range(routes.shape[0]):
-            first, last = query_starts[query], query_starts[query + 1]
-            for entry in range(first, last):
-                dense[places[entry]] = weights[entry]
+            sums.open(&routes[query, 0], routes.shape[1])
+            for entry in range(query_starts[query], query_starts[query + 1]):
+                if columns[entry] >= 0:
+                    sums.add(columns[entry], weights[entry])
             ruler.aim(query)
             heap_clear(heap, k)
-            norm = query_norms[query]
+            norm, products = query_norms[query], sums.products
+            rounding = longest_row + query_starts[query + 1] - query_starts[query] + 8
+            rounding *= 2.0 ** -50
             for turn in range(routes.shape[1]):
                 label = routes[query, turn]
                 if label < 0:
                     continue
-                for slot in range(list_starts[label], list_starts[label + 1]):
-                    product = 0
-                    for entry in range(starts[slot], starts[slot + 1]):
-                        product += values[entry] * dense[columns[entry]]
-                    rounding = starts[slot + 1] - starts[slot] + last - first + 8
-                    rounding *= 2.0 ** -50
+                first = sums.starts[label]
+                for slot in range(first, first + sums.sizes[label]):
                     if may_reach(
-                        ruler.formula, product, norm, norms[slot], rounding,
+                        ruler.formula, products[0], norm, norms[slot], rounding,
                         heap[0].distance,
                     ) and measured_for[ids[slot]] != query:
                         measured_for[ids[slot]] = query
                         heap_offer(heap, k, ruler.distance(ids[slot]), ids[slot])
+                    products[0] = 0
+                    products += 1
+                sums.shifts[label] = INT64_MIN
             heap_write(heap, k, &distances[query, 0], &indices[query, 0])
-            for entry in range(first, last):
-                dense[places[entry]] = 0

@@ -276,37 +276,38 @@ SK_INLINE int wide_block(const lk_run *run, lk_probe *const *probes, int n, int6
     return is_full;
 }
 
-/* Half a block at a time, so that the sums of all probes stay in registers. */
+/* A part is eight slots: the same byte of each 32-bit lane. */
+SK_INLINE void sum_levels(const uint8_t *restrict block, int64_t n_rows,
+                          lk_probe *const *probes, const int n, const int first_part,
+                          const int n_parts, float (*restrict out)[LK_BLOCK])
+{
+    float sums[8][8];
+    LK_UNROLL for (int i = 0; i < n * n_parts; i++)
+        LK_LANES for (int j = 0; j < 8; j++)
+            sums[i][j] = 0;
+    for (int64_t row = 0; row < n_rows; row++)
+        LK_UNROLL for (int i = 0; i < n * n_parts; i++) {
+            const float weight = ((const float *)probes[i % n]->table)[row];
+            LK_LANES for (int j = 0; j < 8; j++) {
+                uint32_t four;
+                memcpy(&four, block + LK_BLOCK * row + 4 * j, 4);
+                sums[i][j] += weight * (float)(int32_t)(four >> 8 * (first_part + i / n) & 255);
+            }
+        }
+    LK_UNROLL for (int i = 0; i < n * n_parts; i++)
+        LK_LANES for (int j = 0; j < 8; j++)
+            out[i % n][8 * (first_part + i / n) + j] = sums[i][j];
+}
+
 SK_INLINE int levels_block(const lk_run *run, lk_probe *const *probes, const int n,
                            int64_t first)
 {
     const uint8_t *block = run->codes + first * run->n_rows;
+    const int n_parts = n > 2 ? 2 : 4; /* So many sums stay in registers. */
     float sums[LK_TILE][LK_BLOCK];
     int is_full = 0;
-    LK_UNROLL for (int half = 0; half < 2; half++) {
-        float lower[LK_TILE][8] = {{0}}, upper[LK_TILE][8] = {{0}};
-        for (int64_t row = 0; row < run->n_rows; row++) {
-            float even[8], odd[8];
-            LK_LANES for (int j = 0; j < 8; j++) {
-                uint32_t four;
-                memcpy(&four, block + LK_BLOCK * row + 4 * j, 4);
-                even[j] = (float)(int32_t)(four >> 16 * half & 255);
-                odd[j] = (float)(int32_t)(four >> (16 * half + 8) & 255);
-            }
-            LK_UNROLL for (int p = 0; p < n; p++) {
-                const float weight = ((const float *)probes[p]->table)[row];
-                LK_LANES for (int j = 0; j < 8; j++) {
-                    lower[p][j] += weight * even[j];
-                    upper[p][j] += weight * odd[j];
-                }
-            }
-        }
-        LK_UNROLL for (int p = 0; p < n; p++)
-            LK_LANES for (int j = 0; j < 8; j++) {
-                sums[p][16 * half + j] = lower[p][j];
-                sums[p][16 * half + 8 + j] = upper[p][j];
-            }
-    }
+    LK_UNROLL for (int part = 0; part < 4; part += n_parts)
+        sum_levels(block, run->n_rows, probes, n, part, n_parts, sums);
     for (int p = 0; p < n; p++)
         is_full |= collect(run, probes[p], first, sums[p]);
     return is_full;
