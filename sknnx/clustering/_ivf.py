@@ -31,6 +31,7 @@ from ..base._docs import fill_docstring
 from ..compressed._filing import check_scannable, file_residuals
 from ..compressed._lists import QuantizedLists
 from ..compressed._lossy import LossySearcher, trial_ks
+from ..compressed._places import reranked_curve
 from ..sparse._tiles import TiledLists
 from ._all_points import all_points
 from ._partition import ROWS_PER_LIST, Partition, imbalance
@@ -203,6 +204,10 @@ class IVFSearcher(LossySearcher):
         check_is_fitted(self, "n_samples_fit_")
         return self._lists.frame.restore(self._lists.centers[:-1])
 
+    @property
+    def _lossy_codes(self) -> QuantizedLists | None:
+        return None if self.quantizer_ is None else self._lists
+
     def _max_effort(self) -> int:
         return self.n_clusters_
 
@@ -288,7 +293,7 @@ class IVFSearcher(LossySearcher):
             dense = (
                 frame.sketch._encode(new) if new.shape[0] else np.empty((0, SKETCH_WIDTH))
             )
-        if not hasattr(self._lists, "updated") or not frame.holds(dense):
+        if not frame.holds(dense):
             return False
         labels = self._filer.assign(dense, self.n_assignments_, workers)
         self._lists = self._lists.updated(self._X, kept, new, labels, workers)
@@ -316,7 +321,7 @@ class IVFSearcher(LossySearcher):
         self.quantizer_ = fitted if per_cluster else fitted[0]
         return lists
 
-    def _lists_for(self, k: int, effort: float) -> Lists:
+    def _lists_for(self, k: int, effort: float) -> Any:
         """The lists; quantized ones are told how many candidates to measure."""
         if not isinstance(self._lists, QuantizedLists) or not self._has_vectors:
             return self._lists
@@ -335,41 +340,43 @@ class IVFSearcher(LossySearcher):
         return self._router.keys(self._filer.subspace(vectors), n_lists, workers)
 
     def _search_cost(self, k: int) -> float:
-        effort, lists = self._effort(k), self._lists
-        n_points = effort * (self._imbalance * lists.sizes.sum() / self.n_clusters_ + 64)
+        effort = self._effort(k)
+        lists = self._lists_for(k, effort)
         route = self._router.cost(longest_route(effort, self.n_clusters_))
+        if not isinstance(lists, CodeLists):
+            return route + lists.search_cost(k, effort * self._imbalance)
+        n_points = effort * (self._imbalance * lists.sizes.sum() / self.n_clusters_ + 64)
         return route + self._scan_cost(n_points) + k * (150 + lists.frame.width / 3)
 
     def _sift(self, Q: Any, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
-        if not isinstance(self._lists, CodeLists):
-            return super()._sift(Q, k, sieve, workers)
         return self._search(Q, k, self._effort(sieve.reach), workers, sieve)
 
     def _search(
         self, Q: Any, k: int, effort: float, workers: Workers, sieve: Sieve | None = None
     ) -> Neighbors:
-        frame, n_lists = self._lists.frame, longest_route(effort, self.n_clusters_)
-        framed, routes = (
-            frame.empty_queries(Q.shape[0]),
-            np.empty((Q.shape[0], n_lists), np.int32),
-        )
+        framed, routes = self._route(Q, effort, workers.quiet)
+        lists = self._lists_for(k if sieve is None else sieve.reach, effort)
         is_exact = effort == self.n_clusters_
+        return lists.search(self._X, Q, framed, routes, k, workers, is_exact, sieve)
+
+    def _route(
+        self, Q: Any, effort: float, workers: Workers
+    ) -> tuple[FramedQueries, np.ndarray]:
+        frame, n_lists = self._lists.frame, longest_route(effort, self.n_clusters_)
+        framed = frame.empty_queries(Q.shape[0])
+        routes = np.empty((Q.shape[0], n_lists), np.int32)
 
         def route(part: slice) -> None:
             vectors, _ = frame.queries(Q[part], FramedQueries(*(a[part] for a in framed)))
-            if is_exact:
+            if effort == self.n_clusters_:
                 routes[part] = np.arange(n_lists)
             else:
                 keys, routes[part] = self._rank_lists(vectors, n_lists, Workers())
                 self._bars.trim(routes[part], keys, effort)
 
         cost = self._router.cost(n_lists) + 2 * frame.width
-        workers.quiet.map(
-            route, Q.shape[0], cost, most=2**19 // (frame.width + n_lists) + 1
-        )
-        lists = self._lists_for(k, effort)
-        sifting = () if sieve is None else (sieve,)
-        return lists.search(self._X, Q, framed, routes, k, workers, is_exact, *sifting)
+        workers.map(route, Q.shape[0], cost, most=2**19 // (frame.width + n_lists) + 1)
+        return framed, routes
 
     def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
         if not isinstance(self._lists, CodeLists):
@@ -427,14 +434,23 @@ class IVFSearcher(LossySearcher):
 
     def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:
         """Read the whole curve off the places of the true neighbours' lists."""
-        # Not so if a router's order depends on how many it is asked for, or if a
-        # quantizer's candidates can miss a neighbour in a list that is scanned.
-        if self._has_vectors and (self.router_ is not None or self.quantizer_ is not None):
+        # Not so if a router's order depends on how many it is asked for.
+        if self._has_vectors and self.router_ is not None:
             twin = copy(self)
             twin._n_own = int(trial.own_rows is not None)
             return LossySearcher._measure_curve(twin, trial, workers)
         needed = self._needed_probes(trial.queries, trial.truth[1], workers)
         ks = trial_ks(self.n_neighbors, needed.shape[1])
+        if self._has_vectors and self.quantizer_ is not None:
+            return reranked_curve(
+                self._lists_for,
+                lambda Q, effort: self._route(Q, effort, workers)[1],
+                trial,
+                needed,
+                (ks, self._bars.n_probes),
+                self.target_recall,
+                workers,
+            )
         curve = RecallCurve.from_needs(ks, self._bars.n_probes, needed, trial.truth[0])
         if self._has_vectors:
             return curve

@@ -126,6 +126,10 @@ class InvertedIndexSearcher(ApproximateSearcher):
     def _search_cost(self, k: int) -> float:
         return self._lists.search_cost(k, len(self._lists.slots) / self._n_rows)
 
+    def _scan_cost(self, n_rows: int) -> float:
+        """A walk is never in vain, so it may cost as much as the scan that it spares."""
+        return 3 * super()._scan_cost(n_rows)
+
     def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
         """Search as calibration did, with each row left out, and then put it first."""
         if k == 1 or self._metric.name == "inner_product":
