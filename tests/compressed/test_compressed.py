@@ -31,6 +31,7 @@ from sknnx.quantization import (
 QUANTIZERS = {
     "vector": VectorQuantizer(n_bits=6),
     "scalar": ScalarQuantizer(n_bits=4),
+    "scalar-7": ScalarQuantizer(n_bits=7),
     "product-4": ProductQuantizer(7, n_bits=4),
     "product-8": ProductQuantizer(5),
     "optimized": OptimizedProductQuantizer(6, n_bits=3, max_iter=2),
@@ -93,8 +94,16 @@ def test_cosine_estimates(name):
     assert_best_of(searcher.kneighbors(Q), estimates, 1e-5)
 
 
-def test_more_codebooks_than_narrow_sums_can_hold(rng):
-    X, Q = rng.normal(size=(2, 70, 601))
+def test_codes_finer_than_a_narrowed_table():
+    X, Q = manifold(20_000, 2, n_queries=40)
+    searcher = flat(ProductQuantizer(2, max_samples=2000), 1, keep_vectors=False).fit(X)
+    estimates = searcher.encoder_.estimate_distances(Q, searcher.encoder_.transform(X))
+    assert_best_of(searcher.kneighbors(Q), estimates, 1e-4)
+
+
+@pytest.mark.parametrize("d", [601, 2051])
+def test_more_codebooks_than_narrow_sums_can_hold(d, rng):
+    X, Q = rng.normal(size=(2, 70, d))
     searcher = flat(QUANTIZERS["scalar"], 1, keep_vectors=False).fit(X)
     estimates = searcher.encoder_.estimate_distances(Q, searcher.encoder_.transform(X))
     assert_best_of(searcher.kneighbors(Q), estimates, 1e-3)
@@ -131,6 +140,17 @@ def test_every_quantizer_meets_the_target_with_true_distances(make, quantizer):
     metric = "cosine" if isinstance(quantizer, ScoreAwareQuantizer) else "euclidean"
     found = make(quantizer, metric=metric, target_recall=0.9).fit(X).kneighbors(Q)
     assert checked_recall(found, Q, X, metric) > 0.87
+
+
+@pytest.mark.parametrize(
+    "params", [{}, {"n_assignments": 2}, {"n_candidates": 20}, {"n_neighbors": 40}], ids=str
+)
+def test_the_curve_of_a_re_ranked_inverted_file_is_true(params):
+    X, Q = manifold(5000, 16, n_queries=400)
+    searcher = inverted(ProductQuantizer(8, n_bits=4), target_recall=0.7, **params).fit(X)
+    for effort in (2, 5, 12, searcher.n_clusters_):
+        searcher.set_params(n_probes=effort)
+        assert -0.03 < searcher.score(Q) - searcher.estimated_recall_ < 0.1
 
 
 def test_per_cluster_codebooks_fit_closer():

@@ -54,6 +54,12 @@ def test_tiles_of_any_size_give_the_exact_answer(metric, values, rng):
         distances, indices = lists.search(X, Q.tocsr(), k, Workers())
         assert_allclose(distances, expected[:, :k], rtol=1e-14)
         assert (np.diff(np.sort(indices)) > 0).all()
+    for share in (0.5, 0.01):
+        allowed = rng.random(1500) < share
+        expected, _ = BruteSearcher(5, metric=metric).fit(X[allowed]).kneighbors(Q)
+        distances, indices = lists.search(X, Q.tocsr(), 5, Workers(), allowed=allowed)
+        assert_allclose(distances, expected, rtol=1e-14)
+        assert allowed[indices].all()
 
 
 @pytest.mark.parametrize("metric", MAIN_METRICS)
