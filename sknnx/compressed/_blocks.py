@@ -80,14 +80,13 @@ def _round_biases(biases: np.ndarray) -> np.ndarray:
     """Each block's least bias and its step, and then every slot's number of steps.
 
     Biases become multiples of a power of two, so errors do not add up as rows move from
-    block to block.
+    block to block. But beside an outlier that would zero them: they keep the least.
     """
     low, high = biases.min(axis=1, keepdims=True), biases.max(axis=1, keepdims=True)
     least_step = np.maximum((high - low) / 65534, abs(low) * 2.0**-23)
     step = np.ldexp(1.0, np.frexp(least_step)[1].clip(-126))
-    steps = (biases / step).round()
-    first = steps.min(axis=1, keepdims=True)
-    head = np.hstack([first * step, step * (least_step > 0)]).astype(np.float32)
-    return np.hstack(
-        [head.view(np.uint8), (steps - first).astype(np.uint16).view(np.uint8)]
-    )
+    is_coarse = (biases - low < 64 * step).sum(axis=1, keepdims=True) > BLOCK // 2
+    low = np.where(is_coarse, low, (low / step).round() * step)
+    levels = ((biases - low) / step).round().clip(0).astype(np.uint16)
+    head = np.hstack([low, step * (least_step > 0)]).astype(np.float32)
+    return np.hstack([head.view(np.uint8), levels.view(np.uint8)])

@@ -19,7 +19,8 @@ import numpy as np
 
 from .._core.frame import Frame
 from .._core.vectors import row_norms, squared_norms
-from ..quantization._base import Codes, Encoder, Quantizer
+from ..quantization._base import Quantizer
+from ..quantization._engine import Codes, Encoder
 from ..quantization._space import unpadded
 from ._blocks import Records
 from ._tables import Tables

@@ -1,4 +1,4 @@
-"""Fitting quantizers to rows or to their residuals, and filing the codes in lists."""
+"""Fitting quantizers to rows or to their residuals, for one list or for many."""
 
 from __future__ import annotations
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .._core.ruler import make_ruler
 from .._core.sieve import Sieve
 from .._core.threads import Workers
 from .._core.vectors import Neighbors, empty_neighbors
-from ..quantization._base import CHUNK_ENTRIES
+from ..quantization._engine import CHUNK_ENTRIES
 from ._blocks import Blocks, Records
 from ._coder import Coder
 from ._misfits import Misfits

@@ -27,6 +27,8 @@ from ..base._results import drop_self, put_self_first
 from ._encoded import EncodedRows
 from ._lists import QuantizedLists
 
+_BATCH_SIZE = 2**12  # Each query may have a route through every list.
+
 
 def trial_ks(n_neighbors: int, largest: int) -> np.ndarray:
     """The numbers of neighbours to keep a curve for, when each comes free."""
@@ -105,7 +107,14 @@ class LossySearcher(ApproximateSearcher):
     ) -> Neighbors:
         if self._has_vectors:
             return super()._scan_allowed(Q, k, allowed, workers)
-        return self._search(Q, k, self._max_effort(), workers, Sieve(allowed, len(allowed)))
+        sieve, effort = Sieve(allowed, len(allowed)), self._max_effort()
+        parts = [
+            self._search(Q[first : first + _BATCH_SIZE], k, effort, workers, sieve)
+            for first in range(0, Q.shape[0], _BATCH_SIZE)
+        ]
+        return np.vstack([part[0] for part in parts]), np.vstack(
+            [part[1] for part in parts]
+        )
 
     def _nested(self, estimator: Any) -> Any:
         """A clone that runs on this searcher's threads, and by default from its seed."""

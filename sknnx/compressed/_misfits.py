@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.frame import Frame
 from .._core.threads import Workers
-from ..quantization._base import CHUNK_ENTRIES
+from ..quantization._engine import CHUNK_ENTRIES
 from ._coder import Coder
 
 _MOST_STRAYS = 32
@@ -20,7 +20,7 @@ class Misfits:
     strays: np.ndarray  # The rows so far out that a query always measures them.
     bar: float  # The squared norm from which a row is one.
     tolerance: float  # The squared error from which a late row counts.
-    n_late: float = 0.0
+    n_late: float = 0.0  # About how many of those there are.
 
     @classmethod
     def find(
@@ -41,7 +41,7 @@ class Misfits:
         labels: np.ndarray,
         workers: Workers,
     ) -> Misfits:
-        n_kept, n_late = int(np.count_nonzero(kept)), self.n_late
+        n_kept, n_late = int(np.count_nonzero(kept)), self.n_late * float(kept.mean())
         if len(new):
             errors = _sample_errors(coder, new, labels, workers)
             n_late += len(new) * float(np.mean(errors > self.tolerance))

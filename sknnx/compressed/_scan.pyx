@@ -291,7 +291,7 @@ cdef class Scan:
         return found
 
     def undecided(self) -> np.ndarray:
-        """Whether a query's full shortlist spans no more than its table's rounding."""
+        """Whether a query's full shortlist spans no more than its scores' rounding."""
         found = np.zeros(self.queries.shape[0], np.uint8)
         cdef uint8_t[::1] out = found
         cdef uint64_t least
@@ -306,9 +306,14 @@ cdef class Scan:
         return found.view(bool)
 
     cdef inline float grain(self, lk_probe* probe) noexcept nogil:
-        if not self.is_narrow or self.run.factors != NULL:
-            return 0
-        return probe.step * (1 if self.run.is_packed else 2 * sqrt(self.books.n_books))
+        cdef float grain = 0
+        cdef int64_t last
+        if self.is_narrow and self.run.factors == NULL:
+            grain = probe.step * (1 if self.run.is_packed else 2 * sqrt(self.books.n_books))
+        if self.run.biases != NULL and probe.count:
+            last = <uint32_t>probe.keys[probe.count - 1]
+            grain += 2 * self.run.biases[last // LK_BLOCK].step
+        return grain
 
     cdef inline const uint8_t* code(self, int64_t slot) noexcept nogil:
         cdef int64_t first = slot // LK_BLOCK * LK_BLOCK

@@ -139,6 +139,8 @@ class CompressedSearcher(LossySearcher):
         try:
             self._codes = self._codes.updated(self._X, kept, new, labels, self._workers())
         except ValueError:  # An encoder that is fitted afresh may take these rows.
+            if not self._has_vectors:
+                raise
             return False
         return True
 

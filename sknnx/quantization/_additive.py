@@ -11,10 +11,11 @@ from .._core.machine import require_memory
 from .._core.params import check_count, keep_parameters
 from .._core.threads import Workers
 from .._core.vectors import squared_norms
-from ._base import Codes, Encoder, Quantizer, Sample
+from ._base import Quantizer
 from ._choices import extend_beams
 from ._codebooks import LEAST_WORDS, Codebooks
 from ._docs import fill_docstring
+from ._engine import Codes, Encoder, Sample
 from ._product import N_LLOYD_ROUNDS, rotated
 from ._space import principal_basis
 from ._training import Loss, Model, alternate, first_words, learn_product, lloyd

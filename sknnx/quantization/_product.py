@@ -9,9 +9,10 @@ import numpy as np
 from .._core.linear import multiply
 from .._core.params import check_flag, keep_parameters
 from .._core.threads import Workers
-from ._base import Quantizer, Sample
+from ._base import Quantizer
 from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
+from ._engine import Sample
 from ._space import aside, principal_basis, query_basis, random_rotation
 from ._training import Model, by_slices, has_settled, learn_product, lloyd, move_to_means
 
@@ -196,9 +197,8 @@ def rotated(vectors: np.ndarray, rotation: Any, workers: Workers) -> np.ndarray:
 
 
 def _error(model: Model, vectors: np.ndarray, workers: Workers) -> float:
-    return lloyd(model.books, rotated(vectors, model.rotation, workers), 0, workers).losses[
-        0
-    ]
+    turned = rotated(vectors, model.rotation, workers)
+    return lloyd(model.books, turned, 0, workers).losses[0]
 
 
 def _balanced_axes(vectors: np.ndarray, books: Codebooks) -> np.ndarray:

@@ -14,9 +14,10 @@ import numpy as np
 from .._core.params import check_choice, check_share, keep_parameters
 from .._core.threads import Workers
 from .._core.vectors import row_norms, squared_norms
-from ._base import Codes, Encoder, Quantizer, Sample
+from ._base import Quantizer
 from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
+from ._engine import Codes, Encoder, Sample
 from ._space import random_rotation
 from ._training import Model
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from .._core.params import ParameterError, check_real, keep_parameters
 from .._core.threads import Workers
-from ._base import Codes, Encoder, Quantizer, Sample
+from ._base import Quantizer
 from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
+from ._engine import Codes, Encoder, Sample
 from ._training import Model
 
 

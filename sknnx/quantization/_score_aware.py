@@ -24,10 +24,11 @@ from .._core.params import (
 from .._core.threads import Workers
 from .._core.vectors import row_norms, unit_rows
 from ._additive import BeamSearch, Stage, beam_cost, learn_residual
-from ._base import Codes, Encoder, Quantizer, Sample
+from ._base import Quantizer
 from ._choices import descend
 from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
+from ._engine import Codes, Encoder, Sample
 from ._loops import tabulate
 from ._product import N_LLOYD_ROUNDS
 from ._space import query_basis

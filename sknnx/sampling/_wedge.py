@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.machine import require_memory
-from .._core.params import check_count, check_share, is_auto, keep_parameters
+from .._core.params import check_count, check_share, is_auto, keep_parameters, steady
 from .._core.postings import as_csr, locate, number_columns
 from .._core.vectors import Matrix
 from ..base._docs import fill_docstring
@@ -102,6 +102,7 @@ class WedgeSamplingSearcher(_Sampler):
     def n_candidates_(self) -> int:
         return self._n_kept(self.n_neighbors, self.n_draws_)
 
+    @steady
     def sample_counts(self, X: Any, n_draws: int | None = None) -> np.ndarray:
         """Draw for each query, and return the signed counts of all fitted rows.
 
@@ -116,22 +117,33 @@ class WedgeSamplingSearcher(_Sampler):
         -------
         counts : int32 ndarray of shape (n_queries, n_samples_fit_)
             On average ``n_draws * <q, u> / N``, where N sums ``|q_t v_t|`` over all
-            features and fitted rows.
+            features and fitted rows. A removed row has 0.
         """
         Q, workers = self._check_queries(X)
+        self._check_count(1, False)
         n_draws = self.n_draws_ if n_draws is None else check_count("n_draws", n_draws)
         if n_draws > _MAX_DRAWS:
             raise ValueError(f"n_draws is {n_draws:,}, but the limit is {_MAX_DRAWS:,}.")
-        shape = (Q.shape[0], self._n_rows)
-        require_memory(4 * shape[0] * shape[1], "These counts", "Pass fewer queries.")
-        counts = np.zeros(shape, np.int32)
-        workers.map(
-            lambda part: self._tables.count(Q[part], n_draws, counts[part]),
-            len(counts),
-            10 * n_draws + Q.size / len(counts) * 30,
+        ledger, tables, n_queries = self._ledger, self._tables, Q.shape[0]
+        require_memory(
+            8 * n_queries * self.n_samples_fit_, "These counts", "Pass fewer queries."
         )
-        return counts
+        if not ledger.is_settled:
+            rows = ledger.rows(self._X)
+            tables = AliasTables.build(rows, self._metric.name, workers, self._seed)
+        counts = np.zeros((n_queries, ledger.n_live), np.int32)
+        workers.map(
+            lambda part: tables.count(Q[part], n_draws, counts[part]),
+            n_queries,
+            10 * n_draws + Q.size / n_queries * 30,
+        )
+        if ledger.n_live == self.n_samples_fit_:
+            return counts
+        by_index = np.zeros((n_queries, self.n_samples_fit_), np.int32)
+        by_index[:, ledger.live_indices()] = counts
+        return by_index
 
+    @steady
     def required_draws(self, X: Any, delta: float = 0.05) -> np.ndarray:
         """Work out the book's bound on the draws that single out each query's best row.
 
@@ -150,8 +162,10 @@ class WedgeSamplingSearcher(_Sampler):
             Infinite where the best row is tied.
         """
         Q, workers = self._check_queries(X)
+        self._check_count(1, False)
         check_share("delta", delta)
-        columns, entries = number_columns(weighed_rows(self._X, self._metric.name))
+        live = self._ledger.rows(self._X)
+        columns, entries = number_columns(weighed_rows(live, self._metric.name))
         rows = entries.matrix(len(columns))
         magnitudes = abs(rows)
 

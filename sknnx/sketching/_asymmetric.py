@@ -22,9 +22,9 @@ from sklearn.utils import Tags
 
 from .._core.machine import require_memory
 from .._core.params import (
-    ParameterError,
     check_choice,
     check_count,
+    check_flag,
     is_auto,
     keep_parameters,
 )
@@ -106,11 +106,7 @@ class AsymmetricSketch(Sketch):
         keep_parameters(self, locals())
 
     def _fit(self, X: Matrix) -> None:
-        if not isinstance(self.non_negative, bool | np.bool_):
-            raise ParameterError(
-                f"non_negative must be True or False, got {self.non_negative!r}."
-            )
-        self._n_sides = 1 if self.non_negative else 2
+        self._n_sides = 1 if check_flag("non_negative", self.non_negative) else 2
         n_components = check_count("n_components", self.n_components)
         self._n_buckets = max(n_components // self._n_sides, 1)
         self.n_components_ = self._n_buckets * self._n_sides

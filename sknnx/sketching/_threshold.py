@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.params import ParameterError, check_choice, check_count, keep_parameters
+from .._core.params import check_choice, check_count, check_flag, keep_parameters
 from .._core.postings import Entries, as_csr, locate, number_columns
 from .._core.vectors import Matrix, row_norms
 from ._samples import add_weighted, feature_fractions
@@ -78,10 +78,7 @@ class ThresholdSamplingSketch(Sketch):
         keep_parameters(self, locals())
 
     def _fit(self, X: Matrix) -> None:
-        if not isinstance(self.sketch_queries, bool | np.bool_):
-            raise ParameterError(
-                f"sketch_queries must be True or False, got {self.sketch_queries!r}."
-            )
+        check_flag("sketch_queries", self.sketch_queries)
         method = check_choice("method", self.method, ("threshold", "priority"))
         self._by_priority = method == "priority"
         self.n_components_ = check_count("n_components", self.n_components)

@@ -153,6 +153,18 @@ def test_the_curve_of_a_re_ranked_inverted_file_is_true(params):
         assert -0.03 < searcher.score(Q) - searcher.estimated_recall_ < 0.1
 
 
+@each_searcher
+@pytest.mark.parametrize("apart", ["outlier", "groups"])
+def test_rows_that_share_a_code_find_themselves(make, apart, rng):
+    X, _ = manifold(600, 12)
+    if apart == "outlier":
+        X[300] = 1e7
+    else:
+        X += 1e3 * rng.normal(size=(6, 12))[np.arange(600) % 6]
+    found = make(ScalarQuantizer()).fit(X).kneighbors(X, 1)[1]
+    assert_array_equal(found.ravel(), np.arange(600))
+
+
 def test_per_cluster_codebooks_fit_closer():
     X, _ = manifold(4000, 16)
     make = partial(inverted, QUANTIZERS["product-4"], 8, n_clusters=8, keep_vectors=False)
