@@ -97,9 +97,9 @@ def test_bad_parameters_are_named(kind, name, value):
 @pytest.mark.parametrize("n_gone", [2, 30], ids=["pending", "settled"])
 def test_counts_and_bounds_follow_updates(n_gone, rng):
     X, Q = np.split(rng.lognormal(size=(103, 6)), [100])
-    make = WedgeSamplingSearcher(1, n_draws=10**5, random_state=0).fit
+    make = WedgeSamplingSearcher(1, n_draws=1, random_state=0).fit
     fresh = make(X[n_gone:])
-    counts, draws = fresh.sample_counts(Q), fresh.required_draws(Q)
+    counts, draws = fresh.sample_counts(Q, 999), fresh.required_draws(Q)
     changed = make(X[:99]).partial_fit(X[99:]).remove(range(n_gone))
-    assert_array_equal(changed.sample_counts(Q), np.pad(counts, ((0, 0), (n_gone, 0))))
+    assert_array_equal(changed.sample_counts(Q, 999), np.pad(counts, ((0, 0), (n_gone, 0))))
     assert_array_equal(changed.required_draws(Q), draws)
