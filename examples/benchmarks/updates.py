@@ -88,7 +88,12 @@ def masks(searcher: Any, X: np.ndarray, Q: np.ndarray) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
-    add("races", nargs="*", default=["fashion", "text:cosine"], metavar="COLLECTION[:METRIC]")
+    add(
+        "races",
+        nargs="*",
+        default=["fashion", "text:cosine"],
+        metavar="COLLECTION[:METRIC]",
+    )
     add("--only", nargs="+", choices=SEARCHERS, default=list(SEARCHERS), metavar="NAME")
     add("--parts", nargs="+", choices=["churn", "masks"], default=["churn", "masks"])
     add("--queries", type=int, default=2000)

@@ -113,6 +113,10 @@ class CodeLists:
     def lists_of(self, rows: np.ndarray) -> np.ndarray:
         return lists_of(self.ids, self.starts, rows)
 
+    def search_cost(self, k: int, n_lists: float) -> float:
+        n_points = n_lists * (self.sizes.mean() + 4 * BLOCK)
+        return scan_cost(n_points, self.frame.width) + k * (150 + self.frame.width / 3)
+
     def search(
         self,
         X: np.ndarray,

@@ -215,8 +215,7 @@ class ApproximateSearcher(NeighborsSearcher):
         fresh = np.flatnonzero(rng.random(n_new) * n_kept < len(old)) + n_kept
         self._strangers = np.sort(rng.permutation(np.r_[old, fresh])[:_N_SAMPLES])
         self._n_changed += len(kept) - n_kept + n_new
-        is_stale = self._n_changed > _SHARE_TO_RECALIBRATE * self._n_rows
-        is_due = is_stale and self._curve is not None and self._can_rebuild
+        is_due = self._has_changed_much and self._curve is not None and self._can_rebuild
         if is_due and 2 * len(self._strangers) <= len(self._held_out()):
             return False  # Too few strangers are left to calibrate on.
         if not self._update(kept, new):
@@ -226,6 +225,10 @@ class ApproximateSearcher(NeighborsSearcher):
             self._n_changed = 0
             self._effort(self.n_neighbors)  # Warns now if the target is out of reach.
         return True
+
+    @property
+    def _has_changed_much(self) -> bool:
+        return self._n_changed > _SHARE_TO_RECALIBRATE * self._n_rows
 
     def _recalibrate(self) -> None:
         """Set ``_curve`` anew for an index that has been updated."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,9 +36,16 @@ class RecallCurve:
 
     @classmethod
     def from_needs(
-        cls, ks: np.ndarray, efforts: np.ndarray, needed: np.ndarray, distances: np.ndarray
+        cls,
+        ks: np.ndarray,
+        efforts: np.ndarray,
+        needed: np.ndarray | Callable[[int], np.ndarray],
+        distances: np.ndarray,
     ) -> RecallCurve:
-        """Summarise the least effort that finds each true neighbour of each query."""
+        """Summarise the least effort that finds each true neighbour of each query.
+
+        If that depends on k, ``needed`` is a function of it.
+        """
         shape = (len(distances), len(efforts))
 
         def recalls(k: int) -> np.ndarray:

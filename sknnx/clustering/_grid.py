@@ -7,6 +7,7 @@ They are then mixed at random, so that no coordinate runs off the grid before th
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from math import sqrt
 from typing import Any, NamedTuple
@@ -24,7 +25,6 @@ from .._core.vectors import row_norms
 from ._blocks import fill_blocks, nearest_heads, place_heads
 from ._routing import Router
 from ._simd import BLOCK, LIMIT, RADIUS
-import os
 
 _N_SAMPLES = 3000
 _N_PAIRS = 400
@@ -82,7 +82,7 @@ def _choose_axes(
     """The fewest leading axes that hold enough of the unit gaps; or all, if that is most."""
     width = sample.shape[1]
     for most in (160, _WIDEST):
-        most = min(most, width * 3 // 4, len(sample) // 2) // 8 * 8
+        most = min(most, width * 5 // 8, len(sample) // 2) // 8 * 8
         if most < _NARROWEST:
             break
         axes = principal_axes(sample, most, rng)[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from .._core.subspace import Subspace
 from .._core.threads import Workers
 from .._core.vectors import Neighbors, empty_neighbors
 from ._blocks import fill_blocks, place_heads, refine_rows, score_pairs
-from ._grid import empty_blocks, placed
+from ._grid import empty_blocks
 from ._simd import BLOCK, OFFSET
 from ._skim import least_gaps, pool_capacity, skim_lists
 from ._windows import Windows
@@ -32,13 +33,13 @@ class HeadLists:
 
     frame: Frame
     centers: np.ndarray  # One a list, and then the origin.
-    grid: Subspace
+    heads: Subspace
     starts: np.ndarray
     sizes: np.ndarray
     ids: np.ndarray
     codes: np.ndarray
     norms: np.ndarray
-    fines: np.ndarray  # By row.
+    fines: np.ndarray  # By row. They may have no columns.
     windows: Windows | None = None
     window: float = 1.0  # For the search at hand.
 
@@ -49,12 +50,14 @@ class HeadLists:
         frame: Frame,
         centers: np.ndarray,
         labels: np.ndarray,
-        grid: Subspace,
+        heads: Subspace,
         workers: Workers,
     ) -> HeadLists:
         centers = np.pad(centers, ((0, 1), (0, 0)))
         filing = file_rows(labels, len(centers) - 1, BLOCK)
-        return cls(frame, centers, grid, *filing, *_encode(X, frame, grid, filing, workers))
+        return cls(
+            frame, centers, heads, *filing, *_encode(X, frame, heads, filing, workers)
+        )
 
     def updated(
         self,
@@ -65,7 +68,7 @@ class HeadLists:
         workers: Workers,
     ) -> HeadLists:
         filing, _ = refile(self.ids, self.starts, kept, labels, BLOCK)
-        codes, norms, fines = _encode(X, self.frame, self.grid, filing, workers)
+        codes, norms, fines = _encode(X, self.frame, self.heads, filing, workers)
         return replace(self, **filing._asdict(), codes=codes, norms=norms, fines=fines)
 
     @property
@@ -83,6 +86,14 @@ class HeadLists:
 
     def lists_of(self, rows: np.ndarray) -> np.ndarray:
         return lists_of(self.ids, self.starts, rows)
+
+    def opened(self, k: int, effort: float) -> HeadLists:
+        windows = self.windows
+        return self if windows is None else replace(self, window=windows.window(k, effort))
+
+    def search_cost(self, k: int, n_lists: float) -> float:
+        n_points = n_lists * (self.sizes.mean() + 4 * BLOCK)
+        return n_points * self.width / 120 + self._query_cost(k)
 
     def search(
         self,
@@ -106,8 +117,7 @@ class HeadLists:
             ruler = make_ruler(metric, X, Q)
             skim_lists(self, ruler, Q, framed, queries, routes, self.window, sieve, *found)
 
-        depth = k if sieve is None else sieve.reach
-        self._share_out(skim, routes, depth, depth * (250 + X.shape[1] / 2), workers)
+        self._share_out(skim, routes, k if sieve is None else sieve.reach, workers)
         return found
 
     def least_gaps(
@@ -116,15 +126,19 @@ class HeadLists:
         """The k least distinct gaps between each head and those on its route."""
         gaps = np.empty((len(heads), k), np.float32)
         self._share_out(
-            lambda queries: least_gaps(self, heads, queries, routes, gaps), routes, k, 50 * k, workers
+            lambda queries: least_gaps(self, heads, queries, routes, gaps),
+            routes,
+            k,
+            workers,
         )
         return gaps
 
-    def gaps_to(
-        self, X: np.ndarray, heads: np.ndarray, rows: np.ndarray, workers: Workers
-    ) -> np.ndarray:
+    def gaps_to(self, heads: np.ndarray, rows: np.ndarray, workers: Workers) -> np.ndarray:
         """The gaps between each head and those of the rows listed for it."""
-        gaps, slots = np.empty(rows.shape, np.float32), np.empty(len(X) + 1, np.int32)
+        gaps, slots = (
+            np.empty(rows.shape, np.float32),
+            np.empty(len(self.fines) + 1, np.int32),
+        )
         slots[self.ids] = np.arange(len(self.ids), dtype=np.int32)
         pairs = self.codes.view(np.uint16).reshape(len(self.codes), -1, BLOCK)
 
@@ -136,28 +150,41 @@ class HeadLists:
         workers.map(measure, len(rows), rows.shape[1] * self.width * 3, most=256)
         return gaps
 
-    def _share_out(self, scan, routes, depth, query_cost, workers) -> None:
-        scratch = 8 * pool_capacity(depth) + 64 * (depth + 16) + 2 * self.width
-        share_out(scan, routes, self.sizes, self.width / 120, query_cost, scratch, workers)
+    def _query_cost(self, k: int) -> float:
+        return 2000 + k * (350 + self.frame.width / 2)
+
+    def _share_out(
+        self,
+        scan: Callable[[np.ndarray], None],
+        routes: np.ndarray,
+        k: int,
+        workers: Workers,
+    ) -> None:
+        scratch = 8 * pool_capacity(k) + 64 * (k + 16) + 2 * self.width
+        costs = self.width / 120, self._query_cost(k)
+        share_out(scan, routes, self.sizes, *costs, scratch, workers)
 
 
 def _encode(
-    X: np.ndarray, frame: Frame, grid: Subspace, filing: Filing, workers: Workers
+    X: np.ndarray, frame: Frame, heads: Subspace, filing: Filing, workers: Workers
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    heads = np.empty((len(X), grid.width(frame)), np.int8)
-    fines = aligned_empty((len(X), frame.width + 8), np.uint8)
-    codes, norms = empty_blocks(len(filing.ids), heads.shape[1])
+    width, d = heads.width(frame), frame.width
+    placed = np.empty((len(X), width), np.int8)
+    # Wide heads leave little to refine, and short rows are as quickly read themselves.
+    fines = aligned_empty((len(X), d + 8 if width <= 0.7 * d - 10 else 0), np.uint8)
+    codes, norms = empty_blocks(len(filing.ids), width)
 
     def encode(part: slice) -> None:
         vectors = frame.rows(X, np.arange(part.start, part.stop))
-        place_heads(grid(vectors), heads[part])
-        refine_rows(vectors, fines[part])
+        place_heads(heads(vectors), placed[part])
+        if fines.size:
+            refine_rows(vectors, fines[part])
 
     def fill(blocks: slice) -> None:
         slots = slice(blocks.start * BLOCK, blocks.stop * BLOCK)
-        fill_blocks(heads, filing.ids[slots], codes[blocks], norms[slots])
+        fill_blocks(placed, filing.ids[slots], codes[blocks], norms[slots])
 
-    cost, most = frame.width * (1 + heads.shape[1] / 100), _CHUNK_ENTRIES // frame.width + 1
-    workers.stage("encoding", len(X)).map(encode, len(X), cost, most=most)
-    workers.quiet.map(fill, len(codes), BLOCK * (20 + heads.shape[1]))
+    most = _CHUNK_ENTRIES // d + 1
+    workers.stage("encoding", len(X)).map(encode, len(X), d * (1 + width / 100), most=most)
+    workers.quiet.map(fill, len(codes), BLOCK * (20 + width))
     return codes, norms, fines

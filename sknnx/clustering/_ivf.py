@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import os
-from copy import copy
-from dataclasses import replace
 from math import isqrt, sqrt
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.frame import FRAME_METRICS, Frame, FramedQueries
-from .._core.lists import CodeLists
-from .._core.memory import aligned_empty
+from .._core.frame import FRAME_METRICS
 from .._core.machine import require_memory
 from .._core.params import (
     ParameterError,
@@ -23,67 +18,18 @@ from .._core.params import (
     is_auto,
     keep_parameters,
 )
-from .._core.sieve import Sieve
 from .._core.threads import Workers
 from .._core.vectors import Neighbors
 from ..base import NeighborsSearcher
-from ..base._approximate import Trial
-from ..base._curve import RecallCurve
 from ..base._docs import fill_docstring
-from ..compressed._filing import check_scannable, file_residuals
-from ..compressed._lists import QuantizedLists
-from ..compressed._lossy import LossySearcher, trial_ks
-from ..sparse._tiles import TiledLists
+from ..compressed._filing import check_scannable
 from ._all_points import all_points
-from ._grid import fit_grid
-from ._head_lists import HeadLists
-from ._windows import POOL, Windows, excess
-from ..base._results import drop_self
-from .._core.subspace import Subspace
-from ._partition import ROWS_PER_LIST, Partition, imbalance
-from ._routing import Bars, longest_route
-from ._sparse_lists import SKETCH_WIDTH, SparseLists, sketch_rows
-
-_N_PILOTS = 200
-
-
-class Lists(Protocol):
-    """A way to store the rows of each list, and to search them."""
-
-    @property
-    def frame(self) -> Frame: ...
-
-    @property
-    def centers(self) -> np.ndarray:
-        """In the frame: one a list, and then the origin."""
-
-    @property
-    def sizes(self) -> np.ndarray: ...
-
-    def lists_of(self, rows: np.ndarray) -> np.ndarray:
-        """The lists that hold each of the rows, along a new last axis."""
-
-    def search(
-        self,
-        X: Any,
-        Q: Any,
-        framed: FramedQueries,
-        routes: np.ndarray,
-        k: int,
-        workers: Workers,
-        exact: bool = False,
-        sieve: Sieve | None = None,
-    ) -> Neighbors:
-        """Find each query's k nearest rows in the lists on its route."""
-
-    def updated(
-        self, X: Any, kept: np.ndarray, new: Any, labels: np.ndarray, workers: Workers
-    ) -> Lists:
-        """Close up the kept rows, and file the new ones. X has both."""
+from ._calibration import CalibratedFile
+from ._sparse_lists import SKETCH_WIDTH
 
 
 @fill_docstring
-class IVFSearcher(LossySearcher):
+class IVFSearcher(CalibratedFile):
     """Inverted-file search: the fastest for batches of dense queries.
 
     Rows are clustered by k-means (spherical for cosine and inner product) and filed
@@ -159,18 +105,10 @@ class IVFSearcher(LossySearcher):
     _effort_name = "n_probes"
     _effort_step = 1 / 16
     _holds_out = True
-    _n_own = 0  # Of the k asked for, how many are the query itself, in calibration.
     _unreachable_remedy = "Use a more exact router or more candidates"
 
     n_clusters: int | str
     n_assignments: int | str
-    router: NeighborsSearcher | None
-    partition: str
-    quantizer: Any
-    codebooks: str
-    n_candidates: int | str
-    quantizer_: Any
-    _lists: Any  # Of the form `Lists`.
 
     def __init__(
         self,
@@ -209,9 +147,6 @@ class IVFSearcher(LossySearcher):
     def cluster_centers_(self) -> np.ndarray:
         check_is_fitted(self, "n_samples_fit_")
         return self._lists.frame.restore(self._lists.centers[:-1])
-
-    def _max_effort(self) -> int:
-        return self.n_clusters_
 
     def _fit(self, X: np.ndarray, queries: np.ndarray | None) -> None:
         if not isinstance(self.router, NeighborsSearcher | None):
@@ -261,239 +196,7 @@ class IVFSearcher(LossySearcher):
         )
         return n_clusters, n_assignments
 
-    def _build(self, X: np.ndarray) -> None:
-        workers = self._workers()
-        sketch, dense = sketch_rows(X, self._seed, workers) if sp.issparse(X) else (None, X)
-        frame = Frame.fit(dense, self._metric.name, workers.quiet)
-        if sketch is None and (grid := self._fit_grid(X, frame)) is not None:
-            if self._build_heads(X, frame, grid, workers):
-                return
-        shape = (self.n_clusters_, self.n_assignments_)
-        held_out, is_grid = self._held_out(), self.partition == "multi-index"
-        searcher = None if self.router is None else self._nested(self.router)
-        # A quantizer has fewer lists, and its error grows with the centres'.
-        n_rows = ROWS_PER_LIST * (1 if self.quantizer is None else 4)
-        partition = Partition.learn(
-            dense, frame, shape, held_out, searcher, self._rng(), workers, is_grid, n_rows
-        )
-        self._filer, self._router = partition.filer, partition.router
-        self._imbalance = imbalance(partition.sizes)
-        self.router_ = self._router.searcher
-        self._fit_bars(dense, frame, held_out, workers.quiet)
-        # The lists come last, so that the scratch space above is gone by then.
-        if sketch is None:
-            self._lists = self._store(X, frame, partition, workers)
-        else:
-            filing = (X, frame, partition.centers, partition.labels)
-            self._lists, self.quantizer_ = SparseLists.build(*filing, sketch), None
-
-    def _fit_grid(self, X: np.ndarray, frame: Frame) -> Subspace | None:
-        is_plain = self.quantizer is None and self.router is None and self.partition == "kmeans"
-        if not is_plain or frame.metric == "inner_product" or len(X) < 300 or os.environ.get("OLD")=="1":
-            return None
-        return fit_grid(X, frame, np.delete(np.arange(len(X)), self._held_out()), self._rng(6))
-
-    def _build_heads(self, X: np.ndarray, frame: Frame, grid: Subspace, workers: Workers) -> bool:
-        shape, held_out = (self.n_clusters_, self.n_assignments_), self._held_out()
-        partition = Partition.learn(X, frame, shape, held_out, None, self._rng(), workers, grid=grid, rows_per_list=int(os.environ.get("RPL",64)))
-        self._filer, self._router = partition.filer, partition.router
-        self._imbalance = imbalance(partition.sizes)
-        self.router_ = self.quantizer_ = None
-        self._fit_bars(X, frame, held_out, workers.quiet)
-        self._lists = HeadLists.build(X, frame, partition.centers, partition.labels, grid.heads, workers)
-        return self._fit_windows(held_out, workers.quiet)
-
-    def _fit_windows(self, rows: np.ndarray, workers: Workers) -> bool:
-        rows = rows[:: len(rows) // 300 + 1]
-        lists, Q = self._lists, self._X[rows]
-        framed, routes = self._route(Q, self.n_clusters_ / 8 + 8, workers)
-        pool = min(POOL + 1, len(self._X))
-        found = lists.search(self._X, Q, framed, routes, pool, workers)
-        if found[1].min() < 0:
-            framed, routes = self._route(Q, self.n_clusters_, workers)
-            found = lists.search(self._X, Q, framed, routes, pool, workers)
-        neighbors = drop_self(found, rows)[1]
-        gaps = lists.gaps_to(self._X, framed.vectors, neighbors, workers)
-        needed = self._needed_probes(Q, neighbors[:, :10], workers)
-        windows = Windows.fit(gaps, needed, lists.margin)
-        self._lists = replace(lists, windows=windows)
-        self._R = (gaps <= np.sort(gaps)[:, 9:10] * (1 + windows._line(10)[0]) + lists.margin).sum(1).mean()
-        return self._R < POOL / 2
-
-    def _fit_bars(self, X: Any, frame: Frame, rows: np.ndarray, workers: Workers) -> None:
-        typical = self._rng(2).permutation(rows if len(rows) else X.shape[0])
-        vectors = frame.queries(X[typical[: 2**20 // self.n_clusters_ + 32]]).vectors
-        self._bars = Bars.fit(self._rank_lists(vectors, self.n_clusters_, workers)[0])
-
-    def _update(self, kept: np.ndarray, new: Any) -> bool:
-        frame, workers, dense = self._lists.frame, self._workers(), new
-        if sp.issparse(new):
-            dense = (
-                frame.sketch._encode(new) if new.shape[0] else np.empty((0, SKETCH_WIDTH))
-            )
-        if not hasattr(self._lists, "updated") or not frame.holds(dense):
-            return False
-        labels = self._filer.assign(dense, self.n_assignments_, workers)
-        self._lists = self._lists.updated(self._X, kept, new, labels, workers)
-        sizes = self._lists.sizes
-        return not self._can_rebuild or imbalance(sizes) < 2 * self._imbalance
-
-    def _recalibrate(self) -> None:
-        self._fit_bars(self._X, self._lists.frame, self._strangers, self._workers().quiet)
-        super()._recalibrate()
-
-    def _store(self, X: Any, frame: Frame, partition: Partition, workers: Workers) -> Lists:
-        """Choose how the lists hold their rows."""
-        self.quantizer_, filing = None, (X, frame, partition.centers, partition.labels)
-        if self.quantizer is None:
-            return CodeLists.build(*filing, workers)
-        quantizer, per_cluster = self._nested(self.quantizer), self.codebooks != "shared"
-        lists, fitted = file_residuals(
-            *filing,
-            quantizer,
-            per_cluster,
-            self._typical_queries,
-            self._held_out(),
-            workers,
-        )
-        self.quantizer_ = fitted if per_cluster else fitted[0]
-        return lists
-
-    def _lists_for(self, k: int, effort: float) -> Lists:
-        """The lists; quantized ones are told how many candidates to measure."""
-        if isinstance(self._lists, HeadLists):
-            return replace(self._lists, window=self._lists.windows.window(k, effort))
-        if not isinstance(self._lists, QuantizedLists) or not self._has_vectors:
-            return self._lists
-        n, share = self._n_rows, effort / self.n_clusters_
-        if is_auto(self.n_candidates):
-            # Measuring takes about as long as scanning, until at the top it covers all.
-            rate = min(self._lists.row_cost / 100, 0.01) + share**2
-            count = int(k + (k - self._n_own) * sqrt(effort) + n * share * rate)
-        else:
-            count = check_count("n_candidates", self.n_candidates, or_auto=True)
-        return replace(self._lists, n_candidates=min(count, n))
-
-    def _rank_lists(
-        self, vectors: np.ndarray, n_lists: int, workers: Workers
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return self._router.keys(self._filer.subspace(vectors), n_lists, workers)
-
-    def _search_cost(self, k: int) -> float:
-        effort, lists = self._effort(k), self._lists
-        n_points = effort * (self._imbalance * lists.sizes.sum() / self.n_clusters_ + 64)
-        route = self._router.cost(longest_route(effort, self.n_clusters_))
-        return route + self._scan_cost(n_points) + k * (150 + lists.frame.width / 3)
-
-    def _sift(self, Q: Any, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
-        if not isinstance(self._lists, CodeLists | HeadLists):
-            return super()._sift(Q, k, sieve, workers)
-        return self._search(Q, k, self._effort(sieve.reach), workers, sieve)
-
-    def _search(
-        self, Q: Any, k: int, effort: float, workers: Workers, sieve: Sieve | None = None
-    ) -> Neighbors:
-        framed, routes = self._route(Q, effort, workers.quiet)
-        is_exact = effort == self.n_clusters_
-        lists = self._lists_for(k if sieve is None else sieve.reach, effort)
-        sifting = () if sieve is None else (sieve,)
-        return lists.search(self._X, Q, framed, routes, k, workers, is_exact, *sifting)
-
-    def _route(self, Q: Any, effort: float, workers: Workers) -> tuple[FramedQueries, np.ndarray]:
-        frame, n_lists = self._lists.frame, longest_route(effort, self.n_clusters_)
-        takes_heads = isinstance(self._lists, HeadLists)
-        width = self._lists.width if takes_heads else frame.width
-        framed = FramedQueries(aligned_empty((Q.shape[0], width), np.float32), np.empty((Q.shape[0], 4)))
-        routes = np.empty((Q.shape[0], n_lists), np.int32)
-
-        def route(part: slice) -> None:
-            n = part.stop - part.start
-            out = aligned_empty((n, frame.width), np.float32) if takes_heads else framed.vectors[part]
-            vectors = self._filer.subspace(frame.queries(Q[part], FramedQueries(out, framed.terms[part])).vectors)
-            if takes_heads:
-                framed.vectors[part] = self._lists.grid(out) if vectors is out else vectors
-            if effort >= self.n_clusters_:
-                routes[part] = np.arange(n_lists)
-            else:
-                keys, routes[part] = self._router.keys(vectors, n_lists, Workers())
-                self._bars.trim(routes[part], keys, effort)
-
-        cost = self._router.cost(n_lists) + 2 * frame.width
-        workers.map(route, Q.shape[0], cost, most=2**19 // (frame.width + n_lists) + 1)
-        return framed, routes
-
     def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
-        if not isinstance(self._lists, CodeLists | HeadLists):
+        if not self._measures_all:
             return super()._own_neighbors(k, workers)
         return all_points(self, k, workers)
-
-    def _exact_neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
-        if self.quantizer_ is not None:
-            return self._exact_by_slabs(Q, k, workers)
-        if sp.issparse(Q):
-            lists = TiledLists.build(self._X, self._metric.name, workers.quiet)
-            return lists.search(self._X, Q, k, workers)
-        return super()._exact_neighbors(Q, k, workers)
-
-    def _sample_neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
-        """Search exactly for a few queries, and as widely as those needed for the rest.
-
-        That misses under a thousandth of the neighbours, at a fraction of the cost.
-        """
-        if not isinstance(self._lists, CodeLists | HeadLists):
-            return super()._sample_neighbors(Q, k, workers)
-        efforts = [self.n_clusters_]
-        if (
-            self.router_ is None
-            and self.target_recall <= 0.995
-            and Q.shape[0] >= 3 * _N_PILOTS
-        ):
-            pilots = Q[:: Q.shape[0] // _N_PILOTS]
-            _, neighbors = self._search(pilots, k, self.n_clusters_, workers.quiet)
-            needed = self._needed_probes(pilots, neighbors, workers.quiet)
-            effort = 1.5 * np.quantile(needed, 0.999)
-            if effort * self.n_assignments_ < self.n_clusters_:
-                efforts.insert(0, effort)
-        return self._widening_search(
-            Q, k, efforts, workers.stage("calibrating", Q.shape[0])
-        )
-
-    def _needed_probes(
-        self, Q: np.ndarray, neighbors: np.ndarray, workers: Workers
-    ) -> np.ndarray:
-        """The least effort at which each query meets each of its neighbours."""
-        labels, n_lists = self._lists.lists_of(neighbors), self.n_clusters_
-
-        def rank(part: slice) -> np.ndarray:
-            vectors = self._lists.frame.queries(Q[part]).vectors
-            keys, routes = self._rank_lists(vectors, n_lists, Workers())
-            ranks, rows = np.empty_like(routes), np.arange(len(routes))[:, None]
-            ranks[rows, routes] = np.arange(n_lists)
-            first = ranks[rows[..., None], labels[part]].min(axis=2)
-            return self._bars.least_probes(keys[rows, first], first)
-
-        most = min(2**20 // n_lists + 1, 128)
-        needed = workers.map(rank, Q.shape[0], self._router.cost(n_lists), most=most)
-        return np.minimum(np.vstack(needed), n_lists)
-
-    def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:
-        """Read the whole curve off the places of the true neighbours' lists."""
-        # Not so if a router's order depends on how many it is asked for, or if a
-        # quantizer's candidates can miss a neighbour in a list that is scanned.
-        if self._has_vectors and (self.router_ is not None or self.quantizer_ is not None):
-            twin = copy(self)
-            twin._n_own = int(trial.own_rows is not None)
-            return LossySearcher._measure_curve(twin, trial, workers)
-        needed = self._needed_probes(trial.queries, trial.truth[1], workers)
-        ks = trial_ks(self.n_neighbors, needed.shape[1])
-        if isinstance(lists := self._lists, HeadLists):
-            framed, routes = self._route(trial.queries, np.quantile(needed, 0.98), workers)
-            n_own = int(trial.own_rows is not None)
-            least = lists.least_gaps(framed.vectors, routes, ks[-1] + n_own, workers)[:, n_own:]
-            gaps = lists.gaps_to(self._X, framed.vectors, trial.truth[1], workers)
-            by_window = lambda k: lists.windows.least_effort(k, excess(gaps, least[:, k-1:k], lists.margin))
-            return RecallCurve.from_needs(ks, self._bars.n_probes, lambda k: np.maximum(needed, by_window(k).clip(max=self.n_clusters_)), trial.truth[0])
-        curve = RecallCurve.from_needs(ks, self._bars.n_probes, needed, trial.truth[0])
-        if self._has_vectors:
-            return curve
-        return self._discount(curve, trial, np.quantile(needed, 0.99), workers)

@@ -108,7 +108,9 @@ class Partition:
         chunk = _CHUNK_ENTRIES // frame.width + 1
         vectors = _gather(images, sample, chunk, workers)
         if multi_index:
-            cells = MultiIndex.learn(vectors, frame, n_clusters, 2 * _N_ROUNDS, rng, workers)
+            cells = MultiIndex.learn(
+                vectors, frame, n_clusters, 2 * _N_ROUNDS, rng, workers
+            )
             filer = Filer(space, subspace, cells)
             labels = filer.assign(X, n_assignments, workers)
             centers = _list_means(
@@ -116,7 +118,11 @@ class Partition:
             )
             return cls(labels, centers, cells.by_product() if is_product else cells, filer)
         sphere = space if space.metric == "cosine" and subspace.axes is None else None
-        index = Centroids.of if grid is None else partial(GridRouter.on_grid, scale=grid.whole_scale or 1.0)
+        index = (
+            Centroids.of
+            if grid is None
+            else partial(GridRouter.on_grid, scale=grid.whole_scale or 1.0)
+        )
         centroids = kmeans(vectors, n_clusters, _N_ROUNDS, rng, workers, sphere, index)
         del vectors
         centroids = _order_by_place(centroids)
@@ -141,7 +147,9 @@ def _sample_rows(
     n: int, n_clusters: int, per_list: int, held_out: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     rows = np.delete(np.arange(n), held_out if n - len(held_out) >= n_clusters else [])
-    size = min(per_list * n_clusters, len(rows), max(len(rows) // 2, per_list * n_clusters // 2))
+    size = min(
+        per_list * n_clusters, len(rows), max(len(rows) // 2, per_list * n_clusters // 2)
+    )
     return np.sort(rng.choice(rows, size, replace=False))
 
 

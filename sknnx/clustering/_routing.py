@@ -16,16 +16,13 @@ import numpy as np
 from sklearn.base import clone
 
 from .._core.kmeans import Centroids
+from .._core.subspace import Subspace
 from .._core.threads import Workers
 from ..base import NeighborsSearcher
 from ..base._approximate import effort_ladder
 
 _RANK_POWER = 0.55
 _STRETCH = 2.5  # No query scans more than this many times the average.
-
-
-def longest_route(n_probes: float, n_clusters: int) -> int:
-    return min(int(_STRETCH * n_probes) if n_probes > 1 else 1, n_clusters)
 
 
 @dataclass(frozen=True)
@@ -93,3 +90,51 @@ class Bars:
         by_key = np.interp(keys, self.bars, self.n_probes, right=np.inf)
         earliest = np.maximum((ranks + 1) / _STRETCH, 1 + 1e-6)
         return np.where(ranks > 0, np.clip(by_key, earliest, ranks * _STRETCH + 1e-6), 1)
+
+
+@dataclass(frozen=True)
+class Routing:
+    subspace: Subspace  # Where the centroids are.
+    router: Router
+    bars: Bars
+
+    @classmethod
+    def fit(
+        cls, subspace: Subspace, router: Router, typical: np.ndarray, workers: Workers
+    ) -> Routing:
+        keys = router.keys(subspace(typical), len(router.vectors), workers)[0]
+        return cls(subspace, router, Bars.fit(keys))
+
+    @property
+    def n_lists(self) -> int:
+        return len(self.router.vectors)
+
+    def longest(self, effort: float) -> int:
+        return min(int(_STRETCH * effort) if effort > 1 else 1, self.n_lists)
+
+    def cost(self, effort: float) -> float:
+        return self.router.cost(self.longest(effort))
+
+    def write(self, images: np.ndarray, effort: float, routes: np.ndarray) -> None:
+        """Fill in the routes of queries in the subspace. A short one ends with -1."""
+        if effort >= self.n_lists:
+            routes[:] = np.arange(self.n_lists)
+            return
+        keys, routes[:] = self.router.keys(images, routes.shape[1], Workers())
+        self.bars.trim(routes, keys, effort)
+
+    def ranks(
+        self, vectors: np.ndarray, labels: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each query, the key and the rank of the first of each set of its labels."""
+        keys, routes = self.router.keys(self.subspace(vectors), self.n_lists, Workers())
+        ranks, rows = np.empty_like(routes), np.arange(len(routes))[:, None]
+        ranks[rows, routes] = np.arange(self.n_lists)
+        first = ranks[rows[..., None], labels].min(axis=2)
+        return keys[rows, first], first
+
+    def needed(self, vectors: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """The least effort at which each query meets each set of its labels."""
+        return np.minimum(
+            self.bars.least_probes(*self.ranks(vectors, labels)), self.n_lists
+        )

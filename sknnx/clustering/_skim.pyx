@@ -269,13 +269,13 @@ cdef class Refiner:
     cdef void offer(self, int64_t i, const Entry* entries, int64_t count) noexcept nogil:
         cdef int64_t query = self.shortlists.queries[i], width = self.projector.width
         cdef int64_t j, n = self.distinct(entries, count), size = self.fines.shape[1]
-        cdef int64_t lookahead = 3072 // size + 1
-        for j in range(min(lookahead, n)):
-            fetch(&self.fines[self.rows[j], 0], size)
-        if self.shortlists.terms[query, 1] == INFINITY:  # Too far away for any code.
+        if size == 0 or self.shortlists.terms[query, 1] == INFINITY:  # No code will do.
             for j in range(n):
                 self.shortlists.offer(i, self.rows[j], -INFINITY, INFINITY)
             return
+        cdef int64_t lookahead = 3072 // size + 1
+        for j in range(min(lookahead, n)):
+            fetch(&self.fines[self.rows[j], 0], size)
         cdef double lack = self.projector.project(query, self.vector)
         cdef sk_fine own = self.kernels.refine_query(self.vector, width, self.code)
         cdef const sk_fine* fine

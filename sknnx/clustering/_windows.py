@@ -8,9 +8,9 @@ the effort.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from math import log
 import os
+from dataclasses import dataclass, replace
+from math import log
 
 import numpy as np
 
@@ -18,32 +18,32 @@ KS = np.array([1, 4, 16, 64])
 POOL = 4 * KS[-1]  # Of each pilot's best heads, how many get their true distance.
 _LIKELY, _RARE = 0.1, 0.005  # The two losses that the tail is fitted through.
 _GREATEST_LOSS = 0.02
+_SHARE = 0.1
 _LEAST_SLOPE = 0.01
-
-
-def excess(gaps: np.ndarray, kth: np.ndarray, margin: float) -> np.ndarray:
-    """The window, less one, that just takes in each gap."""
-    return (gaps - kth - margin) / np.maximum(kth, 1)
 
 
 @dataclass(frozen=True)
 class Windows:
-    """For each of `KS`, a window of ``1 + bases + slopes * depth`` loses e ** -depth as
-    many neighbours as the narrowest."""
+    """For each of `KS`, the window ``1 + bases + slopes * depth`` loses ``e ** -depth``
+    times as many neighbours as the narrowest. Gaps are half squared distances of heads."""
 
+    margin: float  # Added to every window, for rounding.
     bases: np.ndarray
     slopes: np.ndarray
     depth_at_one: float  # The depth is linear in the logarithm of the effort.
     depth_rate: float
+    crowd: float = 0.0  # The rows in the narrowest window for ten neighbours.
 
     @classmethod
     def fit(cls, gaps: np.ndarray, needed: np.ndarray, margin: float) -> Windows:
-        """Learn from the heads' gaps to each pilot's nearest rows, in their true order,
-        and from the efforts that reach the lists of the first few."""
-        least = np.sort(gaps, axis=1)
+        """Learn from the gaps to each pilot's nearest rows, in their true order.
+
+        ``needed`` has the efforts that reach the lists of the first few.
+        """
+        least, quantiles = np.sort(gaps, axis=1), [1 - _LIKELY, 1 - _RARE]
         likely, rare = np.transpose(
             [
-                np.quantile(excess(gaps[:, :k], least[:, k - 1 : k], margin), [1 - _LIKELY, 1 - _RARE])
+                np.quantile(_excess(gaps[:, :k], least[:, k - 1 : k], margin), quantiles)
                 for k in np.minimum(KS, gaps.shape[1])
             ]
         )
@@ -51,19 +51,27 @@ class Windows:
         slopes = np.maximum.accumulate(slopes[::-1])[::-1]  # Few neighbours say little.
         bases = np.maximum(likely + slopes * log(_LIKELY / _GREATEST_LOSS), 0)
         most, nearly_all = np.log(np.quantile(needed, [0.9, 0.99]))
-        rate = min(log(10) / max(nearly_all - most, 1), 2)
-        return cls(bases, slopes, log(_GREATEST_LOSS / float(os.environ.get("LO",0.001))) - rate * nearly_all, rate)
-
-    def _line(self, k: int) -> tuple[float, float]:
-        base, slope = (np.interp(log(k), np.log(KS), y) for y in (self.bases, self.slopes))
-        return float(base), float(slope)
+        rate = log(10) / max(nearly_all - most, 1)
+        depth = log(_GREATEST_LOSS / float(os.environ.get("LO", 0.01 * _SHARE)))
+        windows = cls(margin, bases, slopes, depth - rate * nearly_all, rate)
+        is_inside = windows.least_effort(10, gaps, least[:, :10][:, -1:]) <= 1
+        return replace(windows, crowd=float(is_inside.sum(axis=1).mean()))
 
     def window(self, k: int, effort: float) -> float:
         base, slope = self._line(k)
         return 1 + base + slope * max(self.depth_at_one + self.depth_rate * log(effort), 0)
 
-    def least_effort(self, k: int, excesses: np.ndarray) -> np.ndarray:
-        """The effort from which the window takes in each excess."""
-        base, slope = self._line(k)
-        exponents = ((excesses - base) / slope - self.depth_at_one) / self.depth_rate
-        return np.where(excesses > base, np.exp(exponents.clip(0, 30)), 1)
+    def least_effort(self, k: int, gaps: np.ndarray, kth: np.ndarray) -> np.ndarray:
+        """The effort from which the window past the k-th least gap takes in each gap."""
+        (base, slope), excess = self._line(k), _excess(gaps, kth, self.margin)
+        exponents = ((excess - base) / slope - self.depth_at_one) / self.depth_rate
+        return np.where(excess > base, np.exp(exponents.clip(0, 30)), 1)
+
+    def _line(self, k: int) -> tuple[float, float]:
+        base, slope = (np.interp(log(k), np.log(KS), y) for y in (self.bases, self.slopes))
+        return float(base), float(slope)
+
+
+def _excess(gaps: np.ndarray, kth: np.ndarray, margin: float) -> np.ndarray:
+    """The window, less one, that just takes in each gap."""
+    return (gaps - kth - margin) / np.maximum(kth, 1)

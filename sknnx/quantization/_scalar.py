@@ -8,9 +8,10 @@ import numpy as np
 
 from .._core.params import ParameterError, check_real, keep_parameters
 from .._core.threads import Workers
-from ._base import Codes, Encoder, Quantizer, Sample
+from ._base import Quantizer
 from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
+from ._engine import Codes, Encoder, Sample
 from ._training import Model
 
 
@@ -40,6 +41,8 @@ class ScalarQuantizer(Quantizer):
     >>> ScalarQuantizer(n_bits=4).fit_transform([[0, 7], [1, 7], [3, 7]]).tolist()
     [[0, 0], [5, 0], [15, 0]]
     """
+
+    _is_evenly_spaced = True
 
     tail: float
 

@@ -40,7 +40,13 @@ def test_scores_are_half_squared_distances(machine, name, rng):
 @every_target
 def test_selection(machine, name, rng):
     run = driver(machine, name, *SOURCES)
-    for n, k, spread in [(1, 1, 9), (33, 40, 9), (97, 1, 30_000), (2500, 70, 30_000), (700, 9, 20)]:
+    for n, k, spread in [
+        (1, 1, 9),
+        (33, 40, 9),
+        (97, 1, 30_000),
+        (2500, 70, 30_000),
+        (700, 9, 20),
+    ]:
         scores = rng.integers(-spread, spread, n).astype(np.int16)
         output = run("select", [n, k], scores)
         cut, *least = np.frombuffer(output, np.int16, 33)
