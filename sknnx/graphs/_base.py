@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from copy import copy
 from dataclasses import replace
 from math import isqrt
 from typing import Any, NamedTuple
@@ -17,11 +18,13 @@ from ..base import ApproximateSearcher
 from ..base._curve import RecallCurve
 from ._answer import Answerer
 from ._calibration import WIDEST_BEAM, beam_curve, least_width, search_without, stretched
+from ._editing import edited
 from ._network import Network, Rule
 from ._nodes import Nodes
 
 _MOST_WITHHELD = 2500
 _N_OWN_SAMPLES = 500
+_MOST_LEADERS = 128
 _N_WINNERS = 128
 _LARGEST_K = 64
 # A wider walk could outlast the second in which Ctrl-C must stop it.
@@ -40,6 +43,10 @@ class _Desk(NamedTuple):
 
 # Scratch space is no part of a fitted searcher, which queries never change.
 _desks: WeakKeyDictionary[Network, _Desk] = WeakKeyDictionary()
+
+
+def _n_withheld(n_nodes: int) -> int:
+    return min(max(n_nodes // 8, min(n_nodes // 4, 64)), _MOST_WITHHELD)
 
 
 class GraphSearcher(ApproximateSearcher):
@@ -62,7 +69,7 @@ class GraphSearcher(ApproximateSearcher):
 
     def _n_leaders(self, n_nodes: int) -> int:
         """How many nodes, drawn at random, are numbered first."""
-        return min(isqrt(n_nodes) // 4 + 1, 128)
+        return min(isqrt(n_nodes) // 4 + 1, _MOST_LEADERS)
 
     @property
     def beam_width_(self) -> int:
@@ -96,12 +103,65 @@ class GraphSearcher(ApproximateSearcher):
     def _calibrate_on_held_out(self, X: np.ndarray, held_out: np.ndarray) -> None:
         """Build without the last nodes, query with them, and then insert them."""
         self._build_most(X)
+        curve = self._measure_on_rest()
+        self._insert_rest()
+        self._curve = curve
+
+    def _recalibrate(self) -> None:
+        """Take a sample of the nodes out of a copy of the graph, and query with them."""
+        network, workers, rng = self._network, self._workers().quiet, self._rng(6)
+        n_nodes, rule = len(network.links), self._rule().within(len(network.links))
+        withheld = rng.choice(n_nodes, _n_withheld(n_nodes), replace=False)
+        others = np.delete(np.arange(n_nodes), withheld)
+        nodes, trial = network.nodes.renumbered(np.r_[others, withheld]), copy(self)
+        trial._finish(edited(network, nodes, others, rule, rng, workers), rule, workers)
+        self._curve = trial._measure_on_rest()
+
+    def _measure_on_rest(self) -> RecallCurve:
+        """The curve of all nodes, from queries with those that are not linked yet."""
         nodes = self._stored.nodes
         withheld = np.arange(self._max_effort(), len(nodes))
-        queries = X[nodes.rows[withheld]] if len(withheld) else X[:1]
-        curve = self._measure(queries, nodes.with_copies(withheld)[0])
-        self._insert_rest()
-        self._curve = stretched(curve, len(nodes))
+        queries = self._X[nodes.rows[withheld]] if len(withheld) else self._X[:1]
+        return stretched(self._measure(queries, nodes.with_copies(withheld)[0]), len(nodes))
+
+    def _update(self, kept: np.ndarray, new: np.ndarray) -> bool:
+        old, workers = self._stored, self._workers()
+        nodes, origins = old.nodes.updated(self._X, workers.quiet)
+        n_nodes, added = len(nodes), np.flatnonzero(origins < 0)
+        if 4 * (n_nodes - len(added)) < max(n_nodes, len(old.links)):
+            return False
+        rule, rng = self._rule().within(n_nodes), self._rng(int(nodes.fingerprints.sum()))
+        is_suited = nodes.suit(added, workers.quiet)
+        if not is_suited:  # The links hold on any grid.
+            nodes = nodes.regridded(rng, workers)
+            is_suited = nodes.suit(added, workers.quiet)
+        if rng.random() < 8 * len(added) / n_nodes:  # As often as it is worth its time.
+            order = nodes.by_place(rng)
+            nodes, origins = nodes.renumbered(order), origins[order]
+        grid = nodes.grid
+        if not is_suited:  # Too few to sway the grid: they choose their links on the rows.
+            nodes = nodes.encoded(replace(grid, n_bits=0), workers)
+        network = edited(old, nodes, origins, rule, rng, workers)
+        if not is_suited:
+            network = replace(network, nodes=network.nodes.encoded(grid, workers))
+        if len(network.layers) == 1:
+            network = self._with_fresh_leaders(network, len(added), rng)
+        self._finish(network, rule, workers)
+        if self._curve is not None and grid.n_bits != old.nodes.grid.n_bits:
+            self._recalibrate()
+        elif self._curve is not None and n_nodes > self._curve.efforts[-1]:
+            self._curve = stretched(self._curve, n_nodes)
+        return True
+
+    def _with_fresh_leaders(
+        self, network: Network, n_added: int, rng: np.random.Generator
+    ) -> Network:
+        """Keep the leaders a fair sample, by drawing as many anew as the nodes are new."""
+        n_nodes = len(network.links)
+        n_leaders = min(self._n_leaders(n_nodes), _MOST_LEADERS)
+        kept = rng.permutation(network.leaders)[: rng.binomial(n_leaders, 1 - n_added / n_nodes)]
+        drawn = rng.choice(n_nodes, n_leaders - len(kept)).astype(np.int32)
+        return replace(network, leaders=np.r_[kept, drawn])
 
     def _build_and_calibrate(
         self, queries: np.ndarray, own_rows: np.ndarray | None = None
@@ -113,11 +173,10 @@ class GraphSearcher(ApproximateSearcher):
     def _build_most(self, X: np.ndarray) -> None:
         rule, workers, rng = self._rule(), self._workers(), self._rng(2)
         nodes = Nodes.of(X, self._metric.name, rng, workers)
-        n_withheld = min(max(len(nodes) // 8, min(len(nodes) // 4, 64)), _MOST_WITHHELD)
+        n_withheld = _n_withheld(len(nodes))
         n_nodes, rule = len(nodes) - n_withheld, rule.within(len(nodes))
         nodes = nodes.arranged(self._n_leaders(n_nodes), n_withheld, rng)
         self._finish(self._wire(nodes, n_nodes, rule, workers), rule, workers)
-        self.code_bits_ = nodes.grid.n_bits
 
     def _insert_rest(self) -> None:
         network, workers = self._network, self._workers()
@@ -128,8 +187,9 @@ class GraphSearcher(ApproximateSearcher):
     def _finish(self, network: Network, rule: Rule, workers: Workers) -> None:
         if self._metric.name == "inner_product":
             winners = self._winners(network.nodes, len(network.links), workers.quiet)
-            network = replace(network, starts=np.union1d(network.starts, winners))
+            network = replace(network, winners=winners)
         self._store(network.connected(rule, workers))
+        self.code_bits_ = network.nodes.grid.n_bits
 
     def _winners(self, nodes: Nodes, n_nodes: int, workers: Workers) -> np.ndarray:
         """Of the first nodes, the longest and those that most often answer a sample.

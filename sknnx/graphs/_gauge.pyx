@@ -147,16 +147,17 @@ cdef class Gauge:
                 scores[i] *= self.weight * self.weights[nodes[i]]
 
 
-def encode(nodes, int64_t first, uint8_t[:, ::1] codes) -> None:
-    """Write the codes of the nodes from `first` on."""
+def encode(nodes, int64_t first, uint8_t[:, ::1] codes) -> int:
+    """Write the codes of the nodes from `first` on; count those far off the grid."""
     cdef Gauge gauge = Gauge(nodes, True)
     cdef Rows rows = Rows(nodes.X)
-    cdef int64_t i
+    cdef int64_t i, n_strays = 0
     with nogil:
         for i in range(codes.shape[0]):
             gauge.load(rows, gauge.rows[first + i])
-            gauge.quantize()
+            n_strays += gauge.quantize() > gauge.tolerance
             gauge.kernels.pack(&gauge.aim, &codes[i, 0])
+    return n_strays
 
 
 def score_listed(nodes, Q, const int32_t[:, ::1] listed) -> np.ndarray:

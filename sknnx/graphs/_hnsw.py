@@ -87,7 +87,6 @@ class HNSWSearcher(GraphSearcher):
             sizes.append(sizes[-1] // self.n_links)
         network, rng = seedling(nodes), self._rng()
         for size in reversed(sizes[1:]):
-            upper = replace(rule, max_degree=rule.n_links)
-            network = network.grown(size, upper, rng, workers.quiet)
+            network = network.grown(size, rule.upper, rng, workers.quiet)
             network = replace(network, layers=(network.links, *network.layers))
         return network.grown(n_nodes, rule, rng, workers)

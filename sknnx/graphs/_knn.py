@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.params import ParameterError, check_count, is_auto, keep_parameters
+from .._core.params import check_count, check_flag, is_auto, keep_parameters
 from .._core.threads import Workers
 from ._base import GraphSearcher
 from ._descent import Lists, Splitter
@@ -80,25 +80,18 @@ class KNNGraphSearcher(GraphSearcher):
         keep_parameters(self, locals())
 
     def _rule(self) -> Rule:
-        if not isinstance(self.symmetric, bool | np.bool_):
-            raise ParameterError(
-                f"symmetric must be True or False, got {self.symmetric!r}."
-            )
+        is_symmetric = check_flag("symmetric", self.symmetric)
         if is_auto(self.n_links):
             n_links = min(max(2 * self.n_neighbors + 2, 24), 64)
         else:
             n_links = check_count("n_links", self.n_links, or_auto=True)
-        return Rule(
-            max(4 * n_links, 64), inf, n_links, n_links * (1 + bool(self.symmetric))
-        )
+        return Rule(max(4 * n_links, 64), inf, n_links, n_links * (1 + is_symmetric))
 
     def _wire(self, nodes: Nodes, n_nodes: int, rule: Rule, workers: Workers) -> Network:
-        links, starts = (
-            no_links(n_nodes, rule.max_degree),
-            np.arange(self._n_leaders(n_nodes)),
-        )
+        links = no_links(n_nodes, rule.max_degree)
         descend(nodes, n_nodes, rule.n_links, self._rng(), workers).write(links)
-        network = Network(nodes, (links,), starts.astype(np.int32))
+        leaders = np.arange(self._n_leaders(n_nodes), dtype=np.int32)
+        network = Network(nodes, (links,), leaders)
         if self.symmetric:
             everyone = np.arange(n_nodes, dtype=np.int32)
             network.link_back(everyone, links[:, : rule.n_links], rule, workers.quiet)

@@ -11,7 +11,7 @@ another, and the graph does not depend on how many there are.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from ._nodes import Nodes
 from ._wiring import Wirer
 
 _LARGEST_BATCH = 2**14
-_MOST_STARTS = 1024
+_MOST_ISLANDS = 1024
 
 
 @dataclass(frozen=True)
@@ -45,12 +45,28 @@ class Rule:
             min(self.n_lasting, n_nodes - 1),
         )
 
+    @property
+    def upper(self) -> Rule:
+        """The rule of the layers above the base."""
+        return replace(self, max_degree=self.n_links)
+
+
+def _no_nodes() -> np.ndarray:
+    return np.empty(0, np.int32)
+
 
 @dataclass(frozen=True, eq=False)
 class Network:
     nodes: Nodes
     layers: tuple[np.ndarray, ...]  # The base first.
-    starts: np.ndarray  # The first also starts the top layer.
+    leaders: np.ndarray  # A random sample; with layers, the first node.
+    islands: np.ndarray = field(default_factory=_no_nodes)  # One of each that was cut off.
+    winners: np.ndarray = field(default_factory=_no_nodes)  # Under inner product.
+
+    @property
+    def starts(self) -> np.ndarray:
+        """Where walks on the base start. The first also starts the top layer."""
+        return np.unique(np.concatenate([self.leaders, self.islands, self.winners]))
 
     @property
     def links(self) -> np.ndarray:
@@ -78,12 +94,24 @@ class Network:
     ) -> Network:
         """Insert the next nodes in random order, until the base has ``n_nodes``."""
         n_old = len(self.links)
-        # Spare room lets a node take many new links for each time that it is pruned.
-        has_slack = n_nodes > 2 * n_old and rule.alpha < np.inf
-        network = self.resized(n_nodes, rule.max_degree * (2 + has_slack) // 2)
         order = (n_old + rng.permutation(n_nodes - n_old)).astype(np.int32)
+        return self.inserted(order, n_old, rule, workers, n_passes)
+
+    def inserted(
+        self,
+        order: np.ndarray,
+        n_linked: int,
+        rule: Rule,
+        workers: Workers,
+        n_passes: int = 1,
+    ) -> Network:
+        """Link the given nodes, which lie among about ``n_linked`` that have links."""
+        n_nodes = max(len(self.links), int(order.max(initial=0)) + 1)
+        # Spare room lets a node take many new links for each time that it is pruned.
+        has_slack = 16 * len(order) > n_nodes and rule.alpha < np.inf
+        network = self.resized(n_nodes, rule.max_degree * (2 + has_slack) // 2)
         workers = workers.stage("linking", len(order) + (n_passes - 1) * n_nodes)
-        for batch in _batches(order, n_old):
+        for batch in _batches(order, n_linked):
             network.link(np.sort(batch), rule, workers)
         for _ in range(n_passes - 1):
             for batch in _batches(np.arange(n_nodes, dtype=np.int32), n_nodes):
@@ -126,8 +154,8 @@ class Network:
         (gains,) = workers.quiet.map(lambda _: Wirer(self, rule).connect(), 1, 200 * n)
         islands = np.flatnonzero(gains > self.links.shape[1] // 2)
         islands = islands[np.argsort(-gains[islands], kind="stable")]
-        starts = np.concatenate([self.starts, islands], dtype=np.int32)
-        return replace(self, starts=starts[:_MOST_STARTS])
+        islands = np.concatenate([self.islands, islands], dtype=np.int32)
+        return replace(self, islands=islands[:_MOST_ISLANDS])
 
 
 def no_links(n_nodes: int, width: int) -> np.ndarray:
@@ -151,7 +179,7 @@ def flat_network(
 ) -> Network:
     """The network of the first nodes, which all start its walks."""
     network = seedling(nodes).grown(n_starts, rule, rng, workers.quiet)
-    return replace(network, starts=np.arange(n_starts, dtype=np.int32))
+    return replace(network, leaders=np.arange(n_starts, dtype=np.int32))
 
 
 def _batches(order: np.ndarray, n_linked: int) -> Iterator[np.ndarray]:

@@ -22,6 +22,7 @@ from ._gauge import encode, fingerprint_rows, score_listed
 
 _MOST_CODED_FEATURES = 2**16  # Sums of more could overflow.
 _N_PILOTS = 64
+_MOST_JUDGED = 4096
 
 
 @dataclass(frozen=True)
@@ -72,85 +73,120 @@ class Nodes:
     weights: np.ndarray  # Under inner product; see _gauge.pyx.
     next_copy: np.ndarray  # For each row, or -1. Empty if all rows differ.
     fingerprints: np.ndarray
-    directory: np.ndarray  # From fingerprints to nodes.
+    directory: np.ndarray  # From fingerprints to nodes. `renumbered` makes it.
 
     @classmethod
     def of(
         cls, X: np.ndarray, metric: str, rng: np.random.Generator, workers: Workers
     ) -> Nodes:
         """Nodes in the order of the rows."""
-        fingerprints = np.empty(len(X), np.uint64)
-        workers.quiet.map(
-            lambda part: fingerprint_rows(X[part], fingerprints[part]), len(X), X.shape[1]
-        )
-        rows, next_copy = chain_copies(fingerprints)
+        fingerprints = _fingerprints(X, workers.quiet)
+        bare = cls._bare(X, metric, fingerprints, *chain_copies(fingerprints))
+        return bare.regridded(rng, workers)
+
+    @classmethod
+    def _bare(
+        cls,
+        X: np.ndarray,
+        metric: str,
+        fingerprints: np.ndarray,
+        rows: np.ndarray,
+        next_copy: np.ndarray,
+    ) -> Nodes:
         nothing = np.empty(0, np.int32)
-        bare = cls(
+        return cls(
             X=X,
             metric=metric,
             grid=Grid(np.zeros(X.shape[1]), 1.0, 0),
             rows=rows,
             codes=np.empty((len(rows), 0), np.uint8),
-            weights=_inversion_weights(X, metric),
+            weights=_inversion_weights(X, rows, metric),
             next_copy=next_copy if len(rows) < len(X) else nothing,
             fingerprints=fingerprints[rows],
             directory=nothing,
         )
-        grid = bare._choose_grid(rng, workers.quiet)
-        weights = bare.weights[rows] if len(bare.weights) else bare.weights
-        return replace(bare, weights=weights)._encoded(grid, workers)
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def _encoded(self, grid: Grid, workers: Workers) -> Nodes:
+    def updated(self, X: np.ndarray, workers: Workers) -> tuple[Nodes, np.ndarray]:
+        """The nodes of other rows on the same grid, and each one's old number, or -1.
+
+        A node stays as long as some row has its value. The new nodes come last.
+        """
+        n_old, fingerprints = len(self), _fingerprints(X, workers)
+        firsts, following = chain_copies(np.r_[self.fingerprints, fingerprints])
+        stayers = np.flatnonzero(following[:n_old] >= 0)
+        rows = np.r_[following[stayers], firsts[n_old:]] - n_old
+        next_copy = np.maximum(following[n_old:] - n_old, -1)
+        codes = aligned_empty((len(rows), self.grid.code_size), np.uint8)
+        np.take(self.codes, stayers, axis=0, out=codes[: len(stayers)], mode="clip")
+        bare = self._bare(X, self.metric, fingerprints, rows, next_copy)
+        nodes = replace(bare, grid=self.grid, codes=codes)
+        nodes._encode(len(stayers), workers)
+        return nodes, np.r_[stayers, np.full(len(rows) - len(stayers), -1)]
+
+    def encoded(self, grid: Grid, workers: Workers) -> Nodes:
         codes = aligned_empty((len(self), grid.code_size), np.uint8)
         nodes = replace(self, grid=grid, codes=codes)
-        if grid.n_bits:
-            workers.stage("encoding", len(self)).map(
-                lambda part: encode(nodes, part.start, codes[part]),
-                len(self),
-                len(grid.origin),
-            )
+        nodes._encode(0, workers)
         return nodes
 
-    def _choose_grid(self, rng: np.random.Generator, workers: Workers) -> Grid:
-        """The coarsest grid on which some rows' nearest neighbours stay near the top."""
+    def _encode(self, first: int, workers: Workers) -> int:
+        """Write the codes from a node on. Returns how many lie far off the grid."""
+        codes = self.codes[first:]
+        if not codes.size:
+            return 0
+        counts = workers.stage("encoding", len(codes)).map(
+            lambda part: encode(self, first + part.start, codes[part]),
+            len(codes),
+            len(self.grid.origin),
+        )
+        return sum(counts)
+
+    def regridded(self, rng: np.random.Generator, workers: Workers) -> Nodes:
+        """On the coarsest grid that keeps some rows' nearest neighbours near the top."""
         X, d = self.X, self.X.shape[1]
         drawn = self.rows[rng.choice(len(self), min(len(self), 512), replace=False)]
         sample = X[drawn[: max(2**18 // d, _N_PILOTS)]].astype(float)
         if self.metric == "cosine":
             sample = unit_rows(sample)
         may_clip = self.metric not in ("inner_product", "hamming")
-        if len(self) > 64 and d <= _MOST_CODED_FEATURES:
-            pilots, metric = X[drawn[:_N_PILOTS]], Metric(self.metric)
-            distances, listed = Exhaustive.build(X, metric, workers).search(
-                pilots, 48, workers
-            )
-            # Ties say nothing: judge by the pilots whose tenth is nearer than their last.
-            judges = distances[:, 10] < distances[:, -1]
-            trial = replace(self, rows=listed.ravel().astype(np.int32))
-            places = np.arange(listed.size, dtype=np.int32).reshape(listed.shape)
+        if len(self) > _N_PILOTS and d <= _MOST_CODED_FEATURES:
+            trial = _Trial.of(self, X[drawn[:_N_PILOTS]], workers.quiet)
             # Up to 64 features, a plain code already fits one cache line.
-            for n_bits in (4, 8)[d <= 64 :] if judges.any() else ():
+            for n_bits in (4, 8)[d <= 64 :] if len(trial.pilots) else ():
                 grid = Grid.fit(sample, n_bits, may_clip)
-                scores = score_listed(trial._encoded(grid, workers), pilots, places)
-                kept = (scores[:, None, :] <= scores[:, :11, None]).sum(axis=2) <= 16
-                tied = distances[:, :11] >= distances[:, 16:17]
-                if (kept | tied)[judges].mean() >= 0.95:
-                    return grid
-        return Grid.fit(sample, 0, may_clip)
+                if trial.fidelity(grid, workers.quiet) >= 0.95:
+                    return self.encoded(grid, workers)
+        return self.encoded(Grid.fit(sample, 0, may_clip), workers)
+
+    def suit(self, which: np.ndarray, workers: Workers) -> bool:
+        """Whether some nodes mostly lie on the grid, and it tells them apart."""
+        if not self.grid.n_bits or not len(which):
+            return True
+        rows = self.rows[which[:: len(which) // _MOST_JUDGED + 1]]
+        places = np.arange(len(rows), dtype=np.int32)
+        sample = replace(self, X=self.X[rows], rows=places, codes=self.codes[places])
+        if sample._encode(0, workers) > len(rows) / 10:
+            return False
+        if len(rows) <= _N_PILOTS:
+            return True
+        trial = _Trial.of(sample, sample.X[:: len(rows) // _N_PILOTS], workers)
+        return not len(trial.pilots) or trial.fidelity(self.grid, workers) >= 0.85
+
+    def by_place(self, rng: np.random.Generator) -> np.ndarray:
+        """An order that puts near nodes near in memory, and so their walks too."""
+        return Splitter(self, len(self), 16).grow(rng.integers(2**62))[0]
 
     def arranged(self, n_first: int, n_last: int, rng: np.random.Generator) -> Nodes:
-        """Renumber: random nodes at both ends, and between them the rest by place.
-
-        Near nodes then lie near in memory, and so do the walks of consecutive nodes.
-        """
-        n = len(self)
-        drawn = rng.choice(n, n_first + n_last, replace=False).astype(np.int32)
-        order = Splitter(self, n, 16).grow(rng.integers(2**62))[0]
+        """Renumber: random nodes at both ends, and between them the rest by place."""
+        drawn = rng.choice(len(self), n_first + n_last, replace=False).astype(np.int32)
+        order = self.by_place(rng)
         rest = order[np.isin(order, drawn, invert=True, kind="table")]
-        order = np.concatenate([drawn[:n_first], rest, drawn[n_first:]])
+        return self.renumbered(np.concatenate([drawn[:n_first], rest, drawn[n_first:]]))
+
+    def renumbered(self, order: np.ndarray) -> Nodes:
         codes = aligned_empty(self.codes.shape, np.uint8)
         np.take(self.codes, order, axis=0, out=codes, mode="clip")
         return replace(
@@ -175,6 +211,37 @@ class Nodes:
         return rows, firsts[rows]
 
 
+@dataclass(frozen=True)
+class _Trial:
+    """Some rows with their true neighbours, to judge grids by."""
+
+    pilots: np.ndarray
+    distances: np.ndarray
+    neighbors: Nodes  # Those of each pilot in turn.
+
+    @classmethod
+    def of(cls, nodes: Nodes, pilots: np.ndarray, workers: Workers) -> _Trial:
+        exact = Exhaustive.build(nodes.X, Metric(nodes.metric), workers)
+        distances, listed = exact.search(pilots, 48, workers)
+        # Ties say nothing: judge by the pilots whose tenth is nearer than their last.
+        judges = distances[:, 10] < distances[:, -1]
+        neighbors = replace(nodes, rows=listed[judges].ravel().astype(np.int32))
+        return cls(pilots[judges], distances[judges], neighbors)
+
+    def fidelity(self, grid: Grid, workers: Workers) -> float:
+        """The share of the ten nearest that the grid keeps among the first sixteen."""
+        places = np.arange(self.distances.size, dtype=np.int32).reshape(-1, 48)
+        scores = score_listed(self.neighbors.encoded(grid, workers), self.pilots, places)
+        kept = (scores[:, None, :] <= scores[:, :11, None]).sum(axis=2) <= 16
+        return float(np.mean(kept | (self.distances[:, :11] >= self.distances[:, 16:17])))
+
+
+def _fingerprints(X: np.ndarray, workers: Workers) -> np.ndarray:
+    out = np.empty(len(X), np.uint64)
+    workers.map(lambda part: fingerprint_rows(X[part], out[part]), len(X), X.shape[1])
+    return out
+
+
 def chain_copies(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first row with each key, ascending; and each row's next with its key, or -1."""
     order = np.argsort(keys, kind="stable")
@@ -184,9 +251,9 @@ def chain_copies(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.sort(order[np.r_[True, ~is_repeat]]).astype(np.int32), next_copy
 
 
-def _inversion_weights(X: np.ndarray, metric: str) -> np.ndarray:
+def _inversion_weights(X: np.ndarray, rows: np.ndarray, metric: str) -> np.ndarray:
     if metric != "inner_product":
         return np.empty(0, np.float32)
-    squares = squared_norms(X)
+    squares = squared_norms(X)[rows]
     typical = np.median(squares[squares > 0]) if squares.any() else 1.0
     return (typical / squares.clip(1e-6 * typical, 1e18 * typical)).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Choosing edges: alpha pruning, links to and from new nodes, and reachability.
+"""Choosing edges: alpha pruning, links for new nodes and lost ones, and reachability.
 
 A node's row of links is padded with the node itself, which a walk has always met.
 """
@@ -19,6 +19,8 @@ cdef enum:
     # A hub may be offered any number of links at once; it considers this many more
     # than it has room for.
     SURPLUS = 256
+    # The candidates that are weighed for each link that is lost.
+    HEIRS = 12
 
 
 @cython.final
@@ -79,29 +81,31 @@ cdef class Wirer:
 
         A candidate's shadow is the most by which some chosen node is nearer to it than
         the pool's owner is. Those out of all shadow go first, so that long links get
-        their room; those within alpha fill what is left.
+        their room; those within alpha fill what is left. A marked entry is a link that
+        the owner has already: it only casts its shadow.
         """
         cdef float* shadows = self.shadows
         cdef int64_t i, j, n, turn, place, count = 0
         cdef float limit, shadow
         for i in range(self.size):
-            shadows[i] = 0
+            shadows[i] = INFINITY if self.pool[i] & 1 else 0
         for turn in range(1 + (self.alpha > 1)):
             limit = self.alpha if turn else 1
             for i in range(self.size):
-                if shadows[i] > limit:
+                if shadows[i] <= limit:
+                    kept[count], shadows[i] = node_of(self.pool[i]), INFINITY
+                    count += 1
+                    if count == most:
+                        return count
+                elif turn or not self.pool[i] & 1:
                     continue
-                kept[count], shadows[i] = node_of(self.pool[i]), INFINITY
-                count += 1
-                if count == most:
-                    return count
                 if self.alpha == INFINITY:
                     continue
                 n = 0
                 for j in range(i + 1, self.size):
                     self.nodes[n], self.places[n] = node_of(self.pool[j]), j
                     n += shadows[j] <= self.alpha
-                self.gauge.aim_at(kept[count - 1])
+                self.gauge.aim_at(node_of(self.pool[i]))
                 self.gauge.score(self.nodes, n, self.scores)
                 for j in range(n):
                     place = self.places[j]
@@ -184,6 +188,74 @@ cdef class Wirer:
                     self.size = 0
                     self.gauge.aim_at(node)
                     self.cut_back(node)
+
+    def mend(
+        self,
+        const int32_t[:, ::1] old_links,
+        const int32_t[::1] origins,
+        const int32_t[::1] numbers,
+        int32_t first,
+        int32_t last,
+    ) -> np.ndarray:
+        """Give a range of nodes their old links, and others for those that are lost.
+
+        `origins` takes a node to its old number and `numbers` takes it back, or to -1.
+        Returns the nodes that are new, or are left with under half of their links.
+        """
+        cdef int32_t[::1] lacking = np.empty(last - first, np.int32)
+        cdef int32_t[::1] lost = np.empty(self.width, np.int32)
+        cdef int64_t j, degree, n_lost, n_lacking = 0
+        cdef int32_t node, other
+        with nogil:
+            for node in range(first, last):
+                if self.beam.stop[0]:
+                    break
+                degree = n_lost = 0
+                for j in range(self.width if origins[node] >= 0 else 0):
+                    other = old_links[origins[node], j]
+                    if numbers[other] < 0:
+                        lost[n_lost] = other
+                        n_lost += 1
+                    elif other != origins[node]:
+                        self.links[node, degree] = numbers[other]
+                        degree += 1
+                if n_lost:
+                    self.inherit(node, &lost[0], n_lost, &old_links[0, 0], &numbers[0])
+                lacking[n_lacking] = node
+                n_lacking += origins[node] < 0 or 2 * self.degree(node) < degree + n_lost
+        return np.array(lacking[:n_lacking])
+
+    cdef void inherit(
+        self,
+        int32_t node,
+        const int32_t* lost,
+        int64_t n_lost,
+        const int32_t* old_links,
+        const int32_t* numbers,
+    ) noexcept nogil:
+        """Add up to one link for each lost node, from among the links that those had."""
+        cdef Beam beam = self.beam
+        cdef int32_t* row = &self.links[node, 0]
+        cdef int64_t i, j, n, degree = self.degree(node)
+        self.gauge.aim_at(node)
+        beam.restart(0, min(beam.capacity, HEIRS * n_lost + HEIRS))
+        beam.meet(&node, 1)
+        beam.meet(row, degree)
+        beam.n_fetched = beam.n_scored = beam.n_met  # These are no candidates.
+        for i in range(n_lost):
+            n = 0
+            for j in range(self.width):
+                self.nodes[n] = numbers[old_links[lost[i] * self.width + j]]
+                n += self.nodes[n] >= 0
+            beam.meet(self.nodes, n)
+        beam.admit(beam.layers, beam.n_met)
+        self.size = beam.size
+        memmove(self.pool, beam.entries, 8 * beam.size)
+        if self.alpha < INFINITY:
+            self.gauge.score(row, degree, self.scores)
+            for j in range(degree):
+                self.propose(make_entry(self.scores[j], row[j]) | 1)
+        self.prune(row + degree, n_lost)
 
     cdef int64_t spread(
         self, int32_t root, int32_t* parents, int32_t* queue

@@ -1,0 +1,111 @@
+"""Taking nodes out of a finished graph, and putting new ones in.
+
+As in FreshDiskANN, a node that loses a link looks for another among the links of the
+node that left. New nodes are inserted as in the build. The old graph is only read: one
+pass writes the new one, mended and numbered afresh, so that no trace of a node remains.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.threads import Workers
+from ._network import Network, Rule, no_links
+from ._nodes import Nodes
+from ._wiring import Wirer
+
+_N_PIONEERS = 64
+
+
+def edited(
+    old: Network,
+    nodes: Nodes,
+    origins: np.ndarray,
+    rule: Rule,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> Network:
+    """The network of the first nodes, given each one's number in the old one, or -1.
+
+    Some node must be an old one. The result is not `Network.connected` yet.
+    """
+    levels = _levels(old, origins, rule, rng)
+    # A layer holds the first nodes, and the very first must have links to start from.
+    order = np.lexsort(((origins < 0) & (levels > 0), -levels))
+    nodes = nodes.renumbered(np.r_[order, len(order) : len(nodes)])
+    origins, levels = origins[order].astype(np.int32), levels[order]
+    numbers = np.full(len(old.links), -1, np.int32)
+    numbers[origins[origins >= 0]] = np.flatnonzero(origins >= 0)
+    leaders = _survivors(old.leaders, numbers) if not levels[0] else np.zeros(1, np.int32)
+    if not len(leaders):
+        leaders = _survivors(origins[origins >= 0][:1], numbers)
+    layers, lacking = [], []
+    for level, links in enumerate(old.layers[: levels[0] + 1]):
+        size = np.count_nonzero(levels >= level)
+        layer = Network(nodes, (no_links(size, links.shape[1]),), leaders)
+        lacking.append(_mend(layer, links, origins, numbers, rule, workers.quiet))
+        layers.append(layer.links)
+    network = Network(nodes, tuple(layers), leaders, _heirs(old, numbers))
+    # From the base up, so that no descent lands on a node with no links below.
+    layers[0] = _insert(network, rng.permutation(lacking[0]), rule, workers)
+    for level in range(1, len(layers)):
+        upper, order = Network(nodes, tuple(layers[level:]), leaders), lacking[level]
+        layers[level] = _insert(upper, rng.permutation(order), rule.upper, workers.quiet)
+    return replace(network, layers=tuple(layers))
+
+
+def _levels(
+    old: Network, origins: np.ndarray, rule: Rule, rng: np.random.Generator
+) -> np.ndarray:
+    """The highest layer of each node: the one that it had, or else a random one."""
+    is_old, levels = origins >= 0, np.zeros(len(origins), int)
+    for layer in old.layers[1:]:
+        levels += is_old & (origins < len(layer))
+    if top := levels.max():
+        drawn = rng.geometric(1 - 1 / max(rule.n_links, 2), np.count_nonzero(~is_old))
+        levels[~is_old] = np.minimum(drawn - 1, top)
+    return levels
+
+
+def _survivors(old_nodes: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    return numbers[old_nodes][numbers[old_nodes] >= 0]
+
+
+def _heirs(old: Network, numbers: np.ndarray) -> np.ndarray:
+    """The islands' starts. One that leaves hands over to the first link that stays."""
+    lines = np.c_[old.islands, old.links[old.islands]]
+    firsts = (numbers[lines] >= 0).argmax(axis=1)
+    return _survivors(lines[np.arange(len(lines)), firsts], numbers)
+
+
+def _mend(
+    layer: Network,
+    old_links: np.ndarray,
+    origins: np.ndarray,
+    numbers: np.ndarray,
+    rule: Rule,
+    workers: Workers,
+) -> np.ndarray:
+    """Fill an empty layer from the old one. Returns the nodes that still lack links."""
+    lacking = workers.map(
+        lambda part: Wirer(layer, rule).mend(
+            old_links, origins, numbers, part.start, part.stop
+        ),
+        len(layer.links),
+        4 * layer.hop_cost,
+    )
+    return np.concatenate(lacking)
+
+
+def _insert(
+    network: Network, order: np.ndarray, rule: Rule, workers: Workers
+) -> np.ndarray:
+    """The base, with the nodes linked.
+
+    They may all lie in a region of their own, to which no old link leads. So they are
+    batched as if the graph were empty, and the first of them start the others' walks.
+    """
+    leaders = np.r_[network.leaders, order[:_N_PIONEERS]]
+    return replace(network, leaders=leaders).inserted(order, 0, rule, workers).links
