@@ -1,12 +1,15 @@
 import numpy as np
 
+from .._core.sieve import Sieve
 from .._core.vectors import Neighbors
 from ._network import Network
 
 def make_directory(fingerprints: np.ndarray) -> np.ndarray: ...
 
 class Answerer:
-    def __init__(self, graph: Network, k: int, width: int) -> None: ...
+    def __init__(
+        self, graph: Network, k: int, width: int, sieve: Sieve | None = None
+    ) -> None: ...
     def detached(self) -> Answerer: ...
     def answer_all(
         self, Q: np.ndarray, distances: np.ndarray, indices: np.ndarray

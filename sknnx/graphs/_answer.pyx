@@ -2,7 +2,7 @@
 
 cimport cython
 cimport numpy as cnp
-from libc.stdint cimport int32_t, int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write
 from sknnx._core.rows cimport Rows
@@ -42,18 +42,25 @@ cdef class Answerer:
     cdef Ruler ruler
     cdef const int32_t[::1] next_copy, directory
     cdef const uint64_t[::1] fingerprints
+    cdef const uint8_t[::1] allowed
     cdef Neighbor* best
     cdef int32_t* shortlist
-    cdef int64_t k, width, n_ranked
+    cdef int64_t k, reach, width, n_ranked
+    cdef bint has_copies, has_sieve
 
-    def __init__(self, graph, int64_t k, int64_t width):
+    def __init__(self, graph, int64_t k, int64_t width, sieve=None):
         nodes = graph.nodes
-        self.k, self.width = k, width
+        self.k, self.reach, self.width = k, k, width
+        self.has_copies, self.has_sieve = len(nodes.next_copy), sieve is not None
+        if self.has_sieve:
+            self.allowed, self.reach = sieve.allowed.view(np.uint8), sieve.reach
         # A wider beam asks for more certainty, and one that holds every node for all.
-        self.n_ranked = min(k + 1 + k // 8 + width // 5, len(graph.links))
-        if width >= len(graph.links):
-            self.n_ranked = len(graph.links)
-        self.beam = Beam(graph, False, max(width, self.n_ranked))
+        n_nodes = len(graph.links)
+        self.n_ranked = min(k + 1 + k // 8 + width * k // (5 * self.reach), n_nodes)
+        if width >= n_nodes:
+            self.n_ranked = n_nodes
+        n_kept = min(self.reach + self.reach // 8 + 1 + width // 5, n_nodes)
+        self.beam = Beam(graph, False, max(width, n_kept))
         self.gauge, self.ruler = self.beam.gauge, self.beam.gauge.ruler
         self.next_copy, self.directory = nodes.next_copy, nodes.directory
         self.fingerprints = nodes.fingerprints
@@ -81,18 +88,51 @@ cdef class Answerer:
         self.beam.search(self.width, self.beam.capacity, own)
         self.rank(own, distances, indices)
 
-    cdef void rank(self, int32_t own, double* distances, int64_t* indices) noexcept nogil:
-        """Measure the rows of the beam's best nodes, and of the query's own."""
+    cdef inline int32_t copy_after(self, int32_t row) noexcept nogil:
+        return self.next_copy[row] if self.has_copies else -1
+
+    cdef inline int32_t first_allowed(self, int32_t row) noexcept nogil:
+        """Of a row and the copies after it; or -1."""
+        while self.has_sieve and row >= 0 and not self.allowed[row]:
+            row = self.copy_after(row)
+        return row
+
+    cdef bint is_short(self) noexcept nogil:
+        """Whether fewer than k are allowed, of the beam's rows within the reach."""
+        cdef int64_t i, n_seen = 0, n_allowed = 0
+        cdef int32_t row
+        for i in range(self.beam.size):
+            row = self.gauge.rows[node_of(self.beam.entries[i])]
+            while row >= 0:
+                n_seen, n_allowed = n_seen + 1, n_allowed + (self.allowed[row] != 0)
+                if n_allowed == self.k or n_seen == self.reach:
+                    return n_allowed < self.k
+                row = self.copy_after(row)
+        return True
+
+    cdef int64_t list_best(self, int32_t own) noexcept nogil:
+        """Shortlist the query's own node and the beam's best; return how many."""
         cdef int32_t* rows = self.shortlist
-        cdef int64_t i, n = 0, lookahead = max(4096 // self.ruler.row_bytes, 1)
-        cdef int32_t row, node
-        cdef bint has_copies = self.next_copy.shape[0] > 0
+        cdef int64_t i, n = 0, n_passed = 0
+        cdef int32_t node
         if own >= 0:
-            rows[0], n = self.gauge.rows[own], 1
-        for i in range(min(self.n_ranked, self.beam.size)):
+            rows[0] = self.first_allowed(self.gauge.rows[own])
+            n += rows[0] >= 0
+        for i in range(self.beam.size):
             node = node_of(self.beam.entries[i])
-            rows[n] = self.gauge.rows[node]
-            n += node != own
+            rows[n] = self.first_allowed(self.gauge.rows[node])
+            if rows[n] >= 0:
+                n, n_passed = n + (node != own), n_passed + 1
+                if n_passed == self.n_ranked:
+                    break
+        return n
+
+    cdef void rank(self, int32_t own, double* distances, int64_t* indices) noexcept nogil:
+        """Measure the shortlisted rows and their copies."""
+        cdef int32_t* rows = self.shortlist
+        cdef int64_t i, lookahead = max(4096 // self.ruler.row_bytes, 1)
+        cdef int64_t n = 0 if self.has_sieve and self.is_short() else self.list_best(own)
+        cdef int32_t row
         for i in range(min(lookahead, n)):
             self.ruler.prefetch(rows[i])
         heap_clear(self.best, self.k)
@@ -101,8 +141,8 @@ cdef class Answerer:
                 self.ruler.expect(rows[i + lookahead])
             row = rows[i]
             heap_offer(self.best, self.k, self.ruler.distance(row), row)
-            for _ in range(self.k - 1 if has_copies else 0):
-                row = self.next_copy[row]
+            for _ in range(self.k - 1 if self.has_copies else 0):
+                row = self.first_allowed(self.next_copy[row])
                 if row < 0:
                     break
                 heap_offer(self.best, self.k, self.ruler.distance(row), row)

@@ -12,8 +12,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._core.frame import FRAME_METRICS
+from .._core.sieve import Sieve
 from .._core.threads import Workers
-from .._core.vectors import Neighbors, csr_class, empty_neighbors
+from .._core.vectors import Neighbors, empty_neighbors
 from ..base import ApproximateSearcher
 from ..base._curve import RecallCurve
 from ._answer import Answerer
@@ -21,6 +22,7 @@ from ._calibration import WIDEST_BEAM, beam_curve, least_width, search_without, 
 from ._editing import edited
 from ._network import Network, Rule
 from ._nodes import Nodes
+from ._sparse import live_graph
 
 _MOST_WITHHELD = 2500
 _N_OWN_SAMPLES = 500
@@ -77,14 +79,7 @@ class GraphSearcher(ApproximateSearcher):
 
     @property
     def graph_(self) -> Any:
-        self._check_queries(None)
-        nodes, links = self._stored.nodes, self._stored.links
-        owners, slots = np.nonzero(links != np.arange(len(links))[:, None])
-        copied = np.flatnonzero(nodes.next_copy >= 0)
-        sources = np.r_[nodes.rows[owners], copied]
-        targets = np.r_[nodes.rows[links[owners, slots]], nodes.next_copy[copied]]
-        shape = (self._n_rows,) * 2
-        return csr_class()((np.ones(len(sources)), (sources, targets)), shape=shape)
+        return live_graph(self, lambda settled: settled._stored.edges())
 
     @property
     def _network(self) -> Network:
@@ -108,7 +103,10 @@ class GraphSearcher(ApproximateSearcher):
         self._curve = curve
 
     def _recalibrate(self) -> None:
-        """Take a sample of the nodes out of a copy of the graph, and query with them."""
+        """Query with the typical queries, or with nodes that a copy of the graph drops."""
+        if self._queries is not None:
+            self._calibrate(self._queries, None)
+            return
         network, workers, rng = self._network, self._workers().quiet, self._rng(6)
         n_nodes, rule = len(network.links), self._rule().within(len(network.links))
         withheld = rng.choice(n_nodes, _n_withheld(n_nodes), replace=False)
@@ -163,10 +161,7 @@ class GraphSearcher(ApproximateSearcher):
         drawn = rng.choice(n_nodes, n_leaders - len(kept)).astype(np.int32)
         return replace(network, leaders=np.r_[kept, drawn])
 
-    def _build_and_calibrate(
-        self, queries: np.ndarray, own_rows: np.ndarray | None = None
-    ) -> None:
-        self._build(self._X)
+    def _calibrate(self, queries: np.ndarray, own_rows: np.ndarray | None) -> None:
         shuffled = queries[self._rng(0).permutation(len(queries))]
         self._curve = self._measure(shuffled, np.empty(0, int))
 
@@ -222,14 +217,35 @@ class GraphSearcher(ApproximateSearcher):
     def _search(self, Q: np.ndarray, k: int, effort: int, workers: Workers) -> Neighbors:
         if effort > WIDEST_BEAM and self._fixed_effort() is None:
             return self._exact_neighbors(Q, k, workers)
+        return self._walk(Q, k, effort, None, workers)
+
+    def _sift(self, Q: np.ndarray, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
+        """Walk through all nodes, but measure only the allowed rows."""
+        width = int(self._effort(sieve.reach))
+        if width > WIDEST_BEAM and self._fixed_effort() is None:
+            return self._scan_allowed(Q, k, sieve.allowed, workers)
+        return self._walk(Q, k, width, sieve, workers)
+
+    def _walk(
+        self, Q: np.ndarray, k: int, width: int, sieve: Sieve | None, workers: Workers
+    ) -> Neighbors:
         network, (distances, indices) = self._network, empty_neighbors(len(Q), k)
 
         def solve(part: slice) -> None:
-            Answerer(network, k, effort).answer_all(Q[part], distances[part], indices[part])
+            answerer = Answerer(network, k, width, sieve)
+            answerer.answer_all(Q[part], distances[part], indices[part])
 
-        cost = (effort + 8) * (network.hop_cost + effort + k) + k * Q.shape[1] / 2
+        cost = self._walk_cost(width, k if sieve is None else sieve.reach)
         workers.map(solve, len(Q), cost, most=max(len(Q) // 8, 64))
         return distances, indices
+
+    def _walk_cost(self, width: float, k: int) -> float:
+        """Rough nanoseconds to follow links, keep the beam sorted, and measure rows."""
+        hop_cost = self._stored.hop_cost + max(width, k) / 2
+        return (width + 8) * hop_cost + k * self._X.shape[1] / 2
+
+    def _search_cost(self, k: int) -> float:
+        return self._walk_cost(self._effort(k), k)
 
     def _shortcut(self, X: Any, k: Any) -> Neighbors | None:
         """One query in a plain array: reuse an answerer, while the parameters last."""

@@ -18,11 +18,12 @@ from .._core.frame import FRAME_METRICS
 from .._core.params import check_count, draw_seed, keep_parameters
 from .._core.ruler import make_ruler
 from .._core.threads import Workers
-from .._core.vectors import Neighbors, csr_class, empty_neighbors, unit_rows
+from .._core.vectors import Neighbors, empty_neighbors, unit_rows
 from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
 from ._greedy import Greedy
 from ._small_worlds import long_edges
+from ._sparse import live_graph
 from ._triangulate import (
     check_size,
     delaunay_edges,
@@ -51,6 +52,10 @@ class Atlas:
             np.concatenate(starts),
             np.cumsum([0, *map(len, starts)]),
         )
+
+    def edges(self) -> np.ndarray:
+        degrees = np.diff(self.indptr)
+        return np.c_[np.repeat(np.arange(len(degrees)), degrees), self.indices]
 
 
 @fill_docstring
@@ -110,11 +115,7 @@ class DelaunaySearcher(NeighborsSearcher):
 
     @property
     def graph_(self) -> Any:
-        self._check_queries(None)
-        indices, indptr = self._atlas.indices.copy(), self._atlas.indptr.copy()
-        shape = (self._n_rows,) * 2
-        graph = csr_class()((np.ones(len(indices)), indices, indptr), shape=shape)
-        return graph.sign()
+        return live_graph(self, lambda settled: settled._atlas.edges())
 
     def _build(self, X: np.ndarray) -> None:
         n_long_edges = check_count("n_long_edges", self.n_long_edges, 0)

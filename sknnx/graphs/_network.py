@@ -78,6 +78,15 @@ class Network:
         size = self.nodes.grid.code_size or 4 * len(self.nodes.grid.origin)
         return self.links.shape[1] * (4 + size / 16)
 
+    def edges(self) -> np.ndarray:
+        """The base's links between rows, and the chains of copies."""
+        nodes, links = self.nodes, self.links
+        owners, slots = np.nonzero(links != np.arange(len(links))[:, None])
+        copied = np.flatnonzero(nodes.next_copy >= 0)
+        sources = np.r_[nodes.rows[owners], copied]
+        targets = np.r_[nodes.rows[links[owners, slots]], nodes.next_copy[copied]]
+        return np.c_[sources, targets]
+
     def resized(self, n_nodes: int, width: int) -> Network:
         """A copy whose base has room for other numbers of nodes and links."""
         links, kept = no_links(n_nodes, width), self.links[:n_nodes, :width]

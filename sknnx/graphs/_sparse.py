@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from copy import copy
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +12,11 @@ from sklearn.utils import check_array
 
 from .._core.inputs import LARGEST
 from .._core.metrics import COMPILED_METRICS, Metric
+from .._core.vectors import csr_class
+from ..base import NeighborsSearcher
 from ..base._results import to_graph
+
+Searcher = TypeVar("Searcher", bound=NeighborsSearcher)
 
 
 def check_points(X: Any) -> np.ndarray:
@@ -50,6 +56,20 @@ def from_edges(edges: np.ndarray, values: np.ndarray, n: int, dtype: Any = float
     order = order[np.sort(np.unique(keys, return_index=True)[1])]
     lengths = np.bincount(edges[order, 0], minlength=n)
     return to_graph(values[order], edges[order, 1], lengths, n, dtype)
+
+
+def live_graph(searcher: Searcher, edges_of: Callable[[Searcher], np.ndarray]) -> Any:
+    """A searcher's links by index. A copy of it first follows any changes that wait."""
+    searcher._require_fit()
+    ledger, settled = searcher._ledger, copy(searcher)
+    edges = np.empty((0, 2), int)
+    if ledger.n_live:
+        if not ledger.is_settled:
+            settled._ledger = ledger.settled()
+            settled._absorb(ledger)
+        edges = settled._ledger.name(edges_of(settled))
+    shape = (ledger.n_given,) * 2
+    return csr_class()((np.ones(len(edges)), tuple(edges.T)), shape=shape).sign()
 
 
 def with_lengths(edges: np.ndarray, X: np.ndarray, order: int = 2) -> Any:

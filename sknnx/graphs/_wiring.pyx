@@ -234,23 +234,22 @@ cdef class Wirer:
         const int32_t* numbers,
     ) noexcept nogil:
         """Add up to one link for each lost node, from among the links that those had."""
-        cdef Beam beam = self.beam
         cdef int32_t* row = &self.links[node, 0]
         cdef int64_t i, j, n, degree = self.degree(node)
         self.gauge.aim_at(node)
-        beam.restart(0, min(beam.capacity, HEIRS * n_lost + HEIRS))
-        beam.meet(&node, 1)
-        beam.meet(row, degree)
-        beam.n_fetched = beam.n_scored = beam.n_met  # These are no candidates.
+        self.beam.restart(0, min(self.beam.capacity, HEIRS * n_lost + HEIRS))
+        self.beam.meet(&node, 1)
+        self.beam.meet(row, degree)
+        self.beam.n_fetched = self.beam.n_scored = self.beam.n_met  # No candidates.
         for i in range(n_lost):
             n = 0
             for j in range(self.width):
                 self.nodes[n] = numbers[old_links[lost[i] * self.width + j]]
                 n += self.nodes[n] >= 0
-            beam.meet(self.nodes, n)
-        beam.admit(beam.layers, beam.n_met)
-        self.size = beam.size
-        memmove(self.pool, beam.entries, 8 * beam.size)
+            self.beam.meet(self.nodes, n)
+        self.beam.admit(self.beam.layers, self.beam.n_met)
+        self.size = self.beam.size
+        memmove(self.pool, self.beam.entries, 8 * self.beam.size)
         if self.alpha < INFINITY:
             self.gauge.score(row, degree, self.scores)
             for j in range(degree):
