@@ -19,7 +19,7 @@ from ..base import ApproximateSearcher
 from ..base._curve import RecallCurve
 from ._answer import Answerer
 from ._calibration import WIDEST_BEAM, beam_curve, least_width, search_without, stretched
-from ._editing import edited
+from ._editing import edited, withholding
 from ._network import Network, Rule
 from ._nodes import Nodes
 from ._sparse import live_graph
@@ -110,9 +110,8 @@ class GraphSearcher(ApproximateSearcher):
         network, workers, rng = self._network, self._workers().quiet, self._rng(6)
         n_nodes, rule = len(network.links), self._rule().within(len(network.links))
         withheld = rng.choice(n_nodes, _n_withheld(n_nodes), replace=False)
-        others = np.delete(np.arange(n_nodes), withheld)
-        nodes, trial = network.nodes.renumbered(np.r_[others, withheld]), copy(self)
-        trial._finish(edited(network, nodes, others, rule, rng, workers), rule, workers)
+        trial = copy(self)
+        trial._finish(withholding(network, withheld, rule, rng, workers), rule, workers)
         self._curve = trial._measure_on_rest()
 
     def _measure_on_rest(self) -> RecallCurve:

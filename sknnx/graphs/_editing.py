@@ -56,6 +56,27 @@ def edited(
     return replace(network, layers=tuple(layers))
 
 
+def withholding(
+    network: Network,
+    withheld: np.ndarray,
+    rule: Rule,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> Network:
+    """The network as if some nodes, which it numbers last, had never been in it.
+
+    Mending knits a node's neighbours together, which flatters a query with that node.
+    Under pruning, not mending wrongs it by about as much, as the node has kept links
+    between them out. So there, half of the nodes pass their links on; elsewhere, none.
+    """
+    mute = withheld[:: 1 + (rule.alpha < np.inf)]
+    old = network.resized(*network.links.shape)
+    old.links[mute] = mute[:, None]
+    others = np.delete(np.arange(len(old.links)), withheld)
+    nodes = old.nodes.renumbered(np.r_[others, withheld])
+    return edited(old, nodes, others, rule, rng, workers)
+
+
 def _levels(
     old: Network, origins: np.ndarray, rule: Rule, rng: np.random.Generator
 ) -> np.ndarray:
