@@ -1,19 +1,29 @@
-"""Answering queries: a walk on the codes, and then true distances to its best nodes."""
+"""Answering queries: a walk on the codes, and then true distances to its best nodes.
+
+A query is hard where many nodes lie nearly as near as its nearest. So a walk pauses at
+half its width, and reads the contrast off its beam: the slope of log score against log
+rank, which falls with the local dimension. The rest of the walk is as much wider than
+the set width as that is flatter than the graph's typical one.
+"""
 
 cimport cython
 cimport numpy as cnp
+from libc.math cimport INFINITY, log
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
-from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write
+from sknnx._core.heap cimport Neighbor, heap_clear, precedes
 from sknnx._core.rows cimport Rows
 from sknnx._core.ruler cimport Ruler
 from sknnx._core.simd cimport sk_prefetch
 from sknnx.graphs._beam cimport Beam
-from sknnx.graphs._gauge cimport Gauge, node_of
+from sknnx.graphs._gauge cimport Gauge, node_of, score_of
 
 import numpy as np
 
 cnp.import_array()
+
+cdef enum:
+    MOST_WIDENING = 4
 
 
 def make_directory(const uint64_t[::1] fingerprints) -> np.ndarray:
@@ -33,6 +43,14 @@ cdef inline int64_t first_slot(uint64_t fingerprint, int64_t n_slots) noexcept n
     return (fingerprint >> 20) & (n_slots - 1)
 
 
+cdef inline void keep_best(Neighbor* best, int64_t n, Neighbor new) noexcept nogil:
+    """Offer to n ascending neighbours. It beats a heap, as offers come nearly sorted."""
+    while n and precedes(new, best[n - 1]):
+        best[n] = best[n - 1]
+        n -= 1
+    best[n] = new
+
+
 @cython.final
 cdef class Answerer:
     """Finds k neighbours with a beam of a given width. For one thread at a time."""
@@ -45,7 +63,8 @@ cdef class Answerer:
     cdef const uint8_t[::1] allowed
     cdef Neighbor* best
     cdef int32_t* shortlist
-    cdef int64_t k, reach, width, n_ranked
+    cdef int64_t k, reach, width, n_nodes, near, far
+    cdef double typical
     cdef bint has_copies, has_sieve
 
     def __init__(self, graph, int64_t k, int64_t width, sieve=None):
@@ -54,23 +73,49 @@ cdef class Answerer:
         self.has_copies, self.has_sieve = len(nodes.next_copy), sieve is not None
         if self.has_sieve:
             self.allowed, self.reach = sieve.allowed.view(np.uint8), sieve.reach
-        # A wider beam asks for more certainty, and one that holds every node for all.
-        n_nodes = len(graph.links)
-        self.n_ranked = min(k + 1 + k // 8 + width * k // (5 * self.reach), n_nodes)
-        if width >= n_nodes:
-            self.n_ranked = n_nodes
-        n_kept = min(self.reach + self.reach // 8 + 1 + width // 5, n_nodes)
-        self.beam = Beam(graph, False, max(width, n_kept))
+        self.n_nodes = len(graph.links)
+        # The ranks between which the contrast is read.
+        self.near = max(self.reach, 10) // 2
+        self.far = (width + 1) // 2 + 2 * self.near + 4
+        self.typical = graph.contrast if max(width, self.far) < self.n_nodes else 0
+        widest = width * (MOST_WIDENING if self.typical else 1)
+        self.beam = Beam(graph, False, max(self.n_kept(widest), self.far + 1))
         self.gauge, self.ruler = self.beam.gauge, self.beam.gauge.ruler
         self.next_copy, self.directory = nodes.next_copy, nodes.directory
         self.fingerprints = nodes.fingerprints
-        self.best = <Neighbor*>self.beam.arena.take(k * sizeof(Neighbor))
-        self.shortlist = <int32_t*>self.beam.arena.take(4 * (self.n_ranked + 1))
+        self.best = <Neighbor*>self.beam.arena.take((k + 1) * sizeof(Neighbor))
+        self.shortlist = <int32_t*>self.beam.arena.take(4 * (self.beam.capacity + 2))
 
     def detached(self) -> Answerer:
         """Stop watching the flag of the task that made it, so as to outlive that task."""
         self.beam.stop = bytes(1)
         return self
+
+    cdef inline int64_t n_ranked(self, int64_t k, int64_t width) noexcept nogil:
+        """A wider beam asks for more certainty, and one that holds every node for all."""
+        if width >= self.n_nodes:
+            return self.n_nodes
+        return min(k + 1 + k // 8 + width * k // (5 * self.reach), self.n_nodes)
+
+    cdef inline int64_t n_kept(self, int64_t width) noexcept nogil:
+        return max(min(width, self.n_nodes), self.n_ranked(self.reach, width))
+
+    cdef double contrast(self) noexcept nogil:
+        if self.beam.size <= self.far:
+            return INFINITY
+        cdef double near = score_of(self.beam.entries[self.near])
+        cdef double far = score_of(self.beam.entries[self.far])
+        return log(far / near) / log(self.far / <double>self.near) if near > 0 else INFINITY
+
+    cdef void walk(self, int32_t own) noexcept nogil:
+        cdef int64_t width = self.width, half = (width + 1) // 2
+        if not self.typical:
+            self.beam.search(width, self.n_kept(width), own)
+            return
+        self.beam.search(half, max(self.n_kept(width), self.far + 1), own)
+        cdef double contrast = max(self.contrast(), self.typical / MOST_WIDENING)
+        width = max(<int64_t>(width * self.typical / contrast + 0.5), half)
+        self.beam.resume(width, self.n_kept(width))
 
     cdef void answer(self, double* distances, int64_t* indices) noexcept nogil:
         """Search for the loaded query. If it is a stored row, start from there too."""
@@ -85,7 +130,7 @@ cdef class Answerer:
             own = self.directory[slot]
         if own >= self.beam.layers[0].n_nodes:
             own = -1
-        self.beam.search(self.width, self.beam.capacity, own)
+        self.walk(own)
         self.rank(own, distances, indices)
 
     cdef inline int32_t copy_after(self, int32_t row) noexcept nogil:
@@ -113,7 +158,7 @@ cdef class Answerer:
     cdef int64_t list_best(self, int32_t own) noexcept nogil:
         """Shortlist the query's own node and the beam's best; return how many."""
         cdef int32_t* rows = self.shortlist
-        cdef int64_t i, n = 0, n_passed = 0
+        cdef int64_t i, n = 0, n_passed = 0, most = self.n_ranked(self.k, self.beam.width)
         cdef int32_t node
         if own >= 0:
             rows[0] = self.first_allowed(self.gauge.rows[own])
@@ -123,14 +168,14 @@ cdef class Answerer:
             rows[n] = self.first_allowed(self.gauge.rows[node])
             if rows[n] >= 0:
                 n, n_passed = n + (node != own), n_passed + 1
-                if n_passed == self.n_ranked:
+                if n_passed == most:
                     break
         return n
 
     cdef void rank(self, int32_t own, double* distances, int64_t* indices) noexcept nogil:
         """Measure the shortlisted rows and their copies."""
         cdef int32_t* rows = self.shortlist
-        cdef int64_t i, lookahead = max(4096 // self.ruler.row_bytes, 1)
+        cdef int64_t i, n_best = 0, lookahead = max(4096 // self.ruler.row_bytes, 1)
         cdef int64_t n = 0 if self.has_sieve and self.is_short() else self.list_best(own)
         cdef int32_t row
         for i in range(min(lookahead, n)):
@@ -140,13 +185,14 @@ cdef class Answerer:
             if i + lookahead < n:
                 self.ruler.expect(rows[i + lookahead])
             row = rows[i]
-            heap_offer(self.best, self.k, self.ruler.distance(row), row)
-            for _ in range(self.k - 1 if self.has_copies else 0):
-                row = self.first_allowed(self.next_copy[row])
+            for _ in range(self.k):
+                keep_best(self.best, n_best, Neighbor(self.ruler.distance(row), row))
+                n_best += n_best < self.k
+                row = self.first_allowed(self.copy_after(row))
                 if row < 0:
                     break
-                heap_offer(self.best, self.k, self.ruler.distance(row), row)
-        heap_write(self.best, self.k, distances, indices)
+        for i in range(self.k):
+            distances[i], indices[i] = self.best[i].distance, self.best[i].index
 
     def answer_all(self, Q, double[:, ::1] distances, int64_t[:, ::1] indices) -> None:
         cdef Rows queries = Rows(Q)
@@ -177,6 +223,19 @@ cdef class Answerer:
             self.answer(<double*>distances.data, found)
         return (distances, indices) if found[self.k - 1] >= 0 else None
 
+    def contrasts(self, X, const int32_t[::1] nodes) -> np.ndarray:
+        """The contrast around each of some nodes."""
+        cdef Rows rows = Rows(X)
+        cdef double[::1] contrasts = np.empty(nodes.shape[0])
+        cdef int64_t i
+        with nogil:
+            for i in range(nodes.shape[0]):
+                self.gauge.load(rows, self.gauge.rows[nodes[i]])
+                self.gauge.aim_at_loaded()
+                self.beam.explore(nodes[i], self.width // 2, self.far + 1)
+                contrasts[i] = self.contrast()
+        return np.asarray(contrasts)
+
     def answer_own(
         self,
         X,
@@ -196,5 +255,5 @@ cdef class Answerer:
                     rows.prefetch(self.gauge.rows[nodes[i + 1]])
                 self.gauge.load(rows, self.gauge.rows[nodes[i]])
                 self.gauge.aim_at_loaded()
-                self.beam.explore(nodes[i], self.width)
+                self.beam.explore(nodes[i], self.width, self.n_kept(self.width))
                 self.rank(nodes[i], &distances[places[i], 0], &indices[places[i], 0])

@@ -18,7 +18,7 @@ from .._core.vectors import Neighbors, empty_neighbors
 from ..base import ApproximateSearcher
 from ..base._curve import RecallCurve
 from ._answer import Answerer
-from ._calibration import WIDEST_BEAM, beam_curve, least_width, search_without, stretched
+from ._calibration import WIDEST_BEAM, typical_contrast, beam_curve, least_width, search_without, stretched
 from ._editing import edited, withholding
 from ._network import Network, Rule
 from ._nodes import Nodes
@@ -182,6 +182,8 @@ class GraphSearcher(ApproximateSearcher):
         if self._metric.name == "inner_product":
             winners = self._winners(network.nodes, len(network.links), workers.quiet)
             network = replace(network, winners=winners)
+        else:
+            network = replace(network, contrast=typical_contrast(network, self._rng(7)))
         self._store(network.connected(rule, workers))
         self.code_bits_ = network.nodes.grid.n_bits
 

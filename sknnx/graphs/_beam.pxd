@@ -25,16 +25,20 @@ cdef class Beam:
     # The first of the nodes that were expanded, in the order of the walk.
     cdef int64_t* trail
     cdef int64_t n_hops
-    # Every node that was met: a queue to score from, and a bit for each.
+    # Every node that was met: a queue to score from, its scores, and a bit for each.
     cdef int32_t* met
+    cdef float* scores
     cdef uint64_t* is_met
     cdef int64_t n_met, n_fetched, n_scored
-    cdef float* scores
     cdef int64_t* passed
 
     cdef void search(self, int64_t width, int64_t n_kept, int32_t hint) noexcept nogil
-    cdef void explore(self, int32_t node, int64_t width) noexcept nogil
+    cdef void explore(self, int32_t node, int64_t width, int64_t n_kept) noexcept nogil
+    cdef void resume(self, int64_t width, int64_t n_kept) noexcept nogil
     cdef void restart(self, int64_t width, int64_t n_kept) noexcept nogil
     cdef void meet(self, const int32_t* nodes, int64_t n) noexcept nogil
     cdef void admit(self, const Layer* layer, int64_t last) noexcept nogil
+    cdef void offer(
+        self, const Layer* layer, int64_t first, int64_t n, int64_t floor
+    ) noexcept nogil
     cdef void walk(self, const Layer* layer) noexcept nogil

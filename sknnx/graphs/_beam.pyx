@@ -7,16 +7,17 @@ ahead: the neighbours of one node are fetched while those of the last are scored
 
 cimport cython
 from libc.stdint cimport INT64_MAX, INT64_MIN
-from libc.string cimport memmove, memset
+from libc.string cimport memcpy, memmove, memset
 
 from sknnx._core.simd cimport sk_prefetch
-from sknnx.graphs._gauge cimport make_entry, node_of
+from sknnx.graphs._gauge cimport make_entry, node_of, place_of
 
 from sknnx._core.threads import stop_flag
 
 cdef enum:
     BATCH = 128
     STRIDE = 4
+    LONG = 96  # In more entries than this, bisection finds a place sooner than a scan.
 
 
 cdef inline void fetch_links(const Layer* layer, int64_t entry) noexcept nogil:
@@ -32,9 +33,16 @@ cdef inline int64_t insert(int64_t* entries, int64_t n, int64_t new) noexcept no
     `STRIDE` entries that precede all others lie before the first.
     """
     cdef int64_t j, place, above = new
+    cdef int64_t[STRIDE] moved
+    if n > LONG:
+        place = place_of(entries, n, new)
+        memmove(entries + place + 1, entries + place, 8 * (n - place))
+        entries[place] = new
+        return place
     while entries[n - STRIDE] > new:
         n -= STRIDE
-        memmove(entries + n + 1, entries + n, 8 * STRIDE)
+        memcpy(moved, entries + n, 8 * STRIDE)  # Unlike memmove, it is inlined.
+        memcpy(entries + n + 1, moved, 8 * STRIDE)
     place = n
     for j in range(STRIDE):
         entries[n - j] = max(entries[n - j - 1], above)
@@ -61,7 +69,7 @@ cdef class Beam:
         for i in range(STRIDE):
             (self.entries - STRIDE)[i] = INT64_MIN
         self.trail = <int64_t*>self.arena.take(8 * capacity)
-        self.scores = <float*>self.arena.take(4 * BATCH)
+        self.scores = <float*>self.arena.take(4 * (n + 4))
         self.passed = <int64_t*>self.arena.take(8 * BATCH)
         self.met = <int32_t*>self.arena.take(4 * (n + 1))
         self.is_met = <uint64_t*>self.arena.take(n // 8 + 8)
@@ -82,10 +90,21 @@ cdef class Beam:
         self.meet(&self.starts[0], self.starts.shape[0])
         self.walk(self.layers)
 
-    cdef void explore(self, int32_t node, int64_t width) noexcept nogil:
+    cdef void explore(self, int32_t node, int64_t width, int64_t n_kept) noexcept nogil:
         """Walk from a node that is known to be in the right place."""
-        self.restart(width, self.capacity)
+        self.restart(width, n_kept)
         self.meet(&node, 1)
+        self.walk(self.layers)
+
+    cdef void resume(self, int64_t width, int64_t n_kept) noexcept nogil:
+        """Carry on with another width. A longer beam takes back what it had dropped."""
+        cdef int64_t last = self.n_scored, floor = self.entries[self.size - 1] | 1
+        if n_kept <= self.size:
+            self.size, last = n_kept, 0
+        self.width, self.n_kept = width, n_kept
+        while last > 0:  # The later a node was met, the better it tends to be.
+            self.offer(self.layers, max(last - BATCH, 0), min(last, <int64_t>BATCH), floor)
+            last -= BATCH
         self.walk(self.layers)
 
     cdef void restart(self, int64_t width, int64_t n_kept) noexcept nogil:
@@ -110,29 +129,36 @@ cdef class Beam:
 
     cdef void admit(self, const Layer* layer, int64_t last) noexcept nogil:
         """Score the queue up to `last`, and take the best into the beam."""
+        cdef int64_t first, n, lead, n_ahead
+        while self.n_scored < last:
+            first, n = self.n_scored, min(last - self.n_scored, <int64_t>BATCH)
+            lead = max(min(first + self.lookahead, self.n_met), self.n_fetched)
+            self.gauge.fetch(self.met + self.n_fetched, lead - self.n_fetched)
+            n_ahead = min(n, self.n_met - lead)
+            self.gauge.score_fetching(
+                self.met + first, n, self.met + lead, n_ahead, self.scores + first
+            )
+            self.n_fetched, self.n_scored = lead + n_ahead, first + n
+            self.offer(layer, first, n, INT64_MIN)
+
+    cdef inline void offer(
+        self, const Layer* layer, int64_t first, int64_t n, int64_t floor
+    ) noexcept nogil:
+        """Take into the beam the best of a batch of scored nodes, above a floor."""
         cdef int64_t* entries = self.entries
         cdef int64_t* passed = self.passed
         cdef int64_t size = self.size, n_kept = self.n_kept, cursor = self.cursor
-        cdef int64_t i, n, lead, n_ahead, n_passed, bar, place
-        cdef const int32_t* nodes
-        while self.n_scored < last:
-            nodes, n = self.met + self.n_scored, min(last - self.n_scored, <int64_t>BATCH)
-            lead = max(min(self.n_scored + self.lookahead, self.n_met), self.n_fetched)
-            self.gauge.fetch(self.met + self.n_fetched, lead - self.n_fetched)
-            n_ahead = min(n, self.n_met - lead)
-            self.gauge.score_fetching(nodes, n, self.met + lead, n_ahead, self.scores)
-            self.n_fetched, self.n_scored = lead + n_ahead, self.n_scored + n
-
-            bar, n_passed = entries[size - 1] if size == n_kept else INT64_MAX, 0
-            for i in range(n):
-                passed[n_passed] = make_entry(self.scores[i], nodes[i])
-                n_passed += passed[n_passed] < bar
-            for i in range(n_passed):
-                place = insert(entries, size, passed[i])
-                size += size < n_kept
-                cursor = min(cursor, place)
-                if place <= cursor + 1:
-                    fetch_links(layer, passed[i])
+        cdef int64_t i, entry, place, n_passed = 0
+        cdef int64_t bar = entries[size - 1] if size == n_kept else INT64_MAX
+        for i in range(first, first + n):
+            entry = passed[n_passed] = make_entry(self.scores[i], self.met[i])
+            n_passed += (floor < entry) & (entry < bar)
+        for i in range(n_passed):
+            place = insert(entries, size, passed[i])
+            size += size < n_kept
+            cursor = min(cursor, place)
+            if place <= cursor + 1:
+                fetch_links(layer, passed[i])
         self.size, self.cursor = size, cursor
 
     cdef void walk(self, const Layer* layer) noexcept nogil:

@@ -14,6 +14,8 @@ from .._core.metrics import Metric
 from .._core.threads import Workers
 from ..base._approximate import effort_ladder
 from ..base._curve import RecallCurve
+from ._answer import Answerer
+from ._network import Network
 
 # Keeping a beam sorted is quadratic in its width: beyond this, exact search is quicker.
 WIDEST_BEAM = 2**13
@@ -33,6 +35,16 @@ def search_without(
     labels[withheld] = 1
     centers = np.zeros((2, frame.width), np.float32)
     return Exhaustive(X, metric, CodeLists.build(X, frame, centers, labels, workers))
+
+
+def typical_contrast(network: Network, rng: np.random.Generator) -> float:
+    """The median contrast around some nodes; 0 if they are too few or too tied for one."""
+    n_nodes = len(network.links)
+    if n_nodes < 256:
+        return 0.0
+    sample = rng.choice(n_nodes, 128, replace=False).astype(np.int32)
+    contrast = np.median(Answerer(network, 10, 32).contrasts(network.nodes.X, sample))
+    return float(contrast) if contrast < np.inf else 0.0
 
 
 def climb(

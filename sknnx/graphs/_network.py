@@ -62,6 +62,7 @@ class Network:
     leaders: np.ndarray  # A random sample; with layers, the first node.
     islands: np.ndarray = field(default_factory=_no_nodes)  # One of each that was cut off.
     winners: np.ndarray = field(default_factory=_no_nodes)  # Under inner product.
+    contrast: float = 0.0  # The typical one, or 0 for walks of one width; see _answer.pyx.
 
     @property
     def starts(self) -> np.ndarray:
