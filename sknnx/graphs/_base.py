@@ -18,7 +18,14 @@ from .._core.vectors import Neighbors, empty_neighbors
 from ..base import ApproximateSearcher
 from ..base._curve import RecallCurve
 from ._answer import Answerer
-from ._calibration import WIDEST_BEAM, typical_contrast, beam_curve, least_width, search_without, stretched
+from ._calibration import (
+    WIDEST_BEAM,
+    typical_contrast,
+    beam_curve,
+    least_width,
+    search_without,
+    stretched,
+)
 from ._editing import edited, withholding
 from ._network import Network, Rule
 from ._nodes import Nodes
@@ -156,7 +163,9 @@ class GraphSearcher(ApproximateSearcher):
         """Keep the leaders a fair sample, by drawing as many anew as the nodes are new."""
         n_nodes = len(network.links)
         n_leaders = min(self._n_leaders(n_nodes), _MOST_LEADERS)
-        kept = rng.permutation(network.leaders)[: rng.binomial(n_leaders, 1 - n_added / n_nodes)]
+        kept = rng.permutation(network.leaders)[
+            : rng.binomial(n_leaders, 1 - n_added / n_nodes)
+        ]
         drawn = rng.choice(n_nodes, n_leaders - len(kept)).astype(np.int32)
         return replace(network, leaders=np.r_[kept, drawn])
 

@@ -30,7 +30,6 @@ cdef class Beam:
     cdef float* scores
     cdef uint64_t* is_met
     cdef int64_t n_met, n_fetched, n_scored
-    cdef int64_t* passed
 
     cdef void search(self, int64_t width, int64_t n_kept, int32_t hint) noexcept nogil
     cdef void explore(self, int32_t node, int64_t width, int64_t n_kept) noexcept nogil

@@ -6,16 +6,18 @@ ahead: the neighbours of one node are fetched while those of the last are scored
 """
 
 cimport cython
-from libc.stdint cimport INT64_MAX, INT64_MIN
+from libc.math cimport INFINITY
+from libc.stdint cimport INT64_MIN
 from libc.string cimport memcpy, memmove, memset
 
 from sknnx._core.simd cimport sk_prefetch
-from sknnx.graphs._gauge cimport make_entry, node_of, place_of
+from sknnx.graphs._gauge cimport make_entry, node_of, place_of, score_of
+from sknnx.graphs._simd cimport sk_lowest_bit
 
 from sknnx._core.threads import stop_flag
 
 cdef enum:
-    BATCH = 128
+    BATCH = 64  # A bit for each fits one word.
     STRIDE = 4
     LONG = 96  # In more entries than this, bisection finds a place sooner than a scan.
 
@@ -70,7 +72,6 @@ cdef class Beam:
             (self.entries - STRIDE)[i] = INT64_MIN
         self.trail = <int64_t*>self.arena.take(8 * capacity)
         self.scores = <float*>self.arena.take(4 * (n + 4))
-        self.passed = <int64_t*>self.arena.take(8 * BATCH)
         self.met = <int32_t*>self.arena.take(4 * (n + 1))
         self.is_met = <uint64_t*>self.arena.take(n // 8 + 8)
         memset(self.is_met, 0, n // 8 + 8)
@@ -120,11 +121,16 @@ cdef class Beam:
         cdef int32_t* met = self.met
         cdef uint64_t* is_met = self.is_met
         cdef int64_t i, node, n_met = self.n_met
-        for i in range(n):
-            node = met[n_met] = nodes[i]
-            n_met += ~is_met[node >> 6] >> (node & 63) & 1
-        for i in range(self.n_met, n_met):
-            is_met[met[i] >> 6] |= <uint64_t>1 << (met[i] & 63)
+        cdef uint64_t is_new
+        while n > 0:
+            is_new = 0
+            for i in range(min(n, <int64_t>BATCH) - 1, -1, -1):
+                is_new = 2 * is_new + (~is_met[nodes[i] >> 6] >> (nodes[i] & 63) & 1)
+            while is_new:
+                node = met[n_met] = nodes[sk_lowest_bit(is_new)]
+                is_met[node >> 6] |= <uint64_t>1 << (node & 63)
+                n_met, is_new = n_met + 1, is_new & (is_new - 1)
+            nodes, n = nodes + BATCH, n - BATCH
         self.n_met = n_met
 
     cdef void admit(self, const Layer* layer, int64_t last) noexcept nogil:
@@ -146,19 +152,23 @@ cdef class Beam:
     ) noexcept nogil:
         """Take into the beam the best of a batch of scored nodes, above a floor."""
         cdef int64_t* entries = self.entries
-        cdef int64_t* passed = self.passed
+        cdef const float* scores = self.scores + first
         cdef int64_t size = self.size, n_kept = self.n_kept, cursor = self.cursor
-        cdef int64_t i, entry, place, n_passed = 0
-        cdef int64_t bar = entries[size - 1] if size == n_kept else INT64_MAX
-        for i in range(first, first + n):
-            entry = passed[n_passed] = make_entry(self.scores[i], self.met[i])
-            n_passed += (floor < entry) & (entry < bar)
-        for i in range(n_passed):
-            place = insert(entries, size, passed[i])
+        cdef int64_t i, entry, place
+        cdef float bar = score_of(entries[size - 1]) if size == n_kept else INFINITY
+        cdef uint64_t passes = 0
+        for i in range(n - 1, -1, -1):
+            passes = 2 * passes + (scores[i] <= bar)
+        while passes:
+            i, passes = sk_lowest_bit(passes), passes & (passes - 1)
+            entry = make_entry(scores[i], self.met[first + i])
+            if entry <= floor:
+                continue
+            place = insert(entries, size, entry)
             size += size < n_kept
             cursor = min(cursor, place)
             if place <= cursor + 1:
-                fetch_links(layer, passed[i])
+                fetch_links(layer, entry)
         self.size, self.cursor = size, cursor
 
     cdef void walk(self, const Layer* layer) noexcept nogil:

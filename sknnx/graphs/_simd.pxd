@@ -28,6 +28,7 @@ cdef extern from "walk.h" nogil:
 
     const sk_walk_kernels* sk_walk_level(const char* name)
     void sk_fetch_code(const sk_aim* aim, int32_t node)
+    int sk_lowest_bit(uint64_t bits)
     void sk_lock(char* lock)
     void sk_unlock(char* lock)
 

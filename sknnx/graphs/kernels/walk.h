@@ -59,8 +59,9 @@ SK_INLINE void sk_fetch_code(const sk_aim *aim, int32_t node)
         sk_prefetch(code + i);
 }
 
-/* A lock of one byte, for a few instructions' work. */
+/* The place of the lowest bit that is set; and a lock of one byte, for brief work. */
 #if defined(__GNUC__)
+SK_INLINE int sk_lowest_bit(uint64_t bits) { return __builtin_ctzll(bits); }
 SK_INLINE void sk_lock(char *lock)
 {
     while (__atomic_test_and_set(lock, __ATOMIC_ACQUIRE)) {}
@@ -68,6 +69,12 @@ SK_INLINE void sk_lock(char *lock)
 SK_INLINE void sk_unlock(char *lock) { __atomic_clear(lock, __ATOMIC_RELEASE); }
 #else
 #include <intrin.h>
+SK_INLINE int sk_lowest_bit(uint64_t bits)
+{
+    unsigned long place;
+    _BitScanForward64(&place, bits);
+    return (int)place;
+}
 SK_INLINE void sk_lock(char *lock)
 {
     while (_InterlockedExchange8(lock, 1)) {}

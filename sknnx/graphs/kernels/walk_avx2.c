@@ -47,7 +47,8 @@ SK_INLINE void score_four(const sk_aim *aim, const uint8_t *const *codes, float 
         const uint8_t *query = aim->query + (i << is_packed);
         for (int row = 0; row < 4; row++) {
             const __m256i bytes = LOAD(codes[row] + i);
-            sk_prefetch(codes[row + 4] + i);
+            if (i % 64 == 0)
+                sk_prefetch(codes[row + 4] + i);
             const __m256i terms =
                 is_packed ? _mm256_add_epi16(packed_terms(bytes, 0, LOAD(query), measure),
                                              packed_terms(bytes, 1, LOAD(query + 32), measure))
