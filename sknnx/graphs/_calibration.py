@@ -19,6 +19,7 @@ from ._network import Network
 
 # Keeping a beam sorted is quadratic in its width: beyond this, exact search is quicker.
 WIDEST_BEAM = 2**13
+_N_CONTRASTS = 128
 
 Probe = Callable[[np.ndarray, int, int], np.ndarray]
 """From (positions in a sample, k, effort) to the distances that are found."""
@@ -37,14 +38,15 @@ def search_without(
     return Exhaustive(X, metric, CodeLists.build(X, frame, centers, labels, workers))
 
 
-def typical_contrast(network: Network, rng: np.random.Generator) -> float:
-    """The median contrast around some nodes; 0 if they are too few or too tied for one."""
-    n_nodes = len(network.links)
-    if n_nodes < 256:
-        return 0.0
-    sample = rng.choice(n_nodes, 128, replace=False).astype(np.int32)
-    contrast = np.median(Answerer(network, 10, 32).contrasts(network.nodes.X, sample))
-    return float(contrast) if contrast < np.inf else 0.0
+def with_contrast(network: Network, rng: np.random.Generator) -> Network:
+    """Note the median contrast around some nodes, unless they are too few or tied."""
+    n_nodes, contrast = len(network.links), 0.0
+    # Inner products have no zero that ratios could be taken from.
+    if n_nodes >= 2 * _N_CONTRASTS and network.nodes.metric != "inner_product":
+        sample = rng.choice(n_nodes, _N_CONTRASTS, replace=False).astype(np.int32)
+        contrasts = Answerer(network, 10, 32).contrasts(network.nodes.X, sample)
+        contrast = float(np.median(contrasts))
+    return replace(network, contrast=contrast if contrast < np.inf else 0.0)
 
 
 def climb(
@@ -60,13 +62,10 @@ def climb(
     done = column = 0
     while column < len(efforts) - 1 and efforts[column] <= WIDEST_BEAM:
         short, effort = np.flatnonzero(recalls[:, done] < 1), int(efforts[column])
-        missed, n_hops = (
-            1 - recalls[:, done].mean(),
-            len(short) * effort * (1 + effort / 1000),
-        )
-        if missed <= min(0.002, allowed / 2) or (
-            missed < 0.7 * allowed and n_hops > budget
-        ):
+        missed = 1 - recalls[:, done].mean()
+        n_hops = len(short) * effort * (1 + effort / 1000)
+        is_dear = missed < 0.7 * allowed and n_hops > budget
+        if is_dear or missed <= min(0.002, allowed / 2):
             break
         found = (probe(short, k, effort) <= kth[short, None]).mean(axis=1, keepdims=True)
         shares = np.ones(len(efforts) - done)

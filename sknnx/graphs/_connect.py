@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from ..exact import BruteSearcher
-from ._sparse import check_graph, from_edges
+from ._sparse import check_graph, from_edges, to_edges
 
 _SCOUTS = 256
 
@@ -52,7 +52,7 @@ def connect_graph(
             "graph must hold distances, but has negative or non-finite values."
         )
     n, values = X.shape[0], graph.data
-    edges = np.c_[np.repeat(np.arange(n), np.diff(graph.indptr)), graph.indices]
+    edges = to_edges(graph.indptr, graph.indices)
     while (labels := _components(edges, n)).any():
         bridges, lengths = _spanning(*_crossings(searcher, X, labels), labels)
         edges, values = np.vstack([edges, bridges]), np.r_[values, lengths]

@@ -224,10 +224,8 @@ def greedy_search(
         ``path``, which begins with ``start``.
     """
     X = check_points(X)
-    graph, k = (
-        check_graph(graph, len(X)),
-        min(check_count("n_neighbors", n_neighbors), len(X)),
-    )
+    graph = check_graph(graph, len(X))
+    k = min(check_count("n_neighbors", n_neighbors), len(X))
     if np.shape(query) != X.shape[1:]:
         raise ValueError(f"query must have shape {X.shape[1:]}, got {np.shape(query)}.")
     if check_count("start", start, 0) >= len(X):

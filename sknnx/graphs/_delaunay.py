@@ -23,7 +23,7 @@ from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
 from ._greedy import Greedy
 from ._small_worlds import long_edges
-from ._sparse import live_graph
+from ._sparse import live_graph, to_edges
 from ._triangulate import (
     check_size,
     delaunay_edges,
@@ -54,8 +54,7 @@ class Atlas:
         )
 
     def edges(self) -> np.ndarray:
-        degrees = np.diff(self.indptr)
-        return np.c_[np.repeat(np.arange(len(degrees)), degrees), self.indices]
+        return to_edges(self.indptr, self.indices)
 
 
 @fill_docstring
@@ -79,8 +78,8 @@ class DelaunaySearcher(NeighborsSearcher):
     Attributes
     ----------
     graph_ : CSR matrix of shape (n_samples_fit_, n_samples_fit_)
-        The links. Rows on scales too far apart for one triangulation form separate
-        components, which are all searched.
+        The links of the live rows. Rows on scales too far apart for one triangulation
+        form separate components, which are all searched.
     {fitted}
 
     Examples

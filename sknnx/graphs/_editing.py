@@ -19,6 +19,31 @@ from ._wiring import Wirer
 _N_PIONEERS = 64
 
 
+def updated(
+    old: Network,
+    nodes: Nodes,
+    origins: np.ndarray,
+    rule: Rule,
+    rng: np.random.Generator,
+    workers: Workers,
+) -> Network:
+    """Like `edited`, and keep the grid and the order in memory fit for the new nodes."""
+    added = np.flatnonzero(origins < 0)
+    is_suited = nodes.suit(added, workers.quiet)
+    if not is_suited:  # The links hold on any grid.
+        nodes = nodes.regridded(rng, workers)
+        is_suited = nodes.suit(added, workers.quiet)
+    if rng.random() < 8 * len(added) / len(nodes):  # About once an eighth are new.
+        order = nodes.by_place(rng)
+        nodes, origins = nodes.renumbered(order), origins[order]
+    if is_suited:
+        return edited(old, nodes, origins, rule, rng, workers)
+    # They are too few to sway the grid, so they choose their links on the rows.
+    uncoded = nodes.encoded(replace(nodes.grid, n_bits=0), workers)
+    network = edited(old, uncoded, origins, rule, rng, workers)
+    return replace(network, nodes=network.nodes.encoded(nodes.grid, workers))
+
+
 def edited(
     old: Network,
     nodes: Nodes,
@@ -38,9 +63,9 @@ def edited(
     origins, levels = origins[order].astype(np.int32), levels[order]
     numbers = np.full(len(old.links), -1, np.int32)
     numbers[origins[origins >= 0]] = np.flatnonzero(origins >= 0)
-    leaders = _survivors(old.leaders, numbers) if not levels[0] else np.zeros(1, np.int32)
-    if not len(leaders):
-        leaders = _survivors(origins[origins >= 0][:1], numbers)
+    leaders = _survivors(old.leaders, numbers)
+    if levels[0] or not len(leaders):
+        leaders = np.flatnonzero(origins >= 0)[:1].astype(np.int32)
     layers, lacking = [], []
     for level, links in enumerate(old.layers[: levels[0] + 1]):
         size = np.count_nonzero(levels >= level)
@@ -53,7 +78,7 @@ def edited(
     for level in range(1, len(layers)):
         upper, order = Network(nodes, tuple(layers[level:]), leaders), lacking[level]
         layers[level] = _insert(upper, rng.permutation(order), rule.upper, workers.quiet)
-    return replace(network, layers=tuple(layers))
+    return replace(network, layers=tuple(layers), contrast=old.contrast)
 
 
 def withholding(
@@ -75,6 +100,17 @@ def withholding(
     others = np.delete(np.arange(len(old.links)), withheld)
     nodes = old.nodes.renumbered(np.r_[others, withheld])
     return edited(old, nodes, others, rule, rng, workers)
+
+
+def with_fresh_leaders(
+    network: Network, n_leaders: int, share_kept: float, rng: np.random.Generator
+) -> Network:
+    """Keep a flat network's leaders a fair sample, by drawing a share of them anew."""
+    if len(network.layers) > 1:
+        return network
+    kept = rng.permutation(network.leaders)[: rng.binomial(n_leaders, share_kept)]
+    drawn = rng.choice(len(network.links), n_leaders - len(kept)).astype(np.int32)
+    return replace(network, leaders=np.union1d(kept, drawn))
 
 
 def _levels(
@@ -128,5 +164,5 @@ def _insert(
     They may all lie in a region of their own, to which no old link leads. So they are
     batched as if the graph were empty, and the first of them start the others' walks.
     """
-    leaders = np.r_[network.leaders, order[:_N_PIONEERS]]
+    leaders = np.union1d(network.leaders, order[:_N_PIONEERS])
     return replace(network, leaders=leaders).inserted(order, 0, rule, workers).links

@@ -67,6 +67,8 @@ class Network:
     @property
     def starts(self) -> np.ndarray:
         """Where walks on the base start. The first also starts the top layer."""
+        if not len(self.islands) and not len(self.winners):
+            return self.leaders
         return np.unique(np.concatenate([self.leaders, self.islands, self.winners]))
 
     @property

@@ -19,48 +19,12 @@ from .._core.vectors import squared_norms, unit_rows
 from ._answer import make_directory
 from ._descent import Splitter
 from ._gauge import encode, fingerprint_rows, score_listed
+from ._grid import Grid
 
 _MOST_CODED_FEATURES = 2**16  # Sums of more could overflow.
 _N_PILOTS = 64
+_N_LISTED = 48  # The neighbours of each pilot.
 _MOST_JUDGED = 4096
-
-
-@dataclass(frozen=True)
-class Grid:
-    """A value's level is ``(value - origin) * scale``; kernels/walk.h has the layout."""
-
-    origin: np.ndarray
-    scale: float
-    n_bits: int  # 4, 8, or 0 for no codes.
-
-    @classmethod
-    def fit(cls, sample: np.ndarray, n_bits: int, may_clip: bool) -> Grid:
-        """The grid on which most rows lose least, to rounding and clipping together."""
-        ordered, trim = np.sort(sample, axis=0), len(sample) // 200 if may_clip else 0
-        low, high = ordered[trim], ordered[-1 - trim]
-        middle, extent = (low + high) / 2, float((high - low).max()) or 1.0
-        if n_bits != 4:
-            return cls(middle - 0.625 * extent, 127 / (1.25 * extent), n_bits)
-        rows = sample[:: sample.size // 2**16 + 1]
-        mean = sample.clip(low, high).mean(axis=0)
-
-        def spanning(span: float) -> Grid:
-            # As near to centred as it can be without wasting levels on no value.
-            origin = np.maximum(np.minimum(mean - span / 2, high - span), low)
-            return cls(origin, 120 / span, n_bits)
-
-        def loss(grid: Grid) -> float:
-            levels = (rows - grid.origin) * (grid.scale / 8)
-            errors = np.square(levels - levels.round().clip(0, 15)).sum(axis=1)
-            return float(
-                np.sort(errors)[: len(rows) - len(rows) // 50].sum() / grid.scale**2
-            )
-
-        return min(map(spanning, extent * 0.9 ** np.arange(8 if may_clip else 1)), key=loss)
-
-    @property
-    def code_size(self) -> int:
-        return -(-len(self.origin) * self.n_bits // 256) * 32
 
 
 @dataclass(frozen=True)
@@ -81,7 +45,7 @@ class Nodes:
     ) -> Nodes:
         """Nodes in the order of the rows."""
         fingerprints = _fingerprints(X, workers.quiet)
-        bare = cls._bare(X, metric, fingerprints, *chain_copies(fingerprints))
+        bare = cls._bare(X, metric, fingerprints, *_chain_copies(fingerprints))
         return bare.regridded(rng, workers)
 
     @classmethod
@@ -115,7 +79,7 @@ class Nodes:
         A node stays as long as some row has its value. The new nodes come last.
         """
         n_old, fingerprints = len(self), _fingerprints(X, workers)
-        firsts, following = chain_copies(np.r_[self.fingerprints, fingerprints])
+        firsts, following = _chain_copies(np.r_[self.fingerprints, fingerprints])
         stayers = np.flatnonzero(following[:n_old] >= 0)
         rows = np.r_[following[stayers], firsts[n_old:]] - n_old
         next_copy = np.maximum(following[n_old:] - n_old, -1)
@@ -222,7 +186,7 @@ class _Trial:
     @classmethod
     def of(cls, nodes: Nodes, pilots: np.ndarray, workers: Workers) -> _Trial:
         exact = Exhaustive.build(nodes.X, Metric(nodes.metric), workers)
-        distances, listed = exact.search(pilots, 48, workers)
+        distances, listed = exact.search(pilots, _N_LISTED, workers)
         # Ties say nothing: judge by the pilots whose tenth is nearer than their last.
         judges = distances[:, 10] < distances[:, -1]
         neighbors = replace(nodes, rows=listed[judges].ravel().astype(np.int32))
@@ -230,7 +194,7 @@ class _Trial:
 
     def fidelity(self, grid: Grid, workers: Workers) -> float:
         """The share of the ten nearest that the grid keeps among the first sixteen."""
-        places = np.arange(self.distances.size, dtype=np.int32).reshape(-1, 48)
+        places = np.arange(self.distances.size, dtype=np.int32).reshape(-1, _N_LISTED)
         scores = score_listed(self.neighbors.encoded(grid, workers), self.pilots, places)
         kept = (scores[:, None, :] <= scores[:, :11, None]).sum(axis=2) <= 16
         return float(np.mean(kept | (self.distances[:, :11] >= self.distances[:, 16:17])))
@@ -242,7 +206,7 @@ def _fingerprints(X: np.ndarray, workers: Workers) -> np.ndarray:
     return out
 
 
-def chain_copies(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _chain_copies(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first row with each key, ascending; and each row's next with its key, or -1."""
     order = np.argsort(keys, kind="stable")
     is_repeat = keys[order[1:]] == keys[order[:-1]]

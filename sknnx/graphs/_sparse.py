@@ -49,6 +49,10 @@ def check_graph(graph: Any, n_rows: int) -> Any:
     return graph
 
 
+def to_edges(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    return np.c_[np.repeat(np.arange(len(indptr) - 1), np.diff(indptr)), indices]
+
+
 def from_edges(edges: np.ndarray, values: np.ndarray, n: int, dtype: Any = float) -> Any:
     """CSR whose rows ascend by value. Of repeated edges, the least value stands."""
     order = np.lexsort((edges[:, 1], values, edges[:, 0]))

@@ -1,6 +1,7 @@
 """What the approximate graph searchers promise beyond the contract."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -59,6 +60,20 @@ def test_a_narrow_beam_on_short_codes_meets_the_target(kind, metric):
     assert searcher.code_bits_ == 4
     assert searcher.beam_width_ < 60
     assert searcher.score(Q) >= 0.94
+
+
+def test_hard_queries_get_wider_walks():
+    """Most rows lie near a surface, and the rest fill 24 dimensions."""
+    easy = manifold(2500, 24, latent=3)[0]
+    hard, Q = manifold(1500, 24, latent=24)
+    searcher = VamanaSearcher(10, max_degree=8, beam_width=24, random_state=0)
+    contrast = searcher.fit(np.r_[easy, hard])._stored.contrast
+
+    def recall(typical):
+        searcher._stored = replace(searcher._stored, contrast=typical)
+        return searcher.score(Q)
+
+    assert recall(contrast / 9) < recall(0.0) < recall(contrast) <= recall(9 * contrast)
 
 
 def test_codes_are_as_short_as_the_data_allows(rng):
