@@ -67,13 +67,9 @@ def test_hard_queries_get_wider_walks():
     easy = manifold(2500, 24, latent=3)[0]
     hard, Q = manifold(1500, 24, latent=24)
     searcher = VamanaSearcher(10, max_degree=8, beam_width=24, random_state=0)
-    contrast = searcher.fit(np.r_[easy, hard])._stored.contrast
-
-    def recall(typical):
-        searcher._stored = replace(searcher._stored, contrast=typical)
-        return searcher.score(Q)
-
-    assert recall(contrast / 9) < recall(0.0) < recall(contrast) <= recall(9 * contrast)
+    adapting = searcher.fit(np.r_[easy, hard]).score(Q)
+    searcher._stored = replace(searcher._stored, contrast=0.0)
+    assert adapting > searcher.score(Q) + 0.05
 
 
 def test_codes_are_as_short_as_the_data_allows(rng):

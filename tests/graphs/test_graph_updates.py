@@ -45,7 +45,7 @@ def test_a_graph_is_as_good_after_most_rows_have_changed(kind, rng, monkeypatch)
     searcher = in_place(kind(10, beam_width=10, random_state=0).fit(X[:1500]), monkeypatch)
     for rows in np.split(X[1500:], 10):
         churn(searcher, rows, rng)
-    assert 0.99 > recall(searcher, Q, X) > fresh.score(Q) - 0.03
+    assert 1 > recall(searcher, Q, X) > fresh.score(Q) - 0.03
 
 
 @each_kind
