@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._core.frame import FRAME_METRICS
+from .._core.params import steady
 from .._core.sieve import Sieve
 from .._core.threads import Workers
 from .._core.vectors import Neighbors, empty_neighbors
@@ -112,6 +113,7 @@ class GraphSearcher(GraphBuilding):
         idle.append(answerer)
         return found
 
+    @steady
     def _open_desk(
         self, X: np.ndarray, k: Any, idle: list[Answerer] | None = None
     ) -> Neighbors:
