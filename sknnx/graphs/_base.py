@@ -1,29 +1,24 @@
-"""What the approximate graph searchers share: all but the choice of edges."""
+"""What the approximate graph searchers share: every kind of query, on one beam search."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from dataclasses import replace
-from math import isqrt
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .._core.frame import FRAME_METRICS
+from .._core.params import steady
+from .._core.sieve import Sieve
 from .._core.threads import Workers
-from .._core.vectors import Neighbors, csr_class, empty_neighbors
-from ..base import ApproximateSearcher
-from ..base._curve import RecallCurve
+from .._core.vectors import Neighbors, empty_neighbors
 from ._answer import Answerer
-from ._calibration import WIDEST_BEAM, beam_curve, least_width, search_without, stretched
-from ._network import Network, Rule
-from ._nodes import Nodes
+from ._building import GraphBuilding
+from ._calibration import WIDEST_BEAM, least_width
+from ._network import Network
+from ._sparse import live_graph
 
-_MOST_WITHHELD = 2500
 _N_OWN_SAMPLES = 500
-_N_WINNERS = 128
-_LARGEST_K = 64
 # A wider walk could outlast the second in which Ctrl-C must stop it.
 _WIDEST_SHORTCUT = 2048
 
@@ -42,7 +37,7 @@ class _Desk(NamedTuple):
 _desks: WeakKeyDictionary[Network, _Desk] = WeakKeyDictionary()
 
 
-class GraphSearcher(ApproximateSearcher):
+class GraphSearcher(GraphBuilding):
     """A subclass supplies ``_rule`` and ``_wire``."""
 
     _metrics = (*FRAME_METRICS, "manhattan", "hamming")
@@ -50,19 +45,6 @@ class GraphSearcher(ApproximateSearcher):
     _effort_name = "beam_width"
 
     beam_width: int | str
-    _stored: Network  # Without the rows, which ``_X`` holds.
-
-    @abstractmethod
-    def _rule(self) -> Rule:
-        """Check the parameters, and say how a node that is inserted gets its links."""
-
-    @abstractmethod
-    def _wire(self, nodes: Nodes, n_nodes: int, rule: Rule, workers: Workers) -> Network:
-        """Link the first ``n_nodes``."""
-
-    def _n_leaders(self, n_nodes: int) -> int:
-        """How many nodes, drawn at random, are numbered first."""
-        return min(isqrt(n_nodes) // 4 + 1, 128)
 
     @property
     def beam_width_(self) -> int:
@@ -70,106 +52,41 @@ class GraphSearcher(ApproximateSearcher):
 
     @property
     def graph_(self) -> Any:
-        self._check_queries(None)
-        nodes, links = self._stored.nodes, self._stored.links
-        owners, slots = np.nonzero(links != np.arange(len(links))[:, None])
-        copied = np.flatnonzero(nodes.next_copy >= 0)
-        sources = np.r_[nodes.rows[owners], copied]
-        targets = np.r_[nodes.rows[links[owners, slots]], nodes.next_copy[copied]]
-        shape = (self._n_rows,) * 2
-        return csr_class()((np.ones(len(sources)), (sources, targets)), shape=shape)
-
-    @property
-    def _network(self) -> Network:
-        return replace(self._stored, nodes=replace(self._stored.nodes, X=self._X))
-
-    def _store(self, network: Network) -> None:
-        self._stored = replace(network, nodes=replace(network.nodes, X=np.empty(0)))
-
-    def _max_effort(self) -> int:
-        return len(self._stored.links)
-
-    def _build(self, X: np.ndarray) -> None:
-        self._build_most(X)
-        self._insert_rest()
-
-    def _calibrate_on_held_out(self, X: np.ndarray, held_out: np.ndarray) -> None:
-        """Build without the last nodes, query with them, and then insert them."""
-        self._build_most(X)
-        nodes = self._stored.nodes
-        withheld = np.arange(self._max_effort(), len(nodes))
-        queries = X[nodes.rows[withheld]] if len(withheld) else X[:1]
-        curve = self._measure(queries, nodes.with_copies(withheld)[0])
-        self._insert_rest()
-        self._curve = stretched(curve, len(nodes))
-
-    def _build_and_calibrate(
-        self, queries: np.ndarray, own_rows: np.ndarray | None = None
-    ) -> None:
-        self._build(self._X)
-        shuffled = queries[self._rng(0).permutation(len(queries))]
-        self._curve = self._measure(shuffled, np.empty(0, int))
-
-    def _build_most(self, X: np.ndarray) -> None:
-        rule, workers, rng = self._rule(), self._workers(), self._rng(2)
-        nodes = Nodes.of(X, self._metric.name, rng, workers)
-        n_withheld = min(max(len(nodes) // 8, min(len(nodes) // 4, 64)), _MOST_WITHHELD)
-        n_nodes, rule = len(nodes) - n_withheld, rule.within(len(nodes))
-        nodes = nodes.arranged(self._n_leaders(n_nodes), n_withheld, rng)
-        self._finish(self._wire(nodes, n_nodes, rule, workers), rule, workers)
-        self.code_bits_ = nodes.grid.n_bits
-
-    def _insert_rest(self) -> None:
-        network, workers = self._network, self._workers()
-        n_nodes = len(network.nodes)
-        rule = self._rule().within(n_nodes)
-        self._finish(network.grown(n_nodes, rule, self._rng(3), workers), rule, workers)
-
-    def _finish(self, network: Network, rule: Rule, workers: Workers) -> None:
-        if self._metric.name == "inner_product":
-            winners = self._winners(network.nodes, len(network.links), workers.quiet)
-            network = replace(network, starts=np.union1d(network.starts, winners))
-        self._store(network.connected(rule, workers))
-
-    def _winners(self, nodes: Nodes, n_nodes: int, workers: Workers) -> np.ndarray:
-        """Of the first nodes, the longest and those that most often answer a sample.
-
-        Under inner product a few long rows win most queries, so walks start from them.
-        """
-        withheld = nodes.with_copies(np.arange(n_nodes, len(nodes)))[0]
-        sample = self._X[nodes.rows[self._rng(5).choice(n_nodes, _N_WINNERS)]]
-        others = search_without(self._X, self._metric, withheld, workers)
-        answers = others.search(sample, min(n_nodes, 8), workers)[1]
-        rows, counts = np.unique(answers, return_counts=True)
-        frequent = rows[np.argsort(-counts, kind="stable")[:_N_WINNERS]]
-        is_winner = np.isin(nodes.rows[:n_nodes], frequent)
-        is_winner[np.argsort(nodes.weights[:n_nodes], kind="stable")[:16]] = True
-        return np.flatnonzero(is_winner).astype(np.int32)
-
-    def _measure(self, queries: np.ndarray, withheld: np.ndarray) -> RecallCurve:
-        workers = self._workers().quiet
-        others = search_without(self._X, self._metric, withheld, workers)
-        ks = np.minimum([1, 4, self.n_neighbors, _LARGEST_K], len(self._X) - len(withheld))
-        return beam_curve(
-            lambda which, k, width: self._search(queries[which], k, width, workers)[0],
-            lambda part, k: others.search(queries[part], k, workers)[0],
-            len(queries),
-            np.unique(np.r_[ks, min(16, ks[-1])]),
-            self._max_effort(),
-            self.target_recall,
-        )
+        return live_graph(self, lambda settled: settled._stored.edges())
 
     def _search(self, Q: np.ndarray, k: int, effort: int, workers: Workers) -> Neighbors:
         if effort > WIDEST_BEAM and self._fixed_effort() is None:
             return self._exact_neighbors(Q, k, workers)
+        return self._walk(Q, k, effort, None, workers)
+
+    def _sift(self, Q: np.ndarray, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
+        """Walk through all nodes, but measure only the allowed rows."""
+        width = int(self._effort(sieve.reach))
+        if width > WIDEST_BEAM and self._fixed_effort() is None:
+            return self._scan_allowed(Q, k, sieve.allowed, workers)
+        return self._walk(Q, k, width, sieve, workers)
+
+    def _walk(
+        self, Q: np.ndarray, k: int, width: int, sieve: Sieve | None, workers: Workers
+    ) -> Neighbors:
         network, (distances, indices) = self._network, empty_neighbors(len(Q), k)
 
         def solve(part: slice) -> None:
-            Answerer(network, k, effort).answer_all(Q[part], distances[part], indices[part])
+            answerer = Answerer(network, k, width, sieve)
+            answerer.answer_all(Q[part], distances[part], indices[part])
 
-        cost = (effort + 8) * (network.hop_cost + effort + k) + k * Q.shape[1] / 2
+        cost = self._walk_cost(width, k if sieve is None else sieve.reach)
         workers.map(solve, len(Q), cost, most=max(len(Q) // 8, 64))
         return distances, indices
+
+    def _walk_cost(self, width: float, k: int) -> float:
+        """Rough nanoseconds to fetch and score, keep the beam sorted, and re-rank."""
+        network = self._stored
+        hop_cost = network.hop_cost + 12 * network.links.shape[1] + max(width, k) / 4
+        return (width + 8) * hop_cost + k * self._X.shape[1] / 2
+
+    def _search_cost(self, k: int) -> float:
+        return self._walk_cost(self._effort(k), k)
 
     def _shortcut(self, X: Any, k: Any) -> Neighbors | None:
         """One query in a plain array: reuse an answerer, while the parameters last."""
@@ -178,7 +95,7 @@ class GraphSearcher(ApproximateSearcher):
         k = self.n_neighbors if k is None else k
         try:
             its_k, beam_width, target_recall, n_jobs, idle = _desks[self._stored]
-        except (AttributeError, KeyError):
+        except KeyError:
             return self._open_desk(X, k)
         if not (
             its_k == k
@@ -196,6 +113,7 @@ class GraphSearcher(ApproximateSearcher):
         idle.append(answerer)
         return found
 
+    @steady
     def _open_desk(
         self, X: np.ndarray, k: Any, idle: list[Answerer] | None = None
     ) -> Neighbors:

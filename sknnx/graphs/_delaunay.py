@@ -18,11 +18,12 @@ from .._core.frame import FRAME_METRICS
 from .._core.params import check_count, draw_seed, keep_parameters
 from .._core.ruler import make_ruler
 from .._core.threads import Workers
-from .._core.vectors import Neighbors, csr_class, empty_neighbors, unit_rows
+from .._core.vectors import Neighbors, empty_neighbors, unit_rows
 from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
 from ._greedy import Greedy
 from ._small_worlds import long_edges
+from ._sparse import live_graph, to_edges
 from ._triangulate import (
     check_size,
     delaunay_edges,
@@ -52,6 +53,9 @@ class Atlas:
             np.cumsum([0, *map(len, starts)]),
         )
 
+    def edges(self) -> np.ndarray:
+        return to_edges(self.indptr, self.indices)
+
 
 @fill_docstring
 class DelaunaySearcher(NeighborsSearcher):
@@ -74,8 +78,8 @@ class DelaunaySearcher(NeighborsSearcher):
     Attributes
     ----------
     graph_ : CSR matrix of shape (n_samples_fit_, n_samples_fit_)
-        The links. Rows on scales too far apart for one triangulation form separate
-        components, which are all searched.
+        The links of the live rows. Rows on scales too far apart for one triangulation
+        form separate components, which are all searched.
     {fitted}
 
     Examples
@@ -110,11 +114,7 @@ class DelaunaySearcher(NeighborsSearcher):
 
     @property
     def graph_(self) -> Any:
-        self._check_queries(None)
-        indices, indptr = self._atlas.indices.copy(), self._atlas.indptr.copy()
-        shape = (self._n_rows,) * 2
-        graph = csr_class()((np.ones(len(indices)), indices, indptr), shape=shape)
-        return graph.sign()
+        return live_graph(self, lambda settled: settled._atlas.edges())
 
     def _build(self, X: np.ndarray) -> None:
         n_long_edges = check_count("n_long_edges", self.n_long_edges, 0)

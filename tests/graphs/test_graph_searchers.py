@@ -1,6 +1,7 @@
 """What the approximate graph searchers promise beyond the contract."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -59,6 +60,16 @@ def test_a_narrow_beam_on_short_codes_meets_the_target(kind, metric):
     assert searcher.code_bits_ == 4
     assert searcher.beam_width_ < 60
     assert searcher.score(Q) >= 0.94
+
+
+def test_hard_queries_get_wider_walks():
+    """Most rows lie near a surface, and the rest fill 24 dimensions."""
+    easy = manifold(2500, 24, latent=3)[0]
+    hard, Q = manifold(1500, 24, latent=24)
+    searcher = VamanaSearcher(10, max_degree=8, beam_width=24, random_state=0)
+    adapting = searcher.fit(np.r_[easy, hard]).score(Q)
+    searcher._stored = replace(searcher._stored, contrast=0.0)
+    assert adapting > searcher.score(Q) + 0.05
 
 
 def test_codes_are_as_short_as_the_data_allows(rng):
