@@ -1,5 +1,6 @@
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
+from sknnx._core.heap cimport Neighbor
 from sknnx._core.memory cimport Arena
 from sknnx._core.ruler cimport Ruler
 
@@ -21,6 +22,9 @@ cdef class Ballot:
 
     cdef void gather(self, int64_t query) noexcept nogil
     cdef void add(self, int64_t first, int64_t last) noexcept nogil
+    cdef void measure(
+        self, int64_t first, int64_t last, Neighbor* heap, int64_t k
+    ) noexcept nogil
     cdef int64_t count(self, int quorum) noexcept nogil
     cdef int64_t elect(self, double share, int64_t least) noexcept nogil
     cdef void clear(self, int64_t n_votes) noexcept nogil

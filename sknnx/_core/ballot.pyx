@@ -2,13 +2,15 @@
 
 A forest or a set of hash tables gives a query many buckets, and each is a vote for its
 rows. A near row gets more votes than a far one, and a vote costs a hundredth of a
-distance, so only the rows with the most are measured.
+distance, so only the rows with the most are elected. Those are measured, unless a screen
+shows that they are too far.
 """
 
 from libc.stdint cimport int32_t, int64_t, uint8_t
 from libc.string cimport memset
 
-from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write
+from sknnx._core.heap cimport heap_clear, heap_offer, heap_write
+from sknnx._core.nibbles cimport Screener
 from sknnx._core.simd cimport sk_prefetch
 
 from sknnx._core.threads import stop_flag
@@ -29,29 +31,48 @@ cdef class Ballot:
         memset(self.votes, 0, ruler.n)
 
     def nearest(
-        self, double share, double[:, ::1] distances, int64_t[:, ::1] indices
+        self,
+        double share,
+        Screener screener,
+        double[:, ::1] distances,
+        int64_t[:, ::1] indices,
     ) -> None:
-        """For each query, measure about as many rows as that share of its votes."""
-        cdef int64_t k = distances.shape[1], query, i, n_elected
-        cdef int64_t ahead = min(max(2048 // self.ruler.row_bytes, 1), 8)
+        """For each query, elect about as many rows as that share of its votes."""
+        cdef int64_t k = distances.shape[1], query, first, last
         cdef Neighbor* heap = <Neighbor*>self.arena.take(k * sizeof(Neighbor))
-        cdef const int32_t* elected = self.elected
         with nogil:
             for query in range(self.ruler.n_queries):
                 self.n_buckets = 0
                 self.gather(query)
-                n_elected = self.elect(share, max(LEAST_ELECTED, k + k // 4))
+                first = last = self.elect(share, max(LEAST_ELECTED, k + k // 4))
+                if screener is not None and last > k:
+                    screener.aim(query)
+                    screener.lead(self.elected, last, heap, k)
+                    first = k
                 self.ruler.aim(query)
                 heap_clear(heap, k)
-                for i in range(n_elected):
-                    if self.stop[0]:
-                        break
-                    if i + ahead < n_elected:
-                        self.ruler.expect(elected[i + ahead])
-                    heap_offer(heap, k, self.ruler.distance(elected[i]), elected[i])
+                self.measure(0, first, heap, k)
+                if first < last:
+                    last = screener.keep(self.elected, first, last, heap[0].distance)
+                    self.measure(first, last, heap, k)
                 heap_write(heap, k, &distances[query, 0], &indices[query, 0])
                 if self.stop[0]:
                     break
+
+    cdef void measure(
+        self, int64_t first, int64_t last, Neighbor* heap, int64_t k
+    ) noexcept nogil:
+        """Offer a run of the elected rows to the heap."""
+        cdef int64_t i, ahead = min(max(2048 // self.ruler.row_bytes, 1), 8)
+        cdef const int32_t* elected = self.elected
+        for i in range(first, min(first + ahead, last)):
+            self.ruler.prefetch(elected[i])
+        for i in range(first, last):
+            if self.stop[0]:
+                break
+            if i + ahead < last:
+                self.ruler.expect(elected[i + ahead])
+            heap_offer(heap, k, self.ruler.distance(elected[i]), elected[i])
 
     cdef void gather(self, int64_t query) noexcept nogil:
         """Add up to `most_buckets` buckets, the most promising first."""

@@ -9,8 +9,10 @@ import numpy as np
 
 from .._core.ballot import Ballot
 from .._core.exhaustive import Exhaustive
+from .._core.nibbles import Screener
 from .._core.params import check_share, is_auto
 from .._core.ruler import Ruler, make_ruler
+from .._core.screen import Screen
 from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors, empty_neighbors
 from ._approximate import ApproximateSearcher, Trial, effort_ladder
@@ -19,6 +21,11 @@ from ._results import drop_self
 
 # Calibration climbs until it finds this share; a higher target then opens every bucket.
 _ENOUGH = 0.997
+# It halves its sample after an effort that took this long, or a quarter of it once the
+# target is met. Costs are rough nanoseconds, worked out from sizes.
+_DEAR = 2e9
+_LEAST_SAMPLE = 64
+_BUCKET_COST, _VOTE_COST = 60, 2
 
 
 class _VotingSearcher(ApproximateSearcher):
@@ -29,17 +36,35 @@ class _VotingSearcher(ApproximateSearcher):
 
     candidate_share: float | str
     candidate_share_: float
+    _bucket_size: float  # The rows in a usual bucket that a query opens.
 
     @abstractmethod
     def _ballot(self, ruler: Ruler, Q: Matrix, n_buckets: int) -> Ballot:
         """What gathers that many buckets for each of the queries."""
 
-    def _choose_share(self, n_voters: int) -> float:
-        """Spend about as long on distances as on votes, unless voters are too few."""
+    def _prepare_ballot(self, n_voters: int) -> None:
+        """Make the screen, and choose the share of the votes that elects rows."""
         if not is_auto(self.candidate_share):
-            return check_share("candidate_share", self.candidate_share)
+            self.candidate_share_ = check_share("candidate_share", self.candidate_share)
+        workers = self._workers().quiet
+        self._screen = Screen.build(self._X, self._metric.name, self._rng(2), workers)
+        if is_auto(self.candidate_share):
+            # Spend about as long on candidates as on votes, unless voters are too few.
+            self.candidate_share_ = max(_VOTE_COST / self._candidate_cost(), n_voters**-1.5)
+
+    def _candidate_cost(self) -> float:
         row_length = self._X.size / self._X.shape[0]
-        return max(14 / (800 + row_length), n_voters**-1.5)
+        return 115 + row_length / 7 if self._screen is None else 16 + row_length / 12
+
+    def _effort_cost(self, effort: float) -> float:
+        """Rough nanoseconds for a query that opens this many buckets."""
+        n_votes = effort * self._bucket_size
+        n_elected = min(self.candidate_share_ * n_votes, self._n_rows)
+        counting = _BUCKET_COST * effort + _VOTE_COST * n_votes
+        return 1e4 + counting + n_elected * self._candidate_cost()
+
+    def _search_cost(self, k: int) -> float:
+        return self._effort_cost(self._effort(k)) + k * (200 + self._candidate_cost())
 
     def _calibrated_effort(self, k: int) -> float:
         effort = super()._calibrated_effort(k)
@@ -61,9 +86,10 @@ class _VotingSearcher(ApproximateSearcher):
             queries = Q[part]
             ruler = make_ruler(self._metric, self._X, queries)
             ballot = self._ballot(ruler, queries, int(effort))
-            ballot.nearest(self.candidate_share_, distances[part], indices[part])
+            screener = self._screen and Screener(self._screen, queries)
+            ballot.nearest(self.candidate_share_, screener, distances[part], indices[part])
 
-        workers.map(solve, Q.shape[0], 2e4 + 500 * effort, least=16, most=256)
+        workers.map(solve, Q.shape[0], self._effort_cost(effort), least=16, most=256)
         return distances, indices
 
     def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:
@@ -75,8 +101,14 @@ class _VotingSearcher(ApproximateSearcher):
         n_queries, k = truth.shape
         ks = np.union1d(effort_ladder(k, 2), min(self.n_neighbors, k))
         enough = max(_ENOUGH, (1 + self.target_recall) / 2)
-        pending, recalls = np.arange(n_queries), np.zeros((len(ks), n_queries))
-        efforts, columns = [], []
+        sample = pending = np.arange(n_queries)
+        recalls = np.zeros((len(ks), n_queries))
+        rungs: list[RecallCurve] = []
+
+        def record(effort: int) -> None:
+            samples = recalls[:, sample, None]
+            rungs.append(RecallCurve.from_samples(ks, np.array([effort]), samples))
+
         for effort in effort_ladder(greatest, 1.4)[:-1].tolist():
             found = self._search(trial.queries[pending], k + 1, effort, workers)
             if trial.own_rows is not None:
@@ -84,16 +116,24 @@ class _VotingSearcher(ApproximateSearcher):
             for row, n in enumerate(ks):
                 hits = found[0][:, :n] <= truth[pending, n - 1 : n]
                 recalls[row, pending] = hits.mean(axis=1)
-            efforts.append(effort)
-            columns.append(recalls.copy())
+            record(effort)
+            is_met = rungs[-1].assured[ks <= self.n_neighbors].min() >= self.target_recall
+            is_dear = len(pending) * self._effort_cost(effort) > _DEAR / (1 + 3 * is_met)
+            if is_dear and len(sample) >= 2 * _LEAST_SAMPLE:
+                sample = sample[::2]
             # A query is climbed for as long as it can help a k that is still short.
-            is_short = recalls.mean(axis=1) < enough
-            pending = pending[(recalls[is_short][:, pending] < 1).any(axis=0)]
+            is_short = recalls[:, sample].mean(axis=1) < enough
+            pending = sample[(recalls[is_short][:, sample] < 1).any(axis=0)]
             if not len(pending):
                 break
         # Promise nothing between the last effort that was tried and the greatest.
-        if efforts and efforts[-1] < greatest - 1:
-            efforts.append(greatest - 1)
-            columns.append(recalls)
-        samples = np.stack([*columns, np.ones_like(recalls)], axis=2)
-        return RecallCurve.from_samples(ks, np.array([*efforts, greatest]), samples)
+        if rungs and rungs[-1].efforts[0] < greatest - 1:
+            record(greatest - 1)
+        sample, recalls[:] = np.arange(n_queries), 1
+        record(greatest)
+        return RecallCurve(
+            ks,
+            np.hstack([rung.efforts for rung in rungs]),
+            np.hstack([rung.recalls for rung in rungs]),
+            np.maximum.accumulate(np.hstack([rung.assured for rung in rungs]), axis=1),
+        )

@@ -6,6 +6,15 @@ from ._tables import Tables
 
 def assign_buckets(hashes: ndarray, n_buckets: int, buckets: ndarray) -> None: ...
 def file_rows(buckets: ndarray, starts: ndarray, rows: ndarray) -> None: ...
+def merge_rows(
+    old_starts: ndarray,
+    old_rows: ndarray,
+    places: ndarray,
+    new_starts: ndarray,
+    new_rows: ndarray,
+    starts: ndarray,
+    rows: ndarray,
+) -> None: ...
 
 class Prober(Ballot):
     def __init__(

@@ -14,14 +14,25 @@ from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from sknnx._core.ballot cimport Ballot, Bucket
-from sknnx._core.frontier cimport Frontier, frontier_pop, frontier_push
-from sknnx._core.heap cimport Neighbor
+from sknnx._core.frontier cimport (
+    Entry,
+    Frontier,
+    frontier_clear,
+    frontier_pop,
+    frontier_push,
+    open_frontier,
+)
+from sknnx._core.memory cimport Arena
 from sknnx._core.simd cimport sk_prefetch
 from sknnx.hashing._mixing cimport mix
 
 
-cdef inline uint64_t weight_of(int64_t which) noexcept nogil:
-    return mix(which + 1) | 1
+cdef uint64_t* make_weights(Arena arena, int64_t length) except NULL:
+    cdef uint64_t* weights = <uint64_t*>arena.take(8 * length)
+    cdef int64_t j
+    for j in range(length):
+        weights[j] = mix(j + 1) | 1
+    return weights
 
 
 cdef inline int64_t bucket_of(uint64_t key, int64_t n_buckets) noexcept nogil:
@@ -33,13 +44,15 @@ def assign_buckets(
 ) -> None:
     """Write, for each table and row, the bucket of its run of the hashes."""
     cdef int64_t i, table, j, length = hashes.shape[1] // buckets.shape[0]
+    cdef Arena arena = Arena()
+    cdef const uint64_t* weights = make_weights(arena, length)
     cdef uint64_t key
     with nogil:
         for i in range(hashes.shape[0]):
             for table in range(buckets.shape[0]):
                 key = 0
                 for j in range(length):
-                    key += weight_of(j) * hashes[i, table * length + j]
+                    key += weights[j] * hashes[i, table * length + j]
                 buckets[table, i] = bucket_of(key, n_buckets)
 
 
@@ -56,11 +69,33 @@ def file_rows(const int32_t[::1] buckets, int32_t[::1] starts, int32_t[::1] rows
             rows[starts[buckets[i]]] = i
 
 
+def merge_rows(
+    const int32_t[::1] old_starts,
+    const int32_t[::1] old_rows,
+    const int32_t[::1] places,
+    const int32_t[::1] new_starts,
+    const int32_t[::1] new_rows,
+    int32_t[::1] starts,
+    int32_t[::1] rows,
+) -> None:
+    """Join two filings of one table. Old rows move to their ``places``, or drop at -1."""
+    cdef int64_t bucket, slot, size = 0, n_kept = rows.shape[0] - new_rows.shape[0]
+    with nogil:
+        for bucket in range(starts.shape[0] - 1):
+            starts[bucket] = size
+            for slot in range(old_starts[bucket], old_starts[bucket + 1]):
+                if places[old_rows[slot]] >= 0:
+                    rows[size], size = places[old_rows[slot]], size + 1
+            for slot in range(new_starts[bucket], new_starts[bucket + 1]):
+                rows[size], size = n_kept + new_rows[slot], size + 1
+        starts[starts.shape[0] - 1] = size
+
+
 cdef struct Probe:
     # The key and the cost leave out the last change, which is the `choice` of the hash at
     # `place` in the table's order.
     uint64_t key
-    double cost
+    float cost
     int32_t table, place, choice
 
 
@@ -78,14 +113,12 @@ cdef class Prober(Ballot):
     def __init__(self, tables, ruler, values, costs, int64_t n_buckets):
         Ballot.__init__(self, ruler, tables.rows.reshape(-1), n_buckets)
         self.starts, self.values, self.costs = tables.starts, values, costs
-        cdef int64_t j, most = 3 * n_buckets + 1
+        cdef int64_t most = 3 * n_buckets + 1
         self.length = self.values.shape[1] // self.starts.shape[0]
         self.order = <int32_t*>self.arena.take(4 * self.values.shape[1])
-        self.weights = <uint64_t*>self.arena.take(8 * self.length)
+        self.weights = make_weights(self.arena, self.length)
         self.probes = <Probe*>self.arena.take(most * sizeof(Probe))
-        self.frontier.heap = <Neighbor*>self.arena.take(most * sizeof(Neighbor))
-        for j in range(self.length):
-            self.weights[j] = weight_of(j)
+        self.frontier = open_frontier(self.arena, most)
 
     def locate(self, double reach, int64_t budget, int64_t[::1] found) -> None:
         """For each query, the first row within reach, of the first ``budget``; or -1."""
@@ -105,8 +138,9 @@ cdef class Prober(Ballot):
     cdef void gather(self, int64_t query) noexcept nogil:
         cdef int64_t i, j, table, n_tables = min(self.starts.shape[0], self.most_buckets)
         cdef uint64_t key
-        cdef Neighbor entry
-        self.query, self.n_probes, self.frontier.size = query, 0, 0
+        cdef Entry entry
+        self.query, self.n_probes = query, 0
+        frontier_clear(&self.frontier)
         for table in range(n_tables):
             key = 0
             for j in range(self.length):
@@ -119,7 +153,7 @@ cdef class Prober(Ballot):
             if self.stop[0]:
                 break
             entry = frontier_pop(&self.frontier)
-            self.follow(self.probes[entry.index], entry.distance)
+            self.follow(self.probes[entry.item], entry.cost)
         # By now the buckets' borders are in cache.
         cdef const int32_t* border
         cdef int64_t offset, kept = 0
@@ -149,13 +183,13 @@ cdef class Prober(Ballot):
         if probe.place == self.length or probe.choice == self.values.shape[2]:
             return
         cdef int64_t which = self.order[probe.table * self.length + probe.place]
-        cdef double cost = probe.cost + self.costs[self.query, which, probe.choice]
+        cdef float cost = probe.cost + self.costs[self.query, which, probe.choice]
         if cost < INFINITY:
             self.probes[self.n_probes] = probe
             frontier_push(&self.frontier, cost, self.n_probes)
             self.n_probes += 1
 
-    cdef inline void follow(self, Probe probe, double cost) noexcept nogil:
+    cdef inline void follow(self, Probe probe, float cost) noexcept nogil:
         cdef int64_t first = probe.table * self.length
         cdef int64_t which = self.order[first + probe.place]
         cdef const int64_t* values = &self.values[self.query, which, 0]

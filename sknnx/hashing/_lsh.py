@@ -14,7 +14,7 @@ from .._core.frame import FRAME_METRICS
 from .._core.params import check_count, is_auto, keep_parameters
 from .._core.ruler import Ruler
 from .._core.threads import Workers
-from .._core.vectors import Matrix
+from .._core.vectors import Matrix, largest_value, row_norms
 from ..base._docs import fill_docstring
 from ..base._voting import _VotingSearcher
 from ..reductions import InnerProductToEuclidean
@@ -24,6 +24,9 @@ from ._tables import FAMILIES, Tables, choose_family
 
 _MOST_HASHES = 64
 _N_TRIAL_TABLES = 4
+# The hashes are drawn anew for rows with values this many times the largest before, or
+# when buckets have grown this many times as crowded.
+_GREATEST_DRIFT = 8
 
 
 @fill_docstring
@@ -122,9 +125,9 @@ class LSHSearcher(_VotingSearcher):
         n, metric, workers = X.shape[0], self._metric.name, self._workers()
         n_tables = check_count("n_tables", self.n_tables)
         Tables.require_room(n_tables, n, "Lower n_tables.")
-        self.candidate_share_ = self._choose_share(n_tables)
         also = ("cosine", "euclidean") if metric in FRAME_METRICS else ()
         family = choose_family(self.family, metric, also)
+        self._prepare_ballot(n_tables)
         self._reduction = self._choose_reduction(X, family, workers.quiet)
         rng, bucket_size = self._rng(), max(sqrt(n) / 3, 4)
         rows = rng.choice(n, min(n, max(int(4 * n / bucket_size), 1000)), replace=False)
@@ -136,6 +139,26 @@ class LSHSearcher(_VotingSearcher):
             self.n_hashes_ = check_count("n_hashes", self.n_hashes, or_auto=True)
         self.family_ = family._redrawn(n_tables * self.n_hashes_, rng)
         self._tables = Tables.build(X, self.family_, n_tables, workers, self._row_images)
+        self._largest_value = largest_value(X, workers.quiet)
+        self._longest = row_norms(X).max() if metric == "inner_product" else np.inf
+        self._built_crowding = self._tables.crowding
+        self._bucket_size = self._built_crowding / 4
+
+    def _update(self, kept: np.ndarray, new: Matrix) -> bool:
+        workers, old = self._workers(), self._tables
+        if new.shape[0] and (
+            largest_value(new, workers.quiet) > _GREATEST_DRIFT * self._largest_value
+            or row_norms(new).max() > self._longest  # It would have no lifted image.
+        ):
+            return False
+        added = Tables.build(
+            new, self.family_, len(old.rows), workers, self._row_images, old.n_buckets
+        )
+        self._tables = old.merged(kept, added, workers)
+        self._screen = self._screen and self._screen.updated(kept, new, workers.quiet)
+        crowding = self._tables.crowding
+        self._bucket_size = crowding / 4
+        return crowding <= _GREATEST_DRIFT * self._built_crowding
 
     def _choose_reduction(
         self, X: Matrix, family: HashFamily, workers: Workers

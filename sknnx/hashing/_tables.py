@@ -13,7 +13,7 @@ from .._core.machine import require_memory
 from .._core.params import ParameterError, is_auto
 from .._core.threads import Workers
 from .._core.vectors import Matrix
-from ._buckets import assign_buckets, file_rows
+from ._buckets import assign_buckets, file_rows, merge_rows
 from ._family import HashFamily
 from ._projections import HyperplaneHash, PStableHash
 from ._sets import BitSamplingHash, MinHash
@@ -63,10 +63,11 @@ class Tables:
         n_tables: int,
         workers: Workers,
         prepare: Callable[[Matrix], Matrix] = lambda rows: rows,
+        n_buckets: int | None = None,
     ) -> Tables:
         n = X.shape[0]
         buckets, rows = np.empty((n_tables, n), np.int32), np.empty((n_tables, n), np.int32)
-        starts = np.zeros((n_tables, max(n, 256) + 1), np.int32)
+        starts = np.zeros((n_tables, (n_buckets or max(n, 256)) + 1), np.int32)
 
         def assign(part: slice) -> None:
             hashes = np.ascontiguousarray(family._hash(prepare(X[part])))
@@ -76,8 +77,32 @@ class Tables:
             for table in range(part.start, part.stop):
                 file_rows(buckets[table], starts[table], rows[table])
 
-        workers.stage("hashing", n).map(
-            assign, n, family._row_cost(X), most=family._batch_size(X)
-        )
-        workers.quiet.map(file, n_tables, 20 * n)
+        if n:
+            cost, most = family._row_cost(X), family._batch_size(X)
+            workers.stage("hashing", n).map(assign, n, cost, most=most)
+        workers.quiet.map(file, n_tables, 20 * starts.shape[1])
         return cls(starts, rows)
+
+    @property
+    def n_buckets(self) -> int:
+        return self.starts.shape[1] - 1
+
+    @property
+    def crowding(self) -> float:
+        """The size of a row's bucket, on average over some of the tables."""
+        sizes = np.diff(self.starts[:8]).astype(float)
+        return float(np.einsum("ij,ij", sizes, sizes) / sizes.sum())
+
+    def merged(self, kept: np.ndarray, new: Tables, workers: Workers) -> Tables:
+        """The kept rows, closed up, and behind them those of tables with the same keys."""
+        places = np.where(kept, kept.cumsum(dtype=np.int32) - 1, -1)
+        starts = np.empty(self.starts.shape, np.int32)
+        rows = np.empty((len(starts), np.count_nonzero(kept) + new.rows.shape[1]), np.int32)
+
+        def merge(part: slice) -> None:
+            for i in range(part.start, part.stop):
+                old = self.starts[i], self.rows[i], places
+                merge_rows(*old, new.starts[i], new.rows[i], starts[i], rows[i])
+
+        workers.quiet.map(merge, len(starts), 5 * (len(kept) + self.n_buckets))
+        return Tables(starts, rows)

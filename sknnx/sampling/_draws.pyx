@@ -9,10 +9,9 @@ from libc.math cimport fabs
 from libc.stdint cimport INT32_MIN, int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memset
 
-from sknnx._core.heap cimport Neighbor
 from sknnx._core.memory cimport Arena
+from sknnx._core.select cimport select
 from sknnx._core.simd cimport sk_prefetch
-from sknnx.sampling._select cimport keep_first
 from sknnx.sketching._mix cimport advance, below, mix
 
 from sknnx._core.threads import stop_flag
@@ -180,7 +179,8 @@ def list_most_drawn(tables, queries, int64_t n_draws, int64_t[:, ::1] rows) -> N
     cdef Arena arena = Arena()
     cdef int32_t* counts = <int32_t*>memset(arena.take(4 * n), 0, 4 * n)
     cdef int32_t* drawn = <int32_t*>arena.take(4 * n_draws) if is_few else NULL
-    cdef Neighbor* pool = <Neighbor*>arena.take((n + 1) * sizeof(Neighbor))
+    cdef double* keys = <double*>arena.take(8 * (n + 1))
+    cdef int32_t* pool = <int32_t*>arena.take(4 * (n + 1))
     cdef int32_t count
     with nogil:
         for query in range(rows.shape[0]):
@@ -188,26 +188,31 @@ def list_most_drawn(tables, queries, int64_t n_draws, int64_t[:, ::1] rows) -> N
             for i in range(n_read if is_few else n):
                 row = drawn[i] if is_few else i
                 count = counts[row]
-                pool[size] = Neighbor(-<double>count, row)
+                keys[size], pool[size] = -<double>count, row
                 counts[row] = POOLED if count > 0 else count
                 size += count > 0
             if size < n_kept:
-                size = add_the_rest(pool, size, n_kept, counts, n)
-            keep_first(pool, size, n_kept)
+                size = add_the_rest(keys, pool, size, n_kept, counts, n)
+            select(keys, pool, 0, size, n_kept)
             for i in range(n_kept):
-                rows[query, i] = pool[i].index
+                rows[query, i] = pool[i]
             for i in range(n_read if is_few else n):
                 counts[drawn[i] if is_few else i] = 0
 
 
 cdef int64_t add_the_rest(
-    Neighbor* pool, int64_t size, int64_t n_kept, const int32_t* counts, int64_t n
+    double* keys,
+    int32_t* pool,
+    int64_t size,
+    int64_t n_kept,
+    const int32_t* counts,
+    int64_t n,
 ) noexcept nogil:
     """Add rows without a positive count, until no later one could be kept."""
     cdef int64_t row, n_wanted = n_kept - size
     for row in range(n):
         if counts[row] != POOLED:
-            pool[size] = Neighbor(-counts[row], row)
+            keys[size], pool[size] = -counts[row], row
             size += 1
             n_wanted -= counts[row] == 0
             if not n_wanted:

@@ -1,11 +1,10 @@
 """The rounds of median elimination."""
 
-from libc.stdint cimport int64_t, uint8_t
+from libc.stdint cimport int32_t, int64_t, uint8_t
 
-from sknnx._core.heap cimport Neighbor
 from sknnx._core.memory cimport Arena
+from sknnx._core.select cimport select
 from sknnx._core.simd cimport current_kernels, sk_kernels, sk_prefetch
-from sknnx.sampling._select cimport keep_first
 
 from sknnx._core.threads import stop_flag
 
@@ -41,25 +40,26 @@ def halve(
     cdef const sk_kernels* kernels = current_kernels()
     cdef const uint8_t[::1] stop = stop_flag()
     cdef Arena arena = Arena()
-    cdef Neighbor* pool = <Neighbor*>arena.take(rows.shape[0] * sizeof(Neighbor))
+    cdef double* scores = <double*>arena.take(8 * rows.shape[0])
+    cdef int32_t* pool = <int32_t*>arena.take(4 * rows.shape[0])
     cdef int64_t query, r, i, n_left, n_read, n_new
     with nogil:
         for query in range(queries.shape[0]):
             n_left, n_read = rows.shape[0], 0
             for i in range(n_left):
-                pool[i] = Neighbor(0, i)
+                scores[i], pool[i] = 0, i
             for r in range(0 if stop[0] else rounds.shape[0]):
                 n_new = rounds[r, 0] - n_read
                 for i in range(n_left if n_new > 0 else 0):
-                    sk_prefetch(&rows[pool[min(i + AHEAD, n_left - 1)].index, n_read])
-                    pool[i].distance += partial_score(
+                    sk_prefetch(&rows[pool[min(i + AHEAD, n_left - 1)], n_read])
+                    scores[i] += partial_score(
                         kernels,
                         &queries[query, n_read],
-                        &rows[pool[i].index, n_read],
+                        &rows[pool[i], n_read],
                         n_new,
                         is_product,
                     )
-                keep_first(pool, n_left, rounds[r, 1])
+                select(scores, pool, 0, n_left, rounds[r, 1])
                 n_left, n_read = rounds[r, 1], max(rounds[r, 0], n_read)
             for i in range(survivors.shape[1]):
-                survivors[query, i] = pool[i].index
+                survivors[query, i] = pool[i]

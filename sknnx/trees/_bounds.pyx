@@ -1,7 +1,7 @@
 """How near a query can be to a box, a ball, a shell, or a cover tree's node."""
 
 cimport cython
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
 
 from sknnx._core.ruler cimport Ruler
@@ -21,13 +21,20 @@ from sknnx._core.ruler import make_ruler
 
 
 cdef class BoxWalk(Walk):
-    """The nearest point of a box is the query, clamped to it."""
+    """The nearest point of a box is the query, clamped to it.
+
+    The search starts in the query's own leaf and climbs. Most cuts on the way are out of
+    reach, and then the box behind them is never read.
+    """
 
     cdef double[:, ::1] clamped
     cdef Ruler to_clamped
+    cdef int64_t height
+    cdef double[32] margins  # By depth, how far the last descent passed from each cut.
 
     def __init__(self, tree, X, Q, images, epsilon):
         Walk.__init__(self, tree, X, Q, images, epsilon)
+        self.height = len(tree.nodes).bit_length() - 1
         if self.images == NULL:
             self.clamped = clamped = np.zeros((1, self.width))
             self.to_clamped = make_ruler(tree.space.geometry, clamped, images)
@@ -38,20 +45,30 @@ cdef class BoxWalk(Walk):
         with nogil:
             for query in range(first, last):
                 self.gauge.aim(query)
-                out[query] = self.descend(self.query, 64)
+                out[query] = self.descend(self.query, self.height)
 
     cdef void aim(self, int64_t query) noexcept nogil:
         Walk.aim(self, query)
         if self.images == NULL:
             self.to_clamped.aim(query)
 
+    cdef void run(self) noexcept nogil:
+        cdef int64_t depth, node = self.descend(self.query, self.height)
+        self.explore(Visit(-INFINITY, 0, node))
+        for depth in range(self.height - 1, -1, -1):
+            if self.margins[depth] <= self.node_reach:
+                self.explore(self.approach(((node + 1) ^ 1) - 1))
+            node = (node - 1) >> 1
+
     @cython.final
-    cdef int64_t descend(self, const double* point, int64_t depth) noexcept nogil:
-        cdef int64_t node = 0
+    cdef int64_t descend(self, const double* point, int64_t n_cuts) noexcept nogil:
+        cdef int64_t depth, node = 0
         cdef const double* cut
-        while depth and self.nodes[node].first_child:
+        cdef double margin
+        for depth in range(n_cuts):
             cut = self.regions + node * self.n_columns + 2 * self.width
-            node, depth = 2 * node + 1 + (point[<int64_t>cut[0]] > cut[1]), depth - 1
+            margin = point[<int64_t>cut[0]] - cut[1]
+            self.margins[depth], node = fabs(margin), 2 * node + 1 + (margin > 0)
         return node
 
     @cython.final
@@ -95,7 +112,7 @@ cdef class DefeatistWalk(BoxWalk):
 
     cdef void run(self) noexcept nogil:
         cdef int64_t depth = 0, i, j
-        while self.n_rows >> (depth + 1) >= self.k:
+        while depth < self.height and self.n_rows >> (depth + 1) >= self.k:
             depth += 1
         self.visit_cell(self.query, depth, 0)
         for i in range(self.noise.shape[0]):

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
+from sklearn.utils.validation import check_is_fitted
 
-from .._core.params import atomic, keep_parameters
+from .._core.params import check_count, keep_parameters
 from .._core.threads import Workers
-from .._core.vectors import stable_order
+from .._core.vectors import Matrix, row_norms, stable_order
 from ..base._docs import fill_docstring
 from ._bounds import CoverWalk
 from ._exact import _TreeSearcher
-from ._insertion import LINK, insert_rows
+from ._insertion import LINK, insert_rows, remove_rows
 from ._layout import Tree
 from ._space import TRUE_METRICS, Space
 
 
 @fill_docstring
 class CoverTreeSearcher(_TreeSearcher):
-    """Exact search under any true metric, in a tree that grows a row at a time.
+    """Exact search under any true metric, in a tree that grows and shrinks by rows.
 
     Rows on level l are more than ``2 ** l`` apart, and each is within ``2 ** (l + 1)``
     of a parent on the level above. It takes the metrics of `VPTreeSearcher`.
@@ -41,9 +42,10 @@ class CoverTreeSearcher(_TreeSearcher):
     ----------
     levels_ : ndarray of shape (n_samples_fit_,)
         The highest level of each row: infinity for the root, and minus infinity for a
-        copy of an earlier row. Under a reduction they refer to the rows' images.
+        copy of another row. Under a reduction they refer to the rows' images. It is NaN
+        for a row outside the tree: one that has left it, or still waits in the buffer.
     parents_ : ndarray of shape (n_samples_fit_,)
-        The row that covers each; -1 for the root.
+        The row that covers each; -1 for the root and for rows outside the tree.
     {fitted}
 
     Examples
@@ -81,95 +83,80 @@ class CoverTreeSearcher(_TreeSearcher):
 
     @property
     def levels_(self) -> np.ndarray:
-        self._check_queries(None)
+        check_is_fitted(self)
         with np.errstate(divide="ignore"):
-            return np.log2(self._links["cover"])
+            return self._by_index(np.log2(self._links["cover"]), np.nan)
 
     @property
     def parents_(self) -> np.ndarray:
-        self._check_queries(None)
-        return self._links["parent"].astype(np.int64)
+        check_is_fitted(self)
+        parents = self._links["parent"]
+        return self._by_index(np.where(parents < 0, -1, self._ledger.name(parents)), -1)
 
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
-        """Insert rows, which get the next indices.
-
-        Each call also lays the tree out afresh, in linear time: insert in batches.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The new rows.
-        y : None
-            Ignored.
-
-        Returns
-        -------
-        self : object
-            The grown searcher.
-        """
-        if "n_samples_fit_" not in vars(self):
-            return self.fit(X)
-        rows = np.vstack([self._X, self._check_rows(X, self._workers())])
-        names = getattr(self, "feature_names_in_", None)
-        return self._grow(rows, names)
-
-    @atomic
-    def _grow(self, X: np.ndarray, names: np.ndarray | None) -> Self:
-        self._kept = (self._tree.space, self._links)
-        if names is not None:
-            self.feature_names_in_ = names
-        return self._fit_checked(X, None)
+    def _by_index(self, by_position: np.ndarray, missing: float) -> np.ndarray:
+        values = np.full(self.n_samples_fit_, missing)
+        values[self._ledger.name(np.arange(len(by_position)))] = by_position
+        return values
 
     def _build(self, X: np.ndarray) -> None:
-        space, links = self._space(X), np.zeros(len(X), LINK)
-        old_space, old_links = self.__dict__.pop("_kept", (None, links[:0]))
-        # A longer row than any before moves all lifted images, and so starts afresh.
-        n_kept = len(old_links) if _is_same(space, old_space) else 0
-        links[:n_kept] = old_links[:n_kept]
-        images = space.rows(X)
-        one_thread = Workers(1, self.verbose).stage("inserting", len(X) - n_kept)
+        self._grow(self._space(X), _loose_links(len(X)))
+
+    def _update(self, kept: np.ndarray, new: Matrix) -> bool:
+        space = self._tree.space
+        if space.lifts and row_norms(new).max(initial=0) > space.largest_norm:
+            return False  # A longer row than any before moves all the lifted images.
+        links = _loose_links(len(self._X))
+        remove_rows(self._links, np.where(kept, kept.cumsum(dtype=np.int32) - 1, -1), links)
+        self._grow(space, links)
+        return True
+
+    def _grow(self, space: Space, links: np.ndarray) -> None:
+        """Join the rows that have no parent into one tree, the highest first."""
+        leaf_size, images = check_count("leaf_size", self.leaf_size), space.rows(self._X)
+        loose = np.flatnonzero(links["parent"] < 0).astype(np.int32)
+        loose = loose[np.argsort(-links["cover"][loose], kind="stable")]
+        root, loose = loose[0], loose[1:]
+        links["cover"][root], links["parent_gap"][root] = np.inf, 0
+        one_thread = Workers(1, self.verbose).stage("inserting", len(loose))
         one_thread.map(
-            lambda part: insert_rows(
-                space, images, links, n_kept + part.start, n_kept + part.stop
-            ),
-            len(X) - n_kept,
-            cost=1e3 + len(X) if space.geometry.is_compiled else 1e6,
+            lambda part: insert_rows(space, images, links, root, loose[part]),
+            len(loose),
+            cost=1e3 + len(links) if space.geometry.is_compiled else 1e6,
             least=1024,
         )
         self._link_bytes = links.view(np.uint8)
-        self._tree = _lay_out(space, images, links, self.leaf_size)
+        self._tree = _lay_out(space, images, links, leaf_size)
 
 
-def _is_same(space: Space, other: Space | None) -> bool:
-    """Whether two spaces measure alike. Parameters may be arrays: compare identities."""
-
-    def traits(space: Space) -> tuple[Any, ...]:
-        metric = space.metric
-        params = {name: id(value) for name, value in metric.params.items()}
-        return space.largest_norm, metric.name, metric.p, metric.function, params
-
-    return other is not None and traits(space) == traits(other)
+def _loose_links(n: int) -> np.ndarray:
+    links = np.zeros(n, LINK)
+    links[["parent", "first_child", "next_sibling", "size"]] = (-1, -1, -1, 1)
+    return links
 
 
 def _lay_out(space: Space, images: np.ndarray, links: np.ndarray, leaf_size: int) -> Tree:
     """Make the children of large subtrees nodes; all other rows join their ancestor."""
-    parents, n = links["parent"], len(links)
-    is_node = (links["size"][parents] > leaf_size) & (links["cover"] > 0)
-    is_node[0] = True
+    parents, covers, n = links["parent"], links["cover"], len(links)
+    is_node = (links["size"][parents] > leaf_size) & (covers > 0) & (parents >= 0)
+    # Siblings are adjacent, and come after their parent, which is of a higher level.
     heads = np.flatnonzero(is_node)
-    heads = heads[np.argsort(parents[heads], kind="stable")]  # Siblings are adjacent.
+    heads = heads[np.lexsort((parents[heads], -covers[parents[heads]]))]
+    heads = np.r_[parents.argmin(), heads]
+    is_node[heads[0]] = True
     owners = np.where(is_node, np.arange(n), parents)
     while not is_node[owners].all():
         owners = owners[owners]
     numbers = np.empty(n, np.int32)
     numbers[heads] = np.arange(len(heads))
     owners = numbers[owners]
-    # An ancestor comes before its descendants, so each node's head takes its first slot.
-    rows = stable_order(owners, len(heads)).astype(np.int32)
-    sizes, n_children = np.bincount(owners), np.bincount(parents[heads[1:]], minlength=n)
-    last_slots, last_children = sizes.cumsum(), 1 + n_children.cumsum()[heads]
-    children = np.c_[last_children - n_children[heads], last_children]
-    nodes = np.c_[last_slots - sizes, last_slots, children, heads]
+    # A node's head takes its first slot, and its other rows ascend.
+    rows = stable_order(2 * owners.astype(np.int64) + ~is_node, 2 * len(heads))
+    nodes, sizes = np.zeros((len(heads), 5), np.int32), np.bincount(owners)
+    nodes[:, 0], nodes[:, 1] = sizes.cumsum() - sizes, sizes.cumsum()
+    inner, firsts, counts = np.unique(
+        numbers[parents[heads[1:]]], return_index=True, return_counts=True
+    )
+    nodes[inner, 2], nodes[inner, 3] = 1 + firsts, 1 + firsts + counts
     radii, gaps = links["radius"][heads], links["parent_gap"][heads]
     regions = np.c_[radii, gaps - radii * (1 + 1e-9), gaps + radii]
-    return Tree.assemble(space, nodes, rows, images, regions)
+    return Tree.assemble(space, nodes, rows.astype(np.int32), images, regions)

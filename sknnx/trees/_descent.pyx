@@ -8,8 +8,14 @@ cimport cython
 from libc.stdint cimport int32_t, int64_t
 
 from sknnx._core.ballot cimport Ballot
-from sknnx._core.frontier cimport Frontier, frontier_pop, frontier_push
-from sknnx._core.heap cimport Neighbor
+from sknnx._core.frontier cimport (
+    Entry,
+    Frontier,
+    frontier_clear,
+    frontier_pop,
+    frontier_push,
+    open_frontier,
+)
 from sknnx._core.simd cimport sk_prefetch
 from sknnx.trees._planes cimport LEAF, Cut, Directions, open_directions, project
 
@@ -18,7 +24,7 @@ cdef enum:
 
 
 cdef struct Path:
-    double cost
+    float cost
     int64_t tree
     int32_t node
 
@@ -38,13 +44,13 @@ cdef class Descent(Ballot):
         self.cuts, self.starts = grove.cuts, grove.starts
         self.directions = open_directions(grove.weights, grove.columns)
         size = min(n_leaves * grove.plan.height, len(grove.cuts)) + 1
-        self.frontier.heap = <Neighbor*>self.arena.take(size * sizeof(Neighbor))
+        self.frontier = open_frontier(self.arena, size)
 
     cdef void gather(self, int64_t query) noexcept nogil:
         cdef int64_t i, n_paths, n_trees = self.starts.shape[0]
         cdef Path[N_PATHS] paths
-        cdef Neighbor entry
-        self.frontier.size = 0
+        cdef Entry entry
+        frontier_clear(&self.frontier)
         while self.n_buckets < self.most_buckets and not self.stop[0]:
             n_paths = min(N_PATHS, self.most_buckets - self.n_buckets)
             if self.n_buckets < n_trees:
@@ -55,7 +61,7 @@ cdef class Descent(Ballot):
                 n_paths = min(n_paths, self.frontier.size, n_trees)
                 for i in range(n_paths):
                     entry = frontier_pop(&self.frontier)
-                    paths[i] = Path(entry.distance, entry.index >> 32, <int32_t>entry.index)
+                    paths[i] = Path(entry.cost, entry.item >> 32, <int32_t>entry.item)
             if n_paths == 0:
                 return
             self.descend(&self.vectors[query, 0], paths, n_paths)

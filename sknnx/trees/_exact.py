@@ -1,4 +1,4 @@
-"""What the four exact trees share as estimators: threads, epsilon and radius search."""
+"""What the four exact trees share as estimators: threads, epsilon, masks and radius search."""
 
 from __future__ import annotations
 
@@ -9,12 +9,15 @@ import numpy as np
 
 from .._core.machine import require_memory
 from .._core.params import check_count, check_real
+from .._core.sieve import Sieve
 from .._core.threads import Workers
-from .._core.vectors import Neighbors, empty_neighbors
+from .._core.vectors import Matrix, Neighbors, empty_neighbors
 from ..base import NeighborsSearcher
 from ._layout import Tree
 from ._space import Space
 from ._walk import Walk
+
+_QUERIES_TO_PRUNE = 8  # Finding the nodes that a mask empties takes a pass over all rows.
 
 
 class _TreeSearcher(NeighborsSearcher):
@@ -34,9 +37,9 @@ class _TreeSearcher(NeighborsSearcher):
     def _space(self, X: np.ndarray) -> Space:
         return Space.fit(X, self._metric, self._lifts)
 
-    def _start_walk(self, Q: np.ndarray, images: np.ndarray) -> Walk:
+    def _start_walk(self, tree: Tree, Q: np.ndarray, images: np.ndarray) -> Walk:
         epsilon = check_real("epsilon", self.epsilon, 0)
-        return self._walk(self._tree, self._X, Q, images, epsilon)
+        return self._walk(tree, self._X, Q, images, epsilon)
 
     def _query_order(
         self, Q: np.ndarray, images: np.ndarray, workers: Workers
@@ -44,24 +47,32 @@ class _TreeSearcher(NeighborsSearcher):
         """An order in which successive queries need the same parts of the tree."""
         return np.arange(len(Q), dtype=np.int32)
 
-    def _query_cost(self, k: int) -> float:
+    def _search_cost(self, k: int) -> float:
         """Rough nanoseconds: each feature doubles the rows met, until they all are."""
         n, width = self._tree.images.shape
         pair_cost = 4 + width / 2 if self._tree.space.geometry.is_compiled else 1e4
         return min((k + 8) << min(width, 32), n) * pair_cost + 50 * k
 
     def _search(self, Q: np.ndarray, k: int, effort: None, workers: Workers) -> Neighbors:
-        images = self._tree.space.queries(Q)
-        order = self._tree.rows if Q is self._X else self._query_order(Q, images, workers)
+        return self._nearest(Q, k, None, self._search_cost(k), workers)
+
+    def _sift(self, Q: Matrix, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
+        return self._nearest(Q, k, sieve.allowed, self._search_cost(sieve.reach), workers)
+
+    def _nearest(
+        self, Q: Matrix, k: int, allowed: np.ndarray | None, cost: float, workers: Workers
+    ) -> Neighbors:
+        tree, images = self._tree, self._tree.space.queries(Q)
+        if allowed is not None and len(Q) >= _QUERIES_TO_PRUNE:
+            tree = tree.pruned(allowed)
+        order = tree.rows if Q is self._X else self._query_order(Q, images, workers)
         found = empty_neighbors(len(Q), k)
+
+        def solve(part: slice) -> None:
+            self._start_walk(tree, Q, images).nearest(order[part], allowed, *found)
+
         # A walk takes the norms of all queries under inner product, so few are started.
-        workers.map(
-            lambda part: self._start_walk(Q, images).nearest(order[part], *found),
-            len(Q),
-            self._query_cost(k),
-            least=len(Q) // 64,
-            most=len(Q) // 16 + 4096,
-        )
+        workers.map(solve, len(Q), cost, least=len(Q) // 64, most=len(Q) // 16 + 4096)
         return found
 
     def _radius_neighbors(
@@ -86,6 +97,6 @@ class _TreeSearcher(NeighborsSearcher):
                     query += 1
 
         # The radius may take in every row, so only a tiny search runs inline.
-        cost = self._query_cost(1) + self._n_rows
+        cost = self._search_cost(1) + self._n_rows
         workers.stage("searching", len(Q)).map(gather, len(Q), cost, len(Q) // 64)
         return distances, indices

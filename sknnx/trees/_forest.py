@@ -53,12 +53,12 @@ class _GroveSearcher(_VotingSearcher):
             self.leaf_size_ = max(round(sqrt(n)), 16)
         else:
             self.leaf_size_ = check_count("leaf_size", self.leaf_size, or_auto=True)
-        self.candidate_share_ = self._choose_share(n_trees)
         plan = Plan.draw_up(n, directions, self.leaf_size_, overlap)
         what = f"{n_trees:,} x {plan.n_slots:,} rows in leaves"
         require_memory(2 * n_trees * plan.n_bytes(d) + 4 * X.size, what, remedy)
         if max(plan.n_slots, 2 * plan.most_leaves) > MAX_ROWS:
             raise ValueError(f"{what} is past the limit of {MAX_ROWS:,} a tree. {remedy}")
+        self._prepare_ballot(n_trees)
         self._grove = Grove.grow(
             X,
             self._metric.name,
@@ -68,6 +68,7 @@ class _GroveSearcher(_VotingSearcher):
             self._rng(),
             self._workers(),
         )
+        self._bucket_size = len(self._grove.rows) / self._grove.n_leaves
 
     def _ballot(self, ruler: Ruler, Q: np.ndarray, n_buckets: int) -> Ballot:
         return Descent(self._grove, ruler, self._grove.queries(Q), n_buckets)

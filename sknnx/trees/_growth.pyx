@@ -6,9 +6,9 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memmove, memset
 
 from sknnx._core.memory cimport Arena
+from sknnx._core.select cimport draw_below, select
 from sknnx._core.simd cimport current_kernels, sk_kernels, sk_prefetch
 from sknnx.trees._planes cimport LEAF, Cut, Directions, open_directions, project
-from sknnx.trees._select cimport draw_below, select
 
 import numpy as np
 

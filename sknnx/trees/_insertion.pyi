@@ -4,6 +4,7 @@ from ._space import Space
 
 LINK: np.dtype
 
+def remove_rows(old: np.ndarray, places: np.ndarray, links: np.ndarray) -> None: ...
 def insert_rows(
-    space: Space, images: np.ndarray, all_links: np.ndarray, first: int, last: int
+    space: Space, images: np.ndarray, all_links: np.ndarray, root: int, rows: np.ndarray
 ) -> None: ...

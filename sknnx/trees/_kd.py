@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._core.params import check_choice, check_count, draw_seed, keep_parameters
+from .._core.sieve import Sieve
 from .._core.threads import Workers
-from .._core.vectors import stable_order
+from .._core.vectors import Matrix, Neighbors, stable_order
 from ..base._docs import fill_docstring
 from ._bounds import BoxWalk, DefeatistWalk
 from ._exact import _TreeSearcher
-from ._layout import halve
+from ._layout import Tree, halve
 from ._space import NORMED_METRICS
 from ._splits import split_boxes
 from ._walk import Walk
@@ -99,16 +100,21 @@ class KDTreeSearcher(_TreeSearcher):
             self._space(X), X, self.leaf_size, lambda w: 2 * w + 2, split, self._workers()
         )
 
-    def _start_walk(self, Q: np.ndarray, images: np.ndarray) -> Walk:
+    def _start_walk(self, tree: Tree, Q: np.ndarray, images: np.ndarray) -> Walk:
         if not self._is_defeatist():
-            return super()._start_walk(Q, images)
+            return super()._start_walk(tree, Q, images)
         # All queries get the same noise, so that none depends on its batch.
         rng = np.random.default_rng(self._seed)
         noise = rng.normal(size=(self.n_perturbations, images.shape[1]))
-        geometry = self._tree.space.geometry
+        geometry = tree.space.geometry
         power = {"manhattan": 1, "chebyshev": np.inf}.get(geometry.name, geometry.p)
         noise /= np.linalg.norm(noise, power, axis=1, keepdims=True)
-        return DefeatistWalk(self._tree, self._X, Q, images, noise)
+        return DefeatistWalk(tree, self._X, Q, images, noise)
+
+    def _sift(self, Q: Matrix, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
+        if self._is_defeatist():  # Its cell must be one that holds the whole reach.
+            return sieve.keep(self._search(Q, sieve.reach, None, workers), k)
+        return super()._sift(Q, k, sieve, workers)
 
     def _query_order(
         self, Q: np.ndarray, images: np.ndarray, workers: Workers

@@ -1,19 +1,20 @@
 """The layout that the four exact trees share, and the halving that builds three.
 
-A node owns a run of slots, and its children are a run of nodes. A slot holds a row.
-Only what describes a node's region differs from tree to tree.
+A node owns a run of slots, and its children are a run of later nodes. A slot holds a
+row. Only what describes a node's region differs from tree to tree.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from .._core.threads import Workers
 from ._space import Space
+from ._walk import note_least_rows
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,15 @@ class Tree:
     ) -> Tree:
         if space.is_flat(images.shape[1]):
             images = images.take(rows, axis=0)
-        return cls(space, np.ascontiguousarray(nodes, np.int32), rows, images, regions)
+        nodes = np.ascontiguousarray(nodes, np.int32)
+        note_least_rows(nodes, rows, None)
+        return cls(space, nodes, rows, images, regions)
+
+    def pruned(self, allowed: np.ndarray) -> Tree:
+        """The same tree, in which a walk skips the nodes that hold no allowed row."""
+        nodes = np.array(self.nodes)
+        note_least_rows(nodes, self.rows, allowed)
+        return replace(self, nodes=nodes)
 
 
 @dataclass(frozen=True)
@@ -85,8 +94,4 @@ def halve(
     inner, leaves = nodes[: n_leaves - 1], nodes[n_leaves - 1 :]
     leaves[:, 0], leaves[:, 1] = borders[:-1:2], borders[2::2]
     inner[:, 2:4] = 2 * np.arange(len(inner))[:, None] + [1, 3]
-    least = np.minimum.reduceat(rows, leaves[:, 0])
-    for depth in range(height, -1, -1):
-        nodes[2**depth - 1 : 2 ** (depth + 1) - 1, 4] = least
-        least = np.minimum(least[::2], least[1::2])
     return Tree.assemble(space, nodes, rows, images, regions)

@@ -14,7 +14,7 @@ from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 from sknnx._core.memory cimport Arena
 from sknnx._core.rows cimport Rows
 from sknnx._core.ruler cimport Ruler
-from sknnx.trees._select cimport draw_below, select
+from sknnx._core.select cimport draw_below, select
 
 from sknnx._core.ruler import make_ruler
 from sknnx._core.threads import stop_flag

@@ -32,6 +32,7 @@ cdef class Walk:
     cdef const uint8_t[::1] stop
     cdef const Node* nodes
     cdef const int32_t* rows
+    cdef const uint8_t* allowed  # NULL lets every row pass.
     cdef const double* regions
     cdef const double* images  # NULL unless the space is flat.
     cdef const double* query
@@ -52,8 +53,10 @@ cdef class Walk:
     cdef void begin(self, int64_t query, double radius) noexcept nogil
     cdef void aim(self, int64_t query) noexcept nogil
     cdef void run(self) noexcept nogil
+    cdef void explore(self, Visit start) noexcept nogil
     cdef void branch(self, Visit visit) noexcept nogil
     cdef void scan(self, int64_t first, int64_t last) noexcept nogil
+    cdef void scan_flat(self, int64_t first, int64_t last) noexcept nogil
     cdef void offer(self, int64_t row, double distance) noexcept nogil
     cdef void tighten(self, Neighbor limit) noexcept nogil
     cdef double reach(self, double distance) noexcept nogil

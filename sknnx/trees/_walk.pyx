@@ -9,6 +9,7 @@ from libc.stdint cimport INT64_MAX
 from libc.stdlib cimport qsort
 
 from sknnx._core.heap cimport heap_clear, heap_write, precedes, replace_root
+from sknnx._core.simd cimport sk_prefetch
 
 import numpy as np
 
@@ -19,7 +20,11 @@ from sknnx._core.vectors import row_norms
 cdef enum:
     # Up to this k the heap is kept sorted: shifting is quicker than sifting and sorting.
     SORTED_K = 48
+    # Up to this one, passing over all of it is quicker than a guess of where to stop.
+    UNBRANCHED_K = 16
     RADIUS_BATCH = 65536
+    SCAN_BLOCK = 64
+    NO_ROW = 0x7fffffff
 
 LINKS = {
     "sqeuclidean": SQUARE,
@@ -31,6 +36,34 @@ LINKS = {
 
 cdef int compare(const void* a, const void* b) noexcept nogil:
     return -1 if precedes((<const Neighbor*>a)[0], (<const Neighbor*>b)[0]) else 1
+
+
+def note_least_rows(
+    int32_t[:, ::1] table, const int32_t[::1] rows, const uint8_t[::1] mask
+) -> None:
+    """Write the least allowed row under each node. A walk skips those that have none."""
+    cdef Node* nodes = <Node*>&table[0, 0]
+    cdef const uint8_t* allowed = open_mask(mask)
+    cdef int64_t node, i
+    cdef int32_t least
+    with nogil:
+        for node in range(table.shape[0] - 1, -1, -1):
+            least = NO_ROW
+            for i in range(nodes[node].first_slot, nodes[node].last_slot):
+                least = min(least, rows[i] if passes(allowed, rows[i]) else NO_ROW)
+            for i in range(nodes[node].first_child, nodes[node].last_child):
+                least = min(least, nodes[i].least_row)
+            nodes[node].least_row = least
+
+
+cdef inline const uint8_t* open_mask(const uint8_t[::1] mask) noexcept:
+    if mask is None:
+        return NULL
+    return &mask[0]
+
+
+cdef inline bint passes(const uint8_t* allowed, int64_t row) noexcept nogil:
+    return allowed == NULL or allowed[row]
 
 
 cdef class Walk:
@@ -61,6 +94,7 @@ cdef class Walk:
     def nearest(
         self,
         const int32_t[::1] queries,
+        const uint8_t[::1] allowed,
         double[:, ::1] distances,
         int64_t[:, ::1] indices,
     ) -> None:
@@ -68,6 +102,7 @@ cdef class Walk:
         cdef int64_t i, j, query, k = distances.shape[1]
         cdef Neighbor* found = <Neighbor*>self.arena.take(k * sizeof(Neighbor))
         self.k, self.found = k, found
+        self.allowed = open_mask(allowed)
         with nogil:
             for i in range(queries.shape[0]):
                 if self.stop[0]:
@@ -75,6 +110,9 @@ cdef class Walk:
                 query = queries[i]
                 if i + 1 < queries.shape[0]:
                     self.gauge.prefetch_query(queries[i + 1])
+                for j in range(0, min(k, SORTED_K) + 7, 8):
+                    sk_prefetch(&distances[query, 0] + j)
+                    sk_prefetch(&indices[query, 0] + j)
                 heap_clear(found, k)
                 self.begin(query, INFINITY)
                 self.run()
@@ -124,19 +162,23 @@ cdef class Walk:
             self.length = self.lengths[query]
 
     cdef void run(self) noexcept nogil:
+        Walk.explore(self, Visit(-INFINITY, -1, 0))
+
+    cdef void explore(self, Visit start) noexcept nogil:
+        """Search the subtree of a node."""
         cdef Visit visit
         cdef const Node* node
-        self.stack[0], self.n_pending = Visit(-INFINITY, -1, 0), 1
+        self.stack[0], self.n_pending = start, 1
         while self.n_pending and not self.stop[0]:
             self.n_pending -= 1
             visit = self.stack[self.n_pending]
             if visit.bound > self.node_reach:
                 continue
             node = self.nodes + visit.node
-            if is_settled(self, node.least_row):
+            if node.least_row == NO_ROW or is_settled(self, node.least_row):
                 continue
             if node.first_slot < node.last_slot:
-                self.scan(node.first_slot, node.last_slot)
+                Walk.scan(self, node.first_slot, node.last_slot)
             if node.first_child < node.last_child:
                 self.branch(visit)
 
@@ -144,32 +186,52 @@ cdef class Walk:
         """Stack a node's children, the most promising on top."""
 
     cdef void scan(self, int64_t first, int64_t last) noexcept nogil:
-        cdef int64_t slot, row, width = self.width
-        cdef bint screens = self.link != PRODUCT
+        if self.images != NULL and self.link != PRODUCT:
+            Walk.scan_flat(self, first, last)
+            return
+        cdef int64_t slot, row
         cdef double gap = 0
         for slot in range(first, last):
-            if self.rows_ascend and is_settled(self, self.rows[slot]):
+            row = self.rows[slot]
+            if self.stop[0] or (slot > first and is_past_copies(self, slot)):
                 return
-            if screens and self.images != NULL:
-                gap = squared_gap(self.query, self.images + slot * width, width)
-                if gap > self.row_reach * self.row_reach:
-                    continue
-                gap = sqrt(gap)
-            elif self.stop[0]:
-                return
-            elif screens:
+            if not passes(self.allowed, row):
+                continue
+            if self.link != PRODUCT:
                 if slot + 2 < last:
                     self.gauge.prefetch(self.rows[slot + 2])
-                gap = self.gauge.distance(self.rows[slot])
+                gap = self.gauge.distance(row)
                 if gap > self.row_reach:
                     continue
-            row = self.rows[slot]
             Walk.offer(self, row, gap if self.link == SAME else self.ruler.distance(row))
+
+    cdef void scan_flat(self, int64_t first, int64_t last) noexcept nogil:
+        """Which rows are in reach is a toss-up, so they are listed without a branch."""
+        cdef double[SCAN_BLOCK] squares
+        cdef int32_t[SCAN_BLOCK] rows
+        cdef int64_t i, n, slot, width = self.width
+        cdef double limit, gap
+        while first < last:
+            n, limit = 0, self.row_reach * self.row_reach
+            for slot in range(first, min(first + SCAN_BLOCK, last)):
+                gap = squared_gap(self.query, self.images + slot * width, width)
+                squares[n], rows[n] = gap, self.rows[slot]
+                n += gap <= limit
+            for i in range(n):
+                if passes(self.allowed, rows[i]):
+                    if self.link == SAME:
+                        Walk.offer(self, rows[i], sqrt(squares[i]))
+                    elif squares[i] <= self.row_reach * self.row_reach:
+                        Walk.offer(self, rows[i], self.ruler.distance(rows[i]))
+            first += SCAN_BLOCK
+            if first < last and is_past_copies(self, first):
+                return
 
     cdef void offer(self, int64_t row, double distance) noexcept nogil:
         cdef Neighbor new = Neighbor(distance, row)
         cdef Neighbor* found = self.found
-        cdef int64_t hole = 0, k = self.k
+        cdef int64_t j, hole = 0, k = self.k
+        cdef bint moves
         if not precedes(new, self.limit):
             return
         if k == 0:
@@ -179,6 +241,10 @@ cdef class Walk:
         if k > SORTED_K:
             replace_root(found, k, new)
         else:
+            for j in range(k - 1 if k <= UNBRANCHED_K else 0):
+                moves = found[j + 1].distance > distance
+                found[j] = found[j + moves]
+                hole += moves
             while hole + 1 < k and precedes(new, found[hole + 1]):
                 found[hole] = found[hole + 1]
                 hole += 1
@@ -218,6 +284,11 @@ cdef class Walk:
 cdef inline bint is_settled(Walk walk, int64_t row) noexcept nogil:
     """Whether copies of the query, all before this row, fill the heap."""
     return walk.limit.distance == 0 and walk.has_floor and row > walk.limit.index
+
+
+cdef inline bint is_past_copies(Walk walk, int64_t slot) noexcept nogil:
+    """Whether no row of a node from this slot on, which is not its first, can count."""
+    return walk.rows_ascend and is_settled(walk, walk.rows[slot])
 
 
 cdef int64_t drop_row(

@@ -1,4 +1,5 @@
-# Quickselect over keys that carry row numbers: how every tree here cuts a node in two.
+# Quickselect over keys that carry row numbers. It cuts a tree's node in two, and beats a
+# heap wherever a large share of the rows is kept.
 
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
@@ -27,10 +28,10 @@ cdef inline int64_t partition(
 cdef inline void select(
     double* keys, int32_t* rows, int64_t first, int64_t last, int64_t cut
 ) noexcept nogil:
-    """Leave no key before `cut` above any key from it on."""
+    """Bring the least by (key, row) before `cut`, in no order."""
     cdef uint64_t state = last
     cdef double a, b, c, pivot
-    cdef int64_t front
+    cdef int64_t i, front
     while first < cut < last:
         a = keys[first + draw_below(&state, last - first)]
         b = keys[first + draw_below(&state, last - first)]
@@ -38,8 +39,15 @@ cdef inline void select(
         pivot = max(min(a, b), min(max(a, b), c))
         front = partition(keys, rows, first, last, pivot, False)
         if front == first:  # The pivot is the least: set its copies aside all at once.
-            first = max(partition(keys, rows, first, last, pivot, True), first + 1)
-        elif cut < front:
+            front = max(partition(keys, rows, first, last, pivot, True), first + 1)
+            if cut < front:  # They lie across the cut, so their rows stand in as keys.
+                for i in range(first, front):
+                    keys[i] = rows[i]
+                select(keys, rows, first, front, cut)
+                for i in range(first, front):
+                    keys[i] = pivot
+                return
+        if cut < front:
             last = front
         else:
             first = front
