@@ -16,7 +16,8 @@ cdef class Ballot:
     cdef const int32_t[::1] rows
     cdef Bucket* buckets
     cdef int64_t n_buckets, most_buckets
-    cdef uint8_t* votes
+    cdef uint8_t* votes  # By row.
+    cdef uint8_t* counts  # The same, by nominee.
     cdef int32_t* nominees
     cdef int32_t* elected
 
@@ -25,6 +26,6 @@ cdef class Ballot:
     cdef void measure(
         self, int64_t first, int64_t last, Neighbor* heap, int64_t k
     ) noexcept nogil
-    cdef int64_t count(self, int quorum) noexcept nogil
+    cdef int64_t count(self) noexcept nogil
     cdef int64_t elect(self, double share, int64_t least) noexcept nogil
     cdef void clear(self, int64_t n_votes) noexcept nogil

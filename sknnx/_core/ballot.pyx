@@ -7,7 +7,7 @@ shows that they are too far.
 """
 
 from libc.stdint cimport int32_t, int64_t, uint8_t
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from sknnx._core.heap cimport heap_clear, heap_offer, heap_write
 from sknnx._core.nibbles cimport Screener
@@ -15,7 +15,28 @@ from sknnx._core.simd cimport sk_prefetch
 
 from sknnx._core.threads import stop_flag
 
-cdef int64_t LEAST_ELECTED = 96
+cdef enum:
+    LEAST_ELECTED = 96
+    BOX_SIZE = 2048
+    BUCKETS_AHEAD = 8
+    VOTES_AHEAD = 24
+
+
+cdef int64_t cast(
+    int32_t* box, int64_t n, uint8_t* votes, int32_t* nominees
+) noexcept nogil:
+    """Give each row in the box a vote; list those that now have two, and say how many."""
+    cdef int64_t i, row, n_nominees = 0
+    cdef int had
+    memset(box + n, 0, 4 * VOTES_AHEAD)
+    for i in range(n):
+        sk_prefetch(votes + box[i + VOTES_AHEAD])
+        row = box[i]
+        had = votes[row]
+        votes[row] = had + (had < 255)
+        nominees[n_nominees] = row
+        n_nominees += had == 1
+    return n_nominees
 
 
 cdef class Ballot:
@@ -26,6 +47,7 @@ cdef class Ballot:
         self.arena, self.stop = Arena(), stop_flag()
         self.buckets = <Bucket*>self.arena.take(most_buckets * sizeof(Bucket))
         self.votes = <uint8_t*>self.arena.take(ruler.n)
+        self.counts = <uint8_t*>self.arena.take(ruler.n)
         self.nominees = <int32_t*>self.arena.take(4 * ruler.n + 4)
         self.elected = <int32_t*>self.arena.take(4 * ruler.n + 4)
         memset(self.votes, 0, ruler.n)
@@ -81,38 +103,40 @@ cdef class Ballot:
         self.buckets[self.n_buckets] = Bucket(first, last)
         self.n_buckets += 1
 
-    cdef int64_t count(self, int quorum) noexcept nogil:
-        """Cast the votes; nominate rows in the order in which they reach the quorum."""
+    cdef int64_t count(self) noexcept nogil:
+        """Cast the votes; nominate rows in the order in which they get their second.
+
+        Buckets are poured into a box first, so that fetching can run ahead of counting.
+        """
         cdef const int32_t* rows = &self.rows[0]
-        cdef uint8_t* votes = self.votes
-        cdef int32_t* nominees = self.nominees
-        cdef int64_t i, slot, row, n_nominees = 0
+        cdef int32_t[BOX_SIZE + VOTES_AHEAD] box
+        cdef int64_t i, slot, n, n_boxed = 0, n_nominees = 0
         cdef Bucket bucket
-        cdef int had
         for i in range(self.n_buckets):
-            bucket = self.buckets[min(i + 4, self.n_buckets - 1)]
+            bucket = self.buckets[min(i + BUCKETS_AHEAD, self.n_buckets - 1)]
             for slot in range(bucket.first, min(bucket.last + 15, bucket.first + 128), 16):
                 sk_prefetch(rows + slot)
             bucket = self.buckets[i]
-            for slot in range(bucket.first, bucket.last):
-                row = rows[slot]
-                had = votes[row]
-                votes[row] = had + (had < 255)
-                nominees[n_nominees] = row
-                n_nominees += had == quorum - 1
-        return n_nominees
+            while bucket.first < bucket.last:
+                n = min(bucket.last - bucket.first, BOX_SIZE - n_boxed)
+                memcpy(box + n_boxed, rows + bucket.first, 4 * n)
+                bucket.first, n_boxed = bucket.first + n, n_boxed + n
+                if n_boxed == BOX_SIZE:
+                    n_nominees += cast(box, n_boxed, self.votes, self.nominees + n_nominees)
+                    n_boxed = 0
+        return n_nominees + cast(box, n_boxed, self.votes, self.nominees + n_nominees)
 
     cdef int64_t elect(self, double share, int64_t least) noexcept nogil:
         """List the rows with the most votes; return how many."""
         cdef int64_t i, slot, n_votes = 0, n_elected = 0, n_tied
         cdef uint8_t* votes = self.votes
         cdef int32_t* elected = self.elected
-        cdef int32_t row
+        cdef uint8_t* counts = self.counts
         cdef int32_t[256] tally
         for i in range(self.n_buckets):
             n_votes += self.buckets[i].last - self.buckets[i].first
         cdef int64_t n_seats = max(<int64_t>(share * n_votes), least)
-        cdef int64_t n_nominees = self.count(2)
+        cdef int64_t n_nominees = self.count()
         if n_nominees == 0:  # Votes tell nothing apart.
             n_seats = n_votes
         if n_nominees <= n_seats:
@@ -129,8 +153,10 @@ cdef class Ballot:
             return n_elected
 
         memset(tally, 0, sizeof(tally))
+        for i in range(n_nominees):  # Each count is fetched once, and kept in order.
+            counts[i] = votes[self.nominees[i]]
         for i in range(n_nominees):
-            tally[votes[self.nominees[i]]] += 1
+            tally[counts[i]] += 1
         cdef int bar = 255
         n_tied = n_seats
         while tally[bar] < n_tied:
@@ -138,9 +164,9 @@ cdef class Ballot:
         if n_tied == n_seats:  # These lead, so any may be the query's copy.
             n_tied = tally[bar]
         for i in range(n_nominees):
-            row = elected[n_elected] = self.nominees[i]
-            n_tied -= votes[row] == bar
-            n_elected += (votes[row] > bar) | ((votes[row] == bar) & (n_tied >= 0))
+            elected[n_elected] = self.nominees[i]
+            n_tied -= counts[i] == bar
+            n_elected += (counts[i] > bar) | ((counts[i] == bar) & (n_tied >= 0))
         self.clear(n_votes)
         return n_elected
 

@@ -58,15 +58,17 @@ def encode_rows(screen, X, uint16_t[:, ::1] codes, float[:, ::1] terms) -> None:
 cdef inline int32_t product(
     const uint16_t* words, const int16_t* weights, int64_t n
 ) noexcept nogil:
-    """Written so that compilers make 16-bit multiply-adds of it."""
-    cdef int32_t a = 0, b = 0, c = 0, d = 0
+    """A word's four products add up within 16 bits, so compilers keep to narrow lanes."""
+    cdef int32_t total = 0
     cdef int64_t j
     for j in range(n):
-        a += <int16_t>(words[j] & 15) * weights[j]
-        b += <int16_t>(words[j] >> 4 & 15) * weights[n + j]
-        c += <int16_t>(words[j] >> 8 & 15) * weights[2 * n + j]
-        d += <int16_t>(words[j] >> 12) * weights[3 * n + j]
-    return a + b + c + d
+        total += <int16_t>(
+            (words[j] & 15) * weights[j]
+            + (words[j] >> 4 & 15) * weights[n + j]
+            + (words[j] >> 8 & 15) * weights[2 * n + j]
+            + (words[j] >> 12) * weights[3 * n + j]
+        )
+    return total
 
 
 @cython.final
@@ -86,7 +88,7 @@ cdef class Screener:
     cdef void aim(self, int64_t query) noexcept nogil:
         cdef const float* vector = &self.vectors[query, 0]
         cdef int64_t j, width = self.vectors.shape[1]
-        cdef double limit = min(32767, 2 ** 27 // width)  # No product overflows.
+        cdef double limit = max(min(32767 // 60, 2 ** 27 // width), 1)  # No sum overflows.
         self.query, self.unit = query, max(largest_of(vector, width), 1e-30) / limit
         cdef double zero = 0, inverse = 1 / self.unit
         for j in range(width):
@@ -102,6 +104,7 @@ cdef class Screener:
         cdef int64_t ahead = BYTES_AHEAD // (2 * n_words) + 2
         cdef const uint16_t* codes = &self.codes[0, 0]
         cdef const float* terms = &self.terms[0, 0]
+        cdef bint straddles = (<size_t>codes | 2 * n_words) % 64 != 0
         cdef double factor = self.unit * (1 if self.is_product else 2), score
         heap_clear(heap, k)
         for i in range(-ahead, n):
@@ -109,7 +112,8 @@ cdef class Screener:
             sk_prefetch(terms + 2 * row)
             for j in range(0, n_words, 32):
                 sk_prefetch(codes + row * n_words + j)
-            sk_prefetch(codes + (row + 1) * n_words - 1)
+            if straddles:
+                sk_prefetch(codes + (row + 1) * n_words - 1)
             if i < 0:
                 continue
             row = rows[i]

@@ -147,7 +147,7 @@ class HashFamily(
         return self._scratch * (5 + X.size / X.shape[0] / 8)
 
     def _batch_size(self, X: Matrix) -> int:
-        return 2**17 // (self._scratch + X.size // X.shape[0]) + 4
+        return 2**15 // (self._scratch + X.size // X.shape[0]) + 12
 
 
 def flip_choices(values: np.ndarray, others: np.ndarray, costs: Any) -> Choices:

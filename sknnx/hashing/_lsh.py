@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from ._family import HashFamily
 from ._tables import FAMILIES, Tables, choose_family
 
 _MOST_HASHES = 64
-_N_TRIAL_TABLES = 4
+_N_TRIAL_TABLES = 8
 # The hashes are drawn anew for rows with values this many times the largest before, or
 # when buckets have grown this many times as crowded.
 _GREATEST_DRIFT = 8
@@ -44,11 +43,11 @@ class LSHSearcher(_VotingSearcher):
         cosine and inner product, `BitSamplingHash` for Hamming distance and `MinHash` for
         Jaccard distance. The angular families also serve Euclidean distance, and see
         dense rows from their centre. The searcher sets a clone's ``n_hashes`` and seed.
-    n_tables : int, default=32
-        More tables answer sooner. Each takes 8 bytes a row.
+    n_tables : int, default=64
+        More tables answer sooner. Each takes 5 bytes a row, and up to 8 in a small index.
     n_hashes : int or "auto", default="auto"
         The hashes in a table's key. "auto" adds them until a usual row shares its bucket
-        with a third of the square root of the number of rows.
+        with twice the fourth root of the number of rows.
     n_probes : int or "auto", default="auto"
         The buckets that a query opens, over all tables; ``n_tables`` is classic LSH.
         "auto" is the least that meets ``target_recall``. It can be changed after `fit`.
@@ -96,7 +95,7 @@ class LSHSearcher(_VotingSearcher):
         n_neighbors: int = 5,
         *,
         family: HashFamily | str = "auto",
-        n_tables: int = 32,
+        n_tables: int = 64,
         n_hashes: int | str = "auto",
         n_probes: int | str = "auto",
         candidate_share: float | str = "auto",
@@ -129,7 +128,7 @@ class LSHSearcher(_VotingSearcher):
         family = choose_family(self.family, metric, also)
         self._prepare_ballot(n_tables)
         self._reduction = self._choose_reduction(X, family, workers.quiet)
-        rng, bucket_size = self._rng(), max(sqrt(n) / 3, 4)
+        rng, bucket_size = self._rng(), max(2 * n**0.25, 4)
         rows = rng.choice(n, min(n, max(int(4 * n / bucket_size), 1000)), replace=False)
         sample = self._row_images(X[np.sort(rows)])
         family.set_params(n_hashes=1, random_state=self._seed).fit(sample)
@@ -138,7 +137,9 @@ class LSHSearcher(_VotingSearcher):
         else:
             self.n_hashes_ = check_count("n_hashes", self.n_hashes, or_auto=True)
         self.family_ = family._redrawn(n_tables * self.n_hashes_, rng)
-        self._tables = Tables.build(X, self.family_, n_tables, workers, self._row_images)
+        self._tables = Tables.build(
+            X, self.family_, n_tables, workers, self._row_images, max(n // 4, min(n, 2**14))
+        )
         self._largest_value = largest_value(X, workers.quiet)
         self._longest = row_norms(X).max() if metric == "inner_product" else np.inf
         self._built_crowding = self._tables.crowding

@@ -26,7 +26,7 @@ from .._core.params import (
 from .._core.threads import Workers
 from .._core.vectors import Matrix, largest_value, row_norms
 from ._family import Choices, HashFamily, flip_choices
-from ._ranking import nearest_vertices
+from ._ranking import nearest_cells, nearest_vertices
 
 WIDTH_IN_RADII = 4
 _N_VERTICES = 12  # The vertices of a cross-polytope that probing may try.
@@ -46,7 +46,8 @@ class _ProjectingFamily(HashFamily):
 
     def _empty_directions(self, n: int) -> np.ndarray:
         """Room for n directions as columns, padded to what `multiply` likes."""
-        shape = (self._frame.width, -(-n // 16) * 16)
+        # An odd number of cache lines a row spreads a column over all the cache's sets.
+        shape = (self._frame.width, (-(-n // 16) | 1) * 16)
         require_memory(
             4 * shape[0] * shape[1],
             f"{n:,} directions of {self.n_features_in_:,} features",
@@ -300,24 +301,15 @@ class PStableHash(_ProjectingFamily):
             self._directions[:] = rng.standard_cauchy(self._directions.shape)
         self._phases = rng.random(self.n_hashes)
 
-    def _places(self, X: Matrix) -> np.ndarray:
-        """Where rows fall on each line, in widths."""
+    def _rank(self, X: Matrix, n_choices: int) -> Choices:
         unit = 1 / (self._frame.scale * self.width_)
-        places = np.multiply(self._project(X), unit, dtype=float)
-        places += self._phases
-        return places.clip(-(2.0**62), 2.0**62, out=places)
+        return nearest_cells(self._project(X), unit, self._phases, n_choices)
 
     def _hash(self, X: Matrix) -> np.ndarray:
-        return np.floor(self._places(X)).astype(np.int64)
+        return self._rank(X, 1)[0][..., 0]
 
     def _choices(self, X: Matrix) -> Choices:
-        places = self._places(X)
-        cells = np.floor(places)
-        offsets = (places - cells - 0.5).astype(np.float32)
-        own, step = cells.astype(np.int64), np.where(offsets < 0, -1, 1)
-        offsets = abs(offsets)
-        costs = [np.zeros_like(offsets), (0.5 - offsets) ** 2, (0.5 + offsets) ** 2]
-        return np.stack([own, own + step, own - step], axis=2), np.stack(costs, axis=2)
+        return self._rank(X, 3)
 
     def _collision_probability(self, distances: np.ndarray) -> np.ndarray:
         check_is_fitted(self)

@@ -1,6 +1,9 @@
 from numpy import ndarray
 
 def nearest_vertices(rotated: ndarray, n_choices: int) -> tuple[ndarray, ndarray]: ...
+def nearest_cells(
+    heights: ndarray, unit: float, phases: ndarray, n_choices: int
+) -> tuple[ndarray, ndarray]: ...
 def first_members(
     starts: ndarray, columns: ndarray, salts: ndarray, n_choices: int
 ) -> tuple[ndarray, ndarray]: ...

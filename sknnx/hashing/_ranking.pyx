@@ -1,5 +1,6 @@
 """The hash functions that pick a winner, with the runners-up that probing tries next."""
 
+from cython cimport floating
 from libc.math cimport INFINITY, fabs
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 
@@ -34,6 +35,30 @@ def nearest_vertices(const float[:, ::1] rotated, int64_t n_choices) -> tuple:
                     continue
                 values[i, j] = 2 * axis + (rotated[i, axis] < 0)
                 costs[i, j] = (best[j].distance - best[0].distance) ** 2
+    return choices
+
+
+def nearest_cells(
+    const floating[:, :] heights, double unit, const double[::1] phases, int64_t n_choices
+) -> tuple:
+    """The cell of each ``unit * height + phase``; with 3 choices, those beside it too."""
+    shape = (heights.shape[0], heights.shape[1], n_choices)
+    choices = np.empty(shape, np.int64), np.zeros(shape, np.float32)
+    cdef int64_t[:, :, ::1] values = choices[0]
+    cdef float[:, :, ::1] costs = choices[1]
+    cdef int64_t i, j, cell, step
+    cdef double place, offset
+    with nogil:
+        for i in range(heights.shape[0]):
+            for j in range(heights.shape[1]):
+                place = min(max(unit * heights[i, j] + phases[j], -2.0 ** 62), 2.0 ** 62)
+                cell = <int64_t>place
+                cell = values[i, j, 0] = cell - (place < cell)
+                if n_choices > 1:
+                    offset = place - cell - 0.5
+                    step, offset = 1 - 2 * (offset < 0), fabs(offset)
+                    values[i, j, 1], costs[i, j, 1] = cell + step, (0.5 - offset) ** 2
+                    values[i, j, 2], costs[i, j, 2] = cell - step, (0.5 + offset) ** 2
     return choices
 
 

@@ -67,7 +67,7 @@ class Tables:
     ) -> Tables:
         n = X.shape[0]
         buckets, rows = np.empty((n_tables, n), np.int32), np.empty((n_tables, n), np.int32)
-        starts = np.zeros((n_tables, (n_buckets or max(n, 256)) + 1), np.int32)
+        starts = np.zeros((n_tables, max(n_buckets or n, 256) + 1), np.int32)
 
         def assign(part: slice) -> None:
             hashes = np.ascontiguousarray(family._hash(prepare(X[part])))

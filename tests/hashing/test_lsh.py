@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from numpy.testing import assert_array_equal
 from oracle import checked_recall, manifold, true_distances
 
+from sknnx._core.threads import Workers
 from sknnx.hashing import (
     CrossPolytopeHash,
     HyperplaneHash,
@@ -15,6 +17,7 @@ from sknnx.hashing import (
     RadiusLadder,
     plan_tables,
 )
+from sknnx.hashing._tables import Tables
 
 
 @pytest.mark.parametrize(
@@ -65,6 +68,34 @@ def test_near_duplicates_among_wide_sparse_sets(rng):
     searcher = LSHSearcher(1, metric="jaccard", n_probes=32, random_state=0)
     _, indices = searcher.fit(sets(columns)).kneighbors(sets(edited))
     assert (indices.ravel() == np.arange(500)).all()
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner_product", "jaccard"])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_rows_come_and_go_under_the_same_hashes(metric, form):
+    X, Q = manifold(1500, 48)
+    X = X[np.argsort(-np.linalg.norm(X, axis=1))]  # A longer row would have no lift.
+    if metric == "jaccard":
+        X, Q = (X > 0.3) * 1.0, (Q > 0.3) * 1.0
+    searcher = LSHSearcher(metric=metric, n_tables=8, target_recall=0.9, random_state=0)
+    family = searcher.fit(form(X[:1000])).family_
+    searcher.partial_fit(form(X[1000:])).remove(np.arange(0, 1500, 5))
+    assert searcher.family_ is family
+    tables = searcher._tables
+    afresh = Tables.build(
+        searcher._X, family, 8, Workers(), searcher._row_images, tables.n_buckets
+    )
+    assert_array_equal(tables.starts, afresh.starts)
+    assert_array_equal(tables.rows, afresh.rows)
+    assert searcher.score(form(Q)) > 0.86
+
+
+@pytest.mark.parametrize("scale", [100, 0.001])
+def test_rows_that_the_hashes_do_not_suit_bring_new_ones(scale):
+    X, _ = manifold(3000, 16)
+    searcher = LSHSearcher(n_tables=4, n_probes=4, random_state=0).fit(X[:1000])
+    family = searcher.family_
+    assert searcher.partial_fit(scale * X[1000:]).family_ is not family
 
 
 def test_a_family_for_another_metric_is_refused():

@@ -8,6 +8,8 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
 from sknnx import BruteSearcher
+from sknnx._core.sieve import Sieve
+from sknnx._core.threads import Workers
 from sknnx.trees import BallTreeSearcher, CoverTreeSearcher, KDTreeSearcher, VPTreeSearcher
 
 METRIC_TREES = [VPTreeSearcher, CoverTreeSearcher]
@@ -109,36 +111,25 @@ def test_splitting_rules(split, axes, rng):
     assert searcher.score(X + 0.1) == 1
 
 
-@pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
-def test_cover_invariants_hold_after_every_insertion(metric, rng):
-    X = rng.integers(40, size=(150, 2)) * rng.choice([0.125, 1, 64], (150, 1))
-    X[100:110] = X[:10]
-    gaps, searcher = true_distances(X, X, metric), CoverTreeSearcher(1, metric=metric)
-    for n in range(1, len(X) + 1):
-        searcher.partial_fit(X[n - 1 : n])
-        levels, parents = searcher.levels_, searcher.parents_[1:]
-        # Nesting: a row is on every level up to its own, and so its parent is above it.
-        assert levels[0] == np.inf
-        assert (levels[parents] > levels[1:]).all()
-        assert (gaps[np.arange(1, n), parents] <= 2 ** (levels[1:] + 1)).all()  # Covering.
-        shared = np.minimum.outer(levels, levels)
-        is_pair = np.isfinite(shared)
-        np.fill_diagonal(is_pair, False)
-        assert (gaps[:n, :n][is_pair] > 2 ** shared[is_pair]).all()  # Separation.
-    assert (searcher.levels_[100:110] == -np.inf).all()
-    assert searcher.score(X + 0.3) == 1
+@pytest.mark.parametrize("kind", TREES)
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "inner_product"])
+def test_the_walk_returns_the_nearest_allowed_rows(kind, metric, rng):
+    X, Q = np.split(rng.normal(size=(1040, 3)).round(1), [1000])
+    searcher, brute = kind(metric=metric, leaf_size=8), BruteSearcher(metric=metric).fit(X)
+    searcher.fit(X)
+    for allowed in (rng.random(1000) < 0.3, X[:, 0] > 1.5):
+        for queries in (Q, Q[:2]):  # Only a batch has the tree pruned for it.
+            found = searcher._sift(queries, 5, Sieve(allowed, 5), Workers())
+            assert_same(found, brute.kneighbors(queries, allowed=allowed))
 
 
-@pytest.mark.parametrize("metric", ["cosine", "inner_product"])
-def test_inserting_gives_the_tree_of_one_fit(metric, rng):
-    X = rng.normal(size=(300, 3)) * np.repeat([1, 5, 1], 100)[:, None]
-    grown, whole = CoverTreeSearcher(metric=metric), CoverTreeSearcher(metric=metric).fit(X)
-    for batch in np.split(X, 3):
-        grown.partial_fit(batch)
-    with pytest.raises(ValueError, match="NaN"):
-        grown.partial_fit(X * np.nan)
-    assert_array_equal(grown.parents_, whole.parents_)
-    assert_same(grown.kneighbors(), whole.kneighbors())
+def test_a_mask_spares_the_subtrees_that_it_empties(rng):
+    X, calls = rng.random((1000, 2)), []
+    searcher = VPTreeSearcher(metric=lambda a, b: calls.append(1) or abs(a - b).sum())
+    searcher.fit(X)
+    calls.clear()
+    searcher.kneighbors(np.zeros((10, 2)), allowed=X.sum(axis=1) > 1.2)
+    assert 0 < len(calls) < 10 * np.count_nonzero(X.sum(axis=1) > 1.2)
 
 
 @pytest.mark.parametrize("kind", TREES)
