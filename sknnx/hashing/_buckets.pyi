@@ -18,6 +18,12 @@ def merge_rows(
 
 class Prober(Ballot):
     def __init__(
-        self, tables: Tables, ruler: Ruler, values: ndarray, costs: ndarray, n_buckets: int
+        self,
+        tables: Tables,
+        ruler: Ruler,
+        values: ndarray,
+        costs: ndarray,
+        n_buckets: int,
+        thrifty: bool = False,
     ) -> None: ...
     def locate(self, reach: float, budget: int, found: ndarray) -> None: ...

@@ -10,7 +10,7 @@ hash's. So one queue over all tables yields the probes in order (Lv and others, 
 """
 
 cimport cython
-from libc.math cimport INFINITY
+from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from sknnx._core.ballot cimport Ballot, Bucket
@@ -25,6 +25,9 @@ from sknnx._core.frontier cimport (
 from sknnx._core.memory cimport Arena
 from sknnx._core.simd cimport sk_prefetch
 from sknnx.hashing._mixing cimport mix
+
+cdef double DEAREST = 2.5  # The most that a bucket may cost, in average prices.
+cdef int64_t FREE_ROWS = 32  # Counting so few costs no more than finding the bucket did.
 
 
 cdef uint64_t* make_weights(Arena arena, int64_t length) except NULL:
@@ -109,10 +112,13 @@ cdef class Prober(Ballot):
     cdef uint64_t* weights
     cdef Probe* probes
     cdef Frontier frontier
+    cdef bint thrifty
 
-    def __init__(self, tables, ruler, values, costs, int64_t n_buckets):
+    def __init__(self, tables, ruler, values, costs, int64_t n_buckets, thrifty=False):
+        """If ``thrifty``, the most crowded of a query's buckets get no vote."""
         Ballot.__init__(self, ruler, tables.rows.reshape(-1), n_buckets)
         self.starts, self.values, self.costs = tables.starts, values, costs
+        self.thrifty = thrifty
         cdef int64_t most = 3 * n_buckets + 1
         self.length = self.values.shape[1] // self.starts.shape[0]
         self.order = <int32_t*>self.arena.take(4 * self.values.shape[1])
@@ -156,13 +162,35 @@ cdef class Prober(Ballot):
             self.follow(self.probes[entry.item], entry.cost)
         # By now the buckets' borders are in cache.
         cdef const int32_t* border
-        cdef int64_t offset, kept = 0
-        for i in range(self.n_buckets):
+        cdef int64_t offset, n_opened = self.n_buckets
+        for i in range(n_opened):
             border = &self.starts[self.buckets[i].first, self.buckets[i].last]
             offset = self.buckets[i].first * self.ruler.n
-            self.buckets[kept] = Bucket(offset + border[0], offset + border[1])
-            kept += border[0] < border[1]
-        self.n_buckets = kept
+            self.buckets[i] = Bucket(offset + border[0], offset + border[1])
+        self.n_buckets = 0
+        self.admit(0, n_tables)  # Apart, so that a query's copies always get votes.
+        self.admit(n_tables, n_opened)
+
+    cdef void admit(self, int64_t first, int64_t last) noexcept nogil:
+        """Let a run of the opened buckets vote, but for those that cost far the most.
+
+        A bucket's price is its size, over the chance that it holds a neighbour. That
+        chance falls by about the root of its place in the order.
+        """
+        cdef int64_t i, size, n_filled = 0, n_own = self.starts.shape[0]
+        cdef double total = 0
+        for i in range(first, last):
+            size = self.buckets[i].last - self.buckets[i].first
+            total += size * sqrt(max(i, n_own))
+            n_filled += size > 0
+        cdef double limit = DEAREST * total / max(n_filled, 1) if self.thrifty else INFINITY
+        cdef Bucket bucket
+        for i in range(first, last):
+            bucket = self.buckets[self.n_buckets] = self.buckets[i]
+            size = bucket.last - bucket.first
+            self.n_buckets += (size > 0) & (
+                (size <= FREE_ROWS) | (size * sqrt(max(i, n_own)) <= limit)
+            )
 
     cdef inline void visit(self, int64_t table, uint64_t key) noexcept nogil:
         cdef int64_t bucket = bucket_of(key, self.starts.shape[1] - 1)

@@ -53,7 +53,8 @@ class LSHSearcher(_VotingSearcher):
         "auto" is the least that meets ``target_recall``. It can be changed after `fit`.
     candidate_share : float or "auto", default="auto"
         Each bucket votes for its rows, and the rows with the most votes are measured: as
-        many as this share of the votes. 1 measures every row in the buckets.
+        many as this share of the votes. A query's most crowded buckets get no vote, unless
+        the share is 1, which measures every row in every bucket.
     {metric}
     {output}
     {target_recall}
@@ -184,7 +185,8 @@ class LSHSearcher(_VotingSearcher):
 
     def _ballot(self, ruler: Ruler, Q: Matrix, n_buckets: int) -> Ballot:
         values, costs = self.family_._choices(self._query_images(Q))
-        return Prober(self._tables, ruler, values, costs, n_buckets)
+        thrifty = self.candidate_share_ < 1
+        return Prober(self._tables, ruler, values, costs, n_buckets, thrifty)
 
 
 def _count_hashes(

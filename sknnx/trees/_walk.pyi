@@ -11,7 +11,11 @@ class Walk:
         self, tree: Tree, X: ndarray, Q: ndarray, images: ndarray, epsilon: float
     ) -> None: ...
     def nearest(
-        self, queries: ndarray, allowed: ndarray | None, distances: ndarray, indices: ndarray
+        self,
+        queries: ndarray,
+        allowed: ndarray | None,
+        distances: ndarray,
+        indices: ndarray,
     ) -> None: ...
     def within(
         self, queries: slice, radius: float, skip_self: bool

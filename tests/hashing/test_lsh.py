@@ -58,6 +58,13 @@ def test_probing_reaches_every_bucket_of_a_table():
     assert searcher.set_params(n_probes=2).score(Q) < 0.9
 
 
+def test_a_crowd_of_copies_keeps_its_vote():
+    X, _ = manifold(4000, 32)
+    X[:1500] = X[0]
+    searcher = LSHSearcher(n_tables=16, n_hashes=24, n_probes=500, random_state=0).fit(X)
+    assert not searcher.kneighbors(X[:1], 50)[0].any()
+
+
 def test_near_duplicates_among_wide_sparse_sets(rng):
     def sets(columns):
         starts = 20 * np.arange(len(columns) + 1)
