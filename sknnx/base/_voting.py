@@ -75,7 +75,7 @@ class _VotingSearcher(ApproximateSearcher):
 
     def _held_out(self) -> np.ndarray:
         # Each sample query is searched at every effort, which is dear among many rows.
-        return super()._held_out()[:: min(1 + self._X.shape[0] // 50_000, 4)]
+        return super()._held_out()[:: 1 + (self._X.shape[0] >= 50_000)]
 
     def _search(self, Q: Matrix, k: int, effort: float, workers: Workers) -> Neighbors:
         if effort >= self._max_effort():  # All the buckets hold all the rows.
