@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from .._core.frame import FRAME_METRICS
 from .._core.params import check_count, is_auto, keep_parameters
 from .._core.ruler import Ruler
 from .._core.threads import Workers
-from .._core.vectors import Matrix
+from .._core.vectors import Matrix, largest_value, row_norms
 from ..base._docs import fill_docstring
 from ..base._voting import _VotingSearcher
 from ..reductions import InnerProductToEuclidean
@@ -23,7 +22,10 @@ from ._family import HashFamily
 from ._tables import FAMILIES, Tables, choose_family
 
 _MOST_HASHES = 64
-_N_TRIAL_TABLES = 4
+_N_TRIAL_TABLES = 8
+# The hashes are drawn anew for rows with values this many times the largest before, or
+# when buckets have grown this many times as crowded.
+_GREATEST_DRIFT = 8
 
 
 @fill_docstring
@@ -41,17 +43,18 @@ class LSHSearcher(_VotingSearcher):
         cosine and inner product, `BitSamplingHash` for Hamming distance and `MinHash` for
         Jaccard distance. The angular families also serve Euclidean distance, and see
         dense rows from their centre. The searcher sets a clone's ``n_hashes`` and seed.
-    n_tables : int, default=32
-        More tables answer sooner. Each takes 8 bytes a row.
+    n_tables : int, default=64
+        More tables answer sooner. Each takes 5 bytes a row, and up to 8 in a small index.
     n_hashes : int or "auto", default="auto"
         The hashes in a table's key. "auto" adds them until a usual row shares its bucket
-        with a third of the square root of the number of rows.
+        with twice the fourth root of the number of rows.
     n_probes : int or "auto", default="auto"
         The buckets that a query opens, over all tables; ``n_tables`` is classic LSH.
         "auto" is the least that meets ``target_recall``. It can be changed after `fit`.
     candidate_share : float or "auto", default="auto"
         Each bucket votes for its rows, and the rows with the most votes are measured: as
-        many as this share of the votes. 1 measures every row in the buckets.
+        many as this share of the votes. A query's most crowded buckets get no vote, unless
+        the share is 1, which measures every row in every bucket.
     {metric}
     {output}
     {target_recall}
@@ -93,7 +96,7 @@ class LSHSearcher(_VotingSearcher):
         n_neighbors: int = 5,
         *,
         family: HashFamily | str = "auto",
-        n_tables: int = 32,
+        n_tables: int = 64,
         n_hashes: int | str = "auto",
         n_probes: int | str = "auto",
         candidate_share: float | str = "auto",
@@ -122,11 +125,11 @@ class LSHSearcher(_VotingSearcher):
         n, metric, workers = X.shape[0], self._metric.name, self._workers()
         n_tables = check_count("n_tables", self.n_tables)
         Tables.require_room(n_tables, n, "Lower n_tables.")
-        self.candidate_share_ = self._choose_share(n_tables)
         also = ("cosine", "euclidean") if metric in FRAME_METRICS else ()
         family = choose_family(self.family, metric, also)
+        self._prepare_ballot(n_tables)
         self._reduction = self._choose_reduction(X, family, workers.quiet)
-        rng, bucket_size = self._rng(), max(sqrt(n) / 3, 4)
+        rng, bucket_size = self._rng(), max(2 * n**0.25, 4)
         rows = rng.choice(n, min(n, max(int(4 * n / bucket_size), 1000)), replace=False)
         sample = self._row_images(X[np.sort(rows)])
         family.set_params(n_hashes=1, random_state=self._seed).fit(sample)
@@ -135,7 +138,29 @@ class LSHSearcher(_VotingSearcher):
         else:
             self.n_hashes_ = check_count("n_hashes", self.n_hashes, or_auto=True)
         self.family_ = family._redrawn(n_tables * self.n_hashes_, rng)
-        self._tables = Tables.build(X, self.family_, n_tables, workers, self._row_images)
+        self._tables = Tables.build(
+            X, self.family_, n_tables, workers, self._row_images, max(n // 4, min(n, 2**14))
+        )
+        self._largest_value = largest_value(X, workers.quiet)
+        self._longest = row_norms(X).max() if metric == "inner_product" else np.inf
+        self._built_crowding = self._tables.crowding
+        self._bucket_size = self._built_crowding / 4
+
+    def _update(self, kept: np.ndarray, new: Matrix) -> bool:
+        workers, old = self._workers(), self._tables
+        if new.shape[0] and (
+            largest_value(new, workers.quiet) > _GREATEST_DRIFT * self._largest_value
+            or row_norms(new).max() > self._longest  # It would have no lifted image.
+        ):
+            return False
+        added = Tables.build(
+            new, self.family_, len(old.rows), workers, self._row_images, old.n_buckets
+        )
+        self._tables = old.merged(kept, added, workers)
+        self._screen = self._screen and self._screen.updated(kept, new, workers.quiet)
+        crowding = self._tables.crowding
+        self._bucket_size = crowding / 4
+        return crowding <= _GREATEST_DRIFT * self._built_crowding
 
     def _choose_reduction(
         self, X: Matrix, family: HashFamily, workers: Workers
@@ -160,7 +185,8 @@ class LSHSearcher(_VotingSearcher):
 
     def _ballot(self, ruler: Ruler, Q: Matrix, n_buckets: int) -> Ballot:
         values, costs = self.family_._choices(self._query_images(Q))
-        return Prober(self._tables, ruler, values, costs, n_buckets)
+        thrifty = self.candidate_share_ < 1
+        return Prober(self._tables, ruler, values, costs, n_buckets, thrifty)
 
 
 def _count_hashes(
