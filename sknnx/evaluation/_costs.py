@@ -1,0 +1,105 @@
+"""What a search costs: time, true distances and memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from .._core.params import check_count
+from .._core.ruler import counting
+from .._core.vectors import Matrix, Neighbors
+from ..base import NeighborsSearcher
+
+
+def check_timing(batch_size: int | None, n_repeats: int) -> None:
+    check_count("n_repeats", n_repeats)
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
+
+
+def seconds_a_query(
+    searcher: NeighborsSearcher, Q: Matrix, batch_size: int | None, n_repeats: int
+) -> float:
+    """The best of some turns: other work on the machine can only add to a time."""
+    n_queries, times = Q.shape[0], []
+    size = batch_size or n_queries
+    batches = [Q[first : first + size] for first in range(0, n_queries, size)]
+    for _ in range(n_repeats):
+        start = perf_counter()
+        for batch in batches:
+            searcher.kneighbors(batch)
+        times.append(perf_counter() - start)
+    return min(times) / n_queries
+
+
+def counted_search(searcher: NeighborsSearcher, Q: Matrix) -> tuple[Neighbors, float]:
+    """The neighbours, and the true distances that a query measured on average."""
+    # A lone query may be answered with a ruler made earlier, which nobody would hear.
+    n_queries = Q.shape[0]
+    batch = Q[[0, 0]] if n_queries == 1 else Q
+    with counting() as total:
+        distances, indices = searcher.kneighbors(batch)
+    return (distances[:n_queries], indices[:n_queries]), total() / batch.shape[0]
+
+
+def index_bytes(searcher: NeighborsSearcher) -> int:
+    """The size of the arrays that a fitted searcher holds beside its rows.
+
+    Parameters
+    ----------
+    searcher : NeighborsSearcher
+        A fitted searcher.
+
+    Returns
+    -------
+    n_bytes : int
+        Memory that arrays share counts once. The rows' indices and the ``queries`` of
+        ``fit`` do not count.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sknnx import BruteSearcher
+    >>> from sknnx.evaluation import index_bytes
+    >>> X = np.random.default_rng(0).random((6400, 88))
+    >>> index_bytes(BruteSearcher().fit(X)) // len(X)  # A byte a feature, and 12 more.
+    100
+    """
+    check_is_fitted(searcher, "n_samples_fit_")
+    chosen = getattr(searcher, "searcher_", searcher)
+    given = list(_arrays([searcher._X, searcher._ledger.indexed, chosen._queries], {}))
+    return _bytes_of([*_arrays(chosen, {}), *given]) - _bytes_of(given)
+
+
+def _arrays(state: Any, seen: dict[int, Any]) -> Iterator[np.ndarray]:
+    """Every array that can be reached from some fitted state."""
+    if id(state) in seen or callable(state):  # A metric's own data is not the index's.
+        return
+    seen[id(state)] = state
+    if isinstance(state, np.ndarray):
+        yield state
+    elif isinstance(state, list | tuple):
+        for part in state:
+            yield from _arrays(part, seen)
+    else:
+        parts = state if isinstance(state, dict) else getattr(state, "__dict__", {})
+        yield from _arrays(list(parts.values()), seen)
+
+
+def _bytes_of(arrays: list[np.ndarray]) -> int:
+    """The length of the union of the arrays' spans of memory."""
+    total = reached = 0
+    for start, end in sorted(_span(array) for array in arrays if array.size):
+        total += max(end - max(start, reached), 0)
+        reached = max(reached, end)
+    return total
+
+
+def _span(array: np.ndarray) -> tuple[int, int]:
+    offsets = [(n - 1) * step for n, step in zip(array.shape, array.strides, strict=True)]
+    start = array.ctypes.data + sum(offset for offset in offsets if offset < 0)
+    return start, start + sum(map(abs, offsets)) + array.itemsize

@@ -1,0 +1,78 @@
+"""Routing as ranking: how early an inverted file comes to the list that matters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._core.params import ParameterError
+from .._core.threads import Workers
+from ..base import NeighborsSearcher
+from ..clustering import IVFSearcher
+from ._subject import Subject
+
+_N_TIES = 16
+
+
+def routing_ranks(searcher: NeighborsSearcher, Q: Any, *, X: Any = None) -> np.ndarray:
+    """The rank, in each query's route, of the first list that holds its nearest row.
+
+    ``(ranks <= n).mean()`` is the top-1 accuracy of scanning n lists for every query.
+
+    Parameters
+    ----------
+    searcher : IVFSearcher
+        Fitted; or an `AutoSearcher` that chose one.
+    Q : array-like or sparse matrix of shape (n_queries, n_features)
+        The queries.
+    X : array-like of shape (n_samples_fit_, n_features), default=None
+        The fitted rows, if ``keep_vectors=False`` dropped them.
+
+    Returns
+    -------
+    ranks : int64 ndarray of shape (n_queries,)
+        From 1 to ``n_clusters_``. Of up to 16 rows that tie, the best rank counts.
+    """
+    subject = Subject.of(searcher, Q, X)
+    ivf, Q, workers = subject.chosen, subject.Q, subject.workers
+    if not isinstance(ivf, IVFSearcher):
+        raise ParameterError(
+            f"Only IVFSearcher routes queries to lists, but this is {type(ivf).__name__}."
+        )
+    subject.require_rows()
+    k, n_lists = min(_N_TIES, ivf._n_rows), ivf.n_clusters_
+    if subject.X is None:
+        distances, rows = ivf._exact_neighbors(Q, k, workers)
+    else:
+        distances, rows = subject.exact_search(k, ivf._ledger.name(np.arange(ivf._n_rows)))
+    nearest = np.where(distances == distances[:, :1], rows, rows[:, :1])
+    labels = ivf._lists.lists_of(nearest).reshape(len(rows), -1)
+
+    def rank(part: slice) -> np.ndarray:
+        vectors = ivf._lists.frame.queries(Q[part]).vectors
+        places = np.argsort(ivf._rank_lists(vectors, n_lists, Workers())[1])
+        return 1 + np.take_along_axis(places, labels[part], axis=1).min(axis=1)
+
+    cost, most = ivf._router.cost(n_lists), 2**20 // n_lists + 1
+    return np.concatenate(workers.map(rank, len(rows), cost, most=most))
+
+
+def mean_reciprocal_rank(searcher: NeighborsSearcher, Q: Any, *, X: Any = None) -> float:
+    """The mean of ``1 / routing_ranks``: 1 if the first list always holds the answer.
+
+    Parameters
+    ----------
+    searcher : IVFSearcher
+        Fitted; or an `AutoSearcher` that chose one.
+    Q : array-like or sparse matrix of shape (n_queries, n_features)
+        The queries.
+    X : array-like of shape (n_samples_fit_, n_features), default=None
+        The fitted rows, if ``keep_vectors=False`` dropped them.
+
+    Returns
+    -------
+    reciprocal_rank : float
+        Above 0, and at most 1.
+    """
+    return float(np.mean(1 / routing_ranks(searcher, Q, X=X)))

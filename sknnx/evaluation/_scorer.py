@@ -1,0 +1,66 @@
+"""A score that a grid search can maximise: speed, provided that recall is met."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from sklearn.pipeline import Pipeline
+
+from .._core.params import check_share
+from ..base import NeighborsSearcher
+from ._costs import check_timing, seconds_a_query
+from ._subject import Subject
+
+# A miss in one split must outweigh any time in the others, as scores are averaged.
+_PENALTY = 1e6
+
+
+def make_speed_scorer(
+    min_recall: float = 0.95, *, batch_size: int | None = None, n_repeats: int = 3
+) -> Callable[..., float]:
+    """Make a scorer that picks the fastest setting that meets a recall.
+
+    Give it to ``GridSearchCV`` as ``scoring``, with ``n_jobs=None`` so that candidates
+    do not slow each other. It takes searchers, learners that have a ``searcher_``, and
+    pipelines that end in either. Each split's test rows are the queries.
+
+    Parameters
+    ----------
+    min_recall : float, default=0.95
+        The recall that a setting must reach in every split.
+    batch_size : int, default=None
+        The queries in each timed call. None is all of them.
+    n_repeats : int, default=3
+        How often to time them. The best time stands.
+
+    Returns
+    -------
+    scorer : callable
+        ``scorer(estimator, X, y=None)`` is minus the seconds of a query. If the recall
+        falls short it is ``-1e6 * (1 + shortfall)``: where all fail, the best recall wins.
+    """
+    check_timing(batch_size, n_repeats)
+    return _SpeedScorer(check_share("min_recall", min_recall), batch_size, n_repeats)
+
+
+@dataclass(frozen=True)
+class _SpeedScorer:
+    min_recall: float
+    batch_size: int | None
+    n_repeats: int
+
+    def __call__(self, estimator: Any, X: Any, y: Any = None) -> float:
+        while isinstance(estimator, Pipeline):
+            X = estimator[:-1].transform(X) if len(estimator) > 1 else X
+            estimator = estimator[-1]
+        if not isinstance(estimator, NeighborsSearcher) and hasattr(estimator, "searcher_"):
+            X, estimator = estimator._check_rows(X, reset=False), estimator.searcher_
+        subject = Subject.of(estimator, X)
+        shortfall = self.min_recall - subject.searcher.score(subject.Q)
+        if shortfall > 0:
+            return -_PENALTY * (1 + shortfall)
+        return -seconds_a_query(
+            subject.searcher, subject.Q, self.batch_size, self.n_repeats
+        )
