@@ -1,0 +1,5 @@
+"""The searcher that chooses a searcher."""
+
+from ._searcher import AutoSearcher
+
+__all__ = ["AutoSearcher"]
