@@ -49,7 +49,7 @@ class Profile(NamedTuple):
         return float(np.average(values, weights=self.counts))
 
     def at_rank(self, rank: int) -> float:
-        place = np.searchsorted(self.counts.cumsum(), rank)
+        place = int(self.counts.cumsum().searchsorted(rank))
         return float(self.distances[min(place, len(self.distances) - 1)])
 
 

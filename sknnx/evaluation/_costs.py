@@ -70,7 +70,7 @@ def index_bytes(searcher: NeighborsSearcher) -> int:
     100
     """
     check_is_fitted(searcher, "n_samples_fit_")
-    chosen = getattr(searcher, "searcher_", searcher)
+    chosen: Any = getattr(searcher, "searcher_", searcher)
     given = list(_arrays([searcher._X, searcher._ledger.indexed, chosen._queries], {}))
     return _bytes_of([*_arrays(chosen, {}), *given]) - _bytes_of(given)
 
