@@ -130,6 +130,9 @@ def test_default_ranges(ivf):
     assert (tree.epsilon <= tree.param_range).all()
     assert (np.diff(tree.distance_evaluations) > 0).all()
     assert sweep(AutoSearcher().fit(X), Q).recall.tolist() == [1]
+    flat = AutoSearcher(expected_queries=10**6).fit(X[:, :2])
+    assert sweep(flat, Q[:, :2], n_repeats=1).param_name == "epsilon"
+    assert sweep(flat, Q[:, :2], param_name="target_recall", n_repeats=1).recall.min() == 1
     overridden = pickle.loads(pickle.dumps(ivf)).set_params(n_probes=40)
     assert sweep(overridden, Q, param_range=[0.5]).recall < 0.9
 
@@ -195,7 +198,7 @@ def test_index_bytes_leave_out_the_rows(ivf):
 def test_the_scorer_picks_the_fastest_that_meets_the_recall(monkeypatch):
     # The clock is replaced by one that runs with the effort.
     monkeypatch.setattr(
-        "sknnx.evaluation._scorer.seconds_a_query", lambda ivf, *_: ivf.n_probes
+        "sknnx.evaluation._scorer.best_times", lambda ivfs, *_: [ivfs[0].n_probes]
     )
 
     def best(min_recall, probes):

@@ -31,7 +31,6 @@ COLLECTIONS = ("fashion", "text", "sift", "cities", "tfidf", "digits", "gaussian
 N_QUERIES, K = 10_000, 10
 N_MARKED = 2000
 SLACK = 0.01  # A sample of queries may miss the target by this much.
-PATIENCE = 6  # The seconds of queries after which a slow entrant's rest is extrapolated.
 
 
 @dataclass
@@ -61,14 +60,20 @@ class Course:
         self.metric = "cosine" if name in ("text", "tfidf") else "euclidean"
         self.common = {"n_neighbors": K, "metric": self.metric, "n_jobs": args.threads}
         self.tuned = self.common | {"target_recall": args.target, "random_state": 0}
-        X, marked = self.X, self.Q[:N_MARKED]
-        if sp.issparse(X):
-            blocks = (
-                (marked[i : i + 100] @ X.T).toarray() for i in range(0, N_MARKED, 100)
-            )
-            self.truth = np.vstack([np.argpartition(-b, K)[:, :K].copy() for b in blocks])
-        else:
-            self.truth = cached_kth(name, X, marked, self.metric)
+        stamp = f"{name}-k{K}-{self.X[::97].sum(dtype=float):.9e}-{N_MARKED}"
+        path = datasets.CACHE / "indexes" / f"{stamp}.npy"
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            np.save(path, self.oracle(self.Q[:N_MARKED]))
+        self.truth = np.load(path)
+
+    def oracle(self, Q: Any) -> np.ndarray:
+        """By NumPy and SciPy: the k-th distances, or for sparse rows the neighbours."""
+        if not sp.issparse(Q):
+            return truth.kth_distances(self.X, Q, K, self.metric)
+        columns = self.X.T.tocsr()
+        blocks = (Q[first : first + 100] @ columns for first in range(0, N_MARKED, 100))
+        return np.vstack([np.argpartition(-b.toarray(), K)[:, :K].copy() for b in blocks])
 
     def rivals(self) -> Iterator[Entrant]:
         n, d = self.X.shape
@@ -98,8 +103,8 @@ class Course:
         fit, searcher = self.timed(clone(entrant.searcher).fit, self.X)
         n = N_QUERIES
         if patience < inf:
-            trial, _ = self.timed(searcher.kneighbors, self.Q[:200])
-            n = int(np.clip(200 * patience / trial, 200, N_QUERIES))
+            seconds = self.timed(searcher.kneighbors, self.Q[:200])[0] * N_QUERIES / 200
+            n = n if seconds < patience else max(int(n * patience / seconds / 5), 200)
         seconds, (_, indices) = self.timed(searcher.kneighbors, self.Q[:n])
         if fit + seconds * N_QUERIES / n < entrant.total:
             entrant.fit, entrant.queries, entrant.n_timed = fit, seconds * N_QUERIES / n, n
@@ -131,15 +136,6 @@ def load(name: str) -> tuple[Any, Any]:
     return datasets.load(name)
 
 
-def cached_kth(name: str, X: np.ndarray, Q: np.ndarray, metric: str) -> np.ndarray:
-    stamp = f"{X[::97].sum(dtype=float):.9e}-{len(Q)}"
-    path = datasets.CACHE / "indexes" / f"{name}-{metric}-k{K}-{stamp}.npy"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        np.save(path, truth.kth_distances(X, Q, K, metric))
-    return np.load(path)
-
-
 def race(name: str, args: argparse.Namespace) -> str:
     """Print a collection's table, and return its line of the summary."""
     course = Course(name, args)
@@ -148,7 +144,7 @@ def race(name: str, args: argparse.Namespace) -> str:
     print(f"  {course.run(auto).reason_}")
     rivals, probes = list(course.rivals()), {}
     for rival in rivals:
-        fitted = course.run(rival, PATIENCE / 2 if rival.name == "Brute" else inf)
+        fitted = course.run(rival, args.patience if rival.name == "Brute" else inf)
         probes[rival.name] = getattr(fitted, "n_probes_", None)
         del fitted
     ranked = sorted(
@@ -166,7 +162,7 @@ def race(name: str, args: argparse.Namespace) -> str:
         course.run(told := Entrant("The best, told its effort", searcher))
         rivals.append(told)
     theirs = Entrant("scikit-learn", NearestNeighbors(**course.common))
-    course.run(theirs, PATIENCE)
+    course.run(theirs, args.patience)
     for _ in range(3 * args.rounds if theirs.total < 1 else 0):
         course.run(theirs)
 
@@ -188,6 +184,7 @@ def main() -> None:
     add("--target", type=float, default=0.95)
     add("--threads", type=int, default=2)
     add("--rounds", type=int, default=1, help="extra turns; ten times as many if short")
+    add("--patience", type=float, default=30, help="seconds; a longer scan is sampled")
     add("--cpu-time", action="store_true", help="in place of the wall's, on a busy machine")
     args = parser.parse_args()
     lines = [race(name, args) for name in args.collections]

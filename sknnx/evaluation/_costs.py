@@ -21,19 +21,22 @@ def check_timing(batch_size: int | None, n_repeats: int) -> None:
         check_count("batch_size", batch_size)
 
 
-def seconds_a_query(
-    searcher: NeighborsSearcher, Q: Matrix, batch_size: int | None, n_repeats: int
-) -> float:
-    """The best of some turns: other work on the machine can only add to a time."""
-    n_queries, times = Q.shape[0], []
+def best_times(
+    searchers: list[NeighborsSearcher], Q: Matrix, batch_size: int | None, n_repeats: int
+) -> np.ndarray:
+    """Each one's seconds a query. They take turns, so a busy spell hits them alike."""
+    n_queries = Q.shape[0]
     size = batch_size or n_queries
     batches = [Q[first : first + size] for first in range(0, n_queries, size)]
-    for _ in range(n_repeats):
+
+    def seconds(searcher: NeighborsSearcher) -> float:
         start = perf_counter()
         for batch in batches:
             searcher.kneighbors(batch)
-        times.append(perf_counter() - start)
-    return min(times) / n_queries
+        return perf_counter() - start
+
+    turns = [[seconds(searcher) for searcher in searchers] for _ in range(n_repeats)]
+    return np.min(turns, axis=0) / n_queries
 
 
 def counted_search(searcher: NeighborsSearcher, Q: Matrix) -> tuple[Neighbors, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -139,7 +140,8 @@ default="queries_per_second"
         (self.line_,) = self.ax_.plot(recall, values, **style)
         self.ax_.set(xlabel="Recall", ylabel=_LABELS[y])
         if y != "epsilon" and values.min() > 0:
-            self.ax_.set_yscale("log")
+            _make_logarithmic(self.ax_)
+        self.ax_.margins(y=0.08)
         self.ax_.grid(True, which="both", alpha=0.25)
         if annotate and self.results["param_name"] is not None:
             for setting, *point in zip(
@@ -157,6 +159,19 @@ default="queries_per_second"
         if style["label"] is not None:
             self.ax_.legend()
         return self
+
+
+def _make_logarithmic(ax: Any) -> None:
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter("{x:,.12g}")
+    ax.yaxis.set_minor_formatter(partial(_minor_label, ax))
+
+
+def _minor_label(ax: Any, value: float, position: int) -> str:
+    """Label ticks between the powers of ten, where there is room."""
+    low, high = ax.get_ylim()
+    digits = "23456789" if high < 6 * low else "25" if high < 1000 * low else ""
+    return f"{value:,.12g}" if f"{value:.0e}"[0] in digits else ""
 
 
 def _pyplot() -> Any:

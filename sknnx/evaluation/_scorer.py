@@ -10,7 +10,7 @@ from sklearn.pipeline import Pipeline
 
 from .._core.params import check_share
 from ..base import NeighborsSearcher
-from ._costs import check_timing, seconds_a_query
+from ._costs import best_times, check_timing
 from ._subject import Subject
 
 # A miss in one split must outweigh any time in the others, as scores are averaged.
@@ -61,6 +61,5 @@ class _SpeedScorer:
         shortfall = self.min_recall - subject.searcher.score(subject.Q)
         if shortfall > 0:
             return -_PENALTY * (1 + shortfall)
-        return -seconds_a_query(
-            subject.searcher, subject.Q, self.batch_size, self.n_repeats
-        )
+        timing = (self.batch_size, self.n_repeats)
+        return -float(best_times([subject.searcher], subject.Q, *timing)[0])

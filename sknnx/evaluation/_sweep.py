@@ -11,7 +11,7 @@ from sklearn.utils import Bunch
 from .._core.params import ParameterError, check_count, is_auto, shallow_copy
 from ..base import ApproximateSearcher, NeighborsSearcher
 from ._accuracy import achieved_epsilon, recall_score
-from ._costs import check_timing, counted_search, index_bytes, seconds_a_query
+from ._costs import best_times, check_timing, counted_search, index_bytes
 from ._subject import Subject
 
 # Beside its effort, these are all that a searcher reads after `fit`.
@@ -86,28 +86,30 @@ def sweep(
     check_timing(batch_size, n_repeats)
     subject = Subject.of(searcher, Q, X)
     name = _default_name(subject.chosen) if param_name is None else param_name
+    # An AutoSearcher's choice has parameters of its own.
+    is_outer = name in subject.searcher.get_params(deep=False)
+    searcher = subject.searcher if is_outer else subject.chosen
     if name is not None or param_range is not None:
-        _check_name(subject.searcher, name)
+        _check_name(searcher, name)
     values = _default_range(subject.chosen, name) if param_range is None else param_range
     if np.ndim(values) != 1 or not len(values):
         raise ParameterError(f"param_range must be a list of values, got {values!r}.")
-    trials = [_with(subject.searcher, name, value) for value in values]
+    trials = [_with(searcher, name, value) for value in values]
     largest_k = max(check_count("n_neighbors", trial.n_neighbors) for trial in trials)
     truth, points = subject.true_distances(largest_k), []
     for trial in trials:
-        found, n_distances = counted_search(trial, subject.Q)  # It warms the caches too.
+        found, n_distances = counted_search(trial, subject.Q)
         distances = subject.distances_of(found)
-        seconds = seconds_a_query(trial, subject.Q, batch_size, n_repeats)
         points.append(
             {
                 "recall": recall_score(truth, distances),
                 "epsilon": achieved_epsilon(truth, distances),
-                "queries_per_second": 1 / seconds,
                 "distance_evaluations": n_distances,
                 "index_bytes": index_bytes(trial),
             }
         )
     columns = {key: np.array([point[key] for point in points]) for key in points[0]}
+    columns["queries_per_second"] = 1 / best_times(trials, subject.Q, batch_size, n_repeats)
     return Bunch(param_name=name, param_range=np.array(values), **columns)
 
 
