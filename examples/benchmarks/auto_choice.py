@@ -9,6 +9,7 @@ The best is also timed without calibration, as if it had been told its effort.
 from __future__ import annotations
 
 import argparse
+import re
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -142,7 +143,10 @@ def race(name: str, args: argparse.Namespace) -> str:
     auto = Entrant("AutoSearcher", sknnx.AutoSearcher(**course.tuned))
     print(f"\n{name}, {course.X.shape[0]:,} x {course.X.shape[1]:,}, {course.metric}")
     print(f"  {course.run(auto).reason_}")
-    rivals, probes = list(course.rivals()), {}
+    rivals = [
+        rival for rival in course.rivals() if re.search(f"Brute|{args.only}", rival.name)
+    ]
+    probes = {}
     for rival in rivals:
         fitted = course.run(rival, args.patience if rival.name == "Brute" else inf)
         probes[rival.name] = getattr(fitted, "n_probes_", None)
@@ -181,6 +185,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     add = parser.add_argument
     add("collections", nargs="*", default=COLLECTIONS, metavar="COLLECTION")
+    add("--only", default="", metavar="REGEX", help="the rivals to run beside Brute")
     add("--target", type=float, default=0.95)
     add("--threads", type=int, default=2)
     add("--rounds", type=int, default=1, help="extra turns; ten times as many if short")
