@@ -196,10 +196,10 @@ def _inverted_file(job: Job, exponent: float, n_lists: int, n_copies: int) -> Pl
     n_scanned = min(n_copies * max(n * n_probes / n_lists, 4 * job.k), n_copies * n)
     routing = 200 + 2 * width + scan_cost(n_lists, width)
     filing = n_copies * _encoding(job) + n * (routing + (n_copies - 1) * _SPILL_FILING)
-    widened = min(
-        _CALIBRATION_EXACT * n * n_copies + _CALIBRATION_WIDENING * n_scanned, n * n_copies
-    )
-    sample_query = scan_cost(widened, width) + max(job.k, _CALIBRATION_K) * (400 + width)
+    # Calibration looks for the last neighbours, which a second list hardly brings nearer.
+    widened = min(_CALIBRATION_EXACT + _CALIBRATION_WIDENING * n_lists ** (exponent - 1), 1)
+    ranking = max(job.k, _CALIBRATION_K) * (400 + width)
+    sample_query = scan_cost(widened * n * n_copies, width) + ranking
     learning = _TRAINING_VISITS * n_lists * routing + _CALIBRATION_QUERIES * sample_query
     return Plan(
         f"An inverted file of {n_lists:,} lists" + ", two for each row," * (n_copies > 1),
