@@ -13,6 +13,7 @@ from .._core.params import check_count
 from .._core.ruler import counting
 from .._core.vectors import Matrix, Neighbors
 from ..base import NeighborsSearcher
+from ..distributed import ShardedSearcher
 
 
 def check_timing(batch_size: int | None, n_repeats: int) -> None:
@@ -73,6 +74,8 @@ def index_bytes(searcher: NeighborsSearcher) -> int:
     100
     """
     check_is_fitted(searcher, "n_samples_fit_")
+    if isinstance(searcher, ShardedSearcher):
+        raise ValueError("The shards are in other processes. Read their sizes from Dask.")
     chosen: Any = getattr(searcher, "searcher_", searcher)
     given = list(_arrays([searcher._X, searcher._ledger.indexed, chosen._queries], {}))
     return _bytes_of([*_arrays(chosen, {}), *given]) - _bytes_of(given)

@@ -11,8 +11,17 @@ from .._core.params import ParameterError, shallow_copy
 from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors
 from ..base import NeighborsSearcher
+from ..distributed import ShardedSearcher
 from ..exact import BruteSearcher
 from ._accuracy import distances_to
+
+
+def variant(searcher: Any, **params: Any) -> Any:
+    """A searcher on the same index, with other parameters."""
+    searcher = shallow_copy(searcher)
+    if isinstance(searcher, ShardedSearcher):
+        searcher.searcher = shallow_copy(searcher.searcher)
+    return searcher.set_params(**params)
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,7 @@ class Subject:
                     f"X must hold all {searcher.n_samples_fit_:,} rows that the searcher "
                     f"was given, removed ones too, but it has {X.shape[0]:,}."
                 )
-        searcher = shallow_copy(searcher).set_params(verbose=False)
+        searcher = variant(searcher, verbose=False)
         vars(searcher).pop("feature_names_in_", None)
         return cls(searcher, Q, workers.quiet, X)
 
@@ -49,7 +58,7 @@ class Subject:
         return getattr(self.searcher, "searcher_", self.searcher)
 
     def require_rows(self) -> None:
-        if self.X is None and not self.searcher._X.shape[0]:
+        if self.X is None and not getattr(self.searcher, "_has_vectors", True):
             raise ValueError(
                 "Marking needs the fitted rows, which keep_vectors=False dropped. Pass "
                 "them as X."

@@ -8,17 +8,16 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._core.params import ParameterError, check_count, is_auto, shallow_copy
+from .._core.params import ParameterError, check_count, is_auto
 from ..base import ApproximateSearcher, NeighborsSearcher
+from ..distributed import ShardedSearcher
 from ._accuracy import achieved_epsilon, recall_score
 from ._costs import best_times, check_timing, counted_search, index_bytes
-from ._subject import Subject
+from ._subject import Subject, variant
 
 # Beside its effort, these are all that a searcher reads after `fit`.
-_QUERY_PARAMETERS = (
-    *("target_recall", "n_neighbors", "n_jobs", "n_candidates"),
-    *("epsilon", "search", "n_perturbations"),
-)
+_COMMON_PARAMETERS = ("target_recall", "n_neighbors", "n_jobs")
+_LOCAL_PARAMETERS = ("n_candidates", "epsilon", "search", "n_perturbations")  # Not shards.
 _TARGETS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99)
 _EPSILONS = (8.0, 4.0, 2.0, 1.0, 0.5, 0.25, 0.0)
 _FACTORS = (1 / 8, 1 / 4, 1 / 2, 1, 2, 4)
@@ -70,7 +69,7 @@ def sweep(
             The true distances that a query measures, on average. Scores of codes, hashes
             or sketches are not among them.
         index_bytes
-            As `index_bytes` gives it.
+            As `index_bytes` gives it. These last two are NaN for a `ShardedSearcher`.
 
     Examples
     --------
@@ -97,6 +96,7 @@ def sweep(
     trials = [_with(searcher, name, value) for value in values]
     largest_k = max(check_count("n_neighbors", trial.n_neighbors) for trial in trials)
     truth, points = subject.true_distances(largest_k), []
+    is_local = not isinstance(searcher, ShardedSearcher)
     for trial in trials:
         found, n_distances = counted_search(trial, subject.Q)
         distances = subject.distances_of(found)
@@ -104,8 +104,8 @@ def sweep(
             {
                 "recall": recall_score(truth, distances),
                 "epsilon": achieved_epsilon(truth, distances),
-                "distance_evaluations": n_distances,
-                "index_bytes": index_bytes(trial),
+                "distance_evaluations": n_distances if is_local else np.nan,
+                "index_bytes": index_bytes(trial) if is_local else np.nan,
             }
         )
     columns = {key: np.array([point[key] for point in points]) for key in points[0]}
@@ -113,15 +113,25 @@ def sweep(
     return Bunch(param_name=name, param_range=np.array(values), **columns)
 
 
+def _parameters_of(searcher: Any) -> Any:
+    """The searcher that holds the parameters."""
+    return searcher.searcher if isinstance(searcher, ShardedSearcher) else searcher
+
+
 def _default_name(searcher: NeighborsSearcher) -> str | None:
+    if isinstance(searcher, ShardedSearcher):
+        effort = getattr(searcher.searcher, "_effort_name", "")
+        return "target_recall" if is_auto(getattr(searcher.searcher, effort, 0)) else None
     if isinstance(searcher, ApproximateSearcher):
         return searcher._effort_name if searcher._curve is None else "target_recall"
     return "epsilon" if hasattr(searcher, "epsilon") else None
 
 
 def _check_name(searcher: NeighborsSearcher, name: str | None) -> None:
-    readable = {*_QUERY_PARAMETERS, getattr(searcher, "_effort_name", "n_jobs")}
-    known = sorted(readable & searcher.get_params(deep=False).keys())
+    holder = _parameters_of(searcher)
+    readable = {*_COMMON_PARAMETERS, getattr(holder, "_effort_name", "")}
+    readable.update(_LOCAL_PARAMETERS if holder is searcher else ())
+    known = sorted(readable & holder.get_params(deep=False).keys())
     if name not in known:
         raise ParameterError(
             f"param_name must be one that {type(searcher).__name__} reads after fit "
@@ -155,9 +165,8 @@ def _efforts_around(searcher: ApproximateSearcher) -> list[float]:
 
 
 def _with(searcher: Any, name: str | None, value: Any) -> Any:
-    """A searcher on the same index with another setting."""
     setting = {} if name is None else {name: value}
-    effort = getattr(searcher, "_effort_name", None)
-    if name == "target_recall" and effort and not is_auto(getattr(searcher, effort)):
+    effort = getattr(_parameters_of(searcher), "_effort_name", None)
+    if name == "target_recall" and effort:
         setting[effort] = "auto"  # A number would override the target.
-    return shallow_copy(searcher).set_params(**setting)
+    return variant(searcher, **setting)
