@@ -1,6 +1,9 @@
-"""A searcher of your own: shortlist by the first principal components.
+"""
+A searcher of your own
+======================
 
-The base class does the rest: validation, threads, re-ranking and ``target_recall``.
+This one shortlists rows by their first principal components. The base class does the
+rest: validation, threads, re-ranking and ``target_recall``.
 """
 
 import numpy as np

@@ -1,4 +1,8 @@
-"""Classify handwritten digits with approximate neighbours, tuned by a grid search.
+"""
+Quick start
+===========
+
+Classify handwritten digits with approximate neighbours, tuned by a grid search.
 
 The digits (Alpaydin and Kaynak, UCI) come with scikit-learn: nothing is downloaded.
 """

@@ -1,0 +1,95 @@
+"""Write the reference from the package's ``__all__`` lists, so that it misses no name."""
+
+import inspect
+import pkgutil
+from importlib import import_module
+from pathlib import Path
+
+from sphinx.application import Sphinx
+
+import sknnx
+
+# Where the names of these modules go. Any other module gets a section of its own.
+SECTIONS = {
+    "Start here": ["auto", "learners"],
+    "Exact search": ["exact", "reductions"],
+    "Clustering": ["clustering"],
+    "Graphs": ["graphs"],
+    "Trees": ["trees"],
+    "Hashing": ["hashing"],
+    "Quantization": ["compressed", "quantization"],
+    "Sparse rows and sketches": ["sparse", "sketching"],
+    "Sampling": ["sampling"],
+    "Files": ["_storage", "io"],
+    "Base classes": ["base"],
+}
+
+
+def public_names() -> dict[str, object]:
+    """Each class and function under its shortest path."""
+    modules = [
+        import_module(f"sknnx.{module.name}")
+        for module in pkgutil.iter_modules(sknnx.__path__)
+        if not module.name.startswith("_")
+    ]
+    paths = {}
+    for module in (sknnx, *modules):
+        for name in getattr(module, "__all__", ()):
+            if callable(member := getattr(module, name)):
+                paths.setdefault(member, f"{module.__name__}.{name}")
+    return {path: member for member, path in paths.items()}
+
+
+def heading(title: str, underline: str) -> str:
+    return f"{title}\n{underline * len(title)}\n\n"
+
+
+def page(path: str, member: object) -> str:
+    module, _, name = path.rpartition(".")
+    text = heading(name, "=") + f".. currentmodule:: {module}\n\n"
+    if not inspect.isclass(member):
+        return text + f".. autofunction:: {name}\n"
+    base = sknnx.NeighborsSearcher
+    is_searcher = issubclass(member, base) and member is not base
+    methods = [
+        method
+        for method, function in inspect.getmembers(member, inspect.isroutine)
+        if (getattr(function, "__module__", None) or "").startswith("sknnx.")
+        and not method.startswith("_")
+        and not (is_searcher and hasattr(base, method))
+    ]
+    if is_searcher:
+        text += "It has the methods of `~sknnx.NeighborsSearcher`.\n\n"
+    text += f".. autoclass:: {name}\n"
+    return text + "".join(f"\n   .. automethod:: {method}\n" for method in methods)
+
+
+def index(names: dict[str, object]) -> str:
+    titles = {module: title for title in SECTIONS for module in SECTIONS[title]}
+    sections = {title: [] for title in SECTIONS}
+    for path, member in names.items():
+        module = member.__module__.split(".")[1]
+        sections.setdefault(titles.get(module, module.capitalize()), []).append(path)
+    text = heading("Reference", "=")
+    for title, paths in sections.items():
+        text += (
+            heading(title, "-") + ".. autosummary::\n   :nosignatures:\n   :toctree:\n\n"
+        )
+        text += "".join(f"   {path}\n" for path in paths) + "\n"
+    return text
+
+
+def write_reference(app: Sphinx) -> None:
+    names = public_names()
+    pages = {path: page(path, member) for path, member in names.items()}
+    folder = Path(app.srcdir, "reference")
+    folder.mkdir(exist_ok=True)
+    for stale in folder.glob("*.rst"):
+        stale.unlink()
+    for name, text in {"index": index(names), **pages}.items():
+        (folder / f"{name}.rst").write_text(text, encoding="utf-8")
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    app.connect("builder-inited", write_reference)
+    return {"parallel_read_safe": True}
