@@ -12,6 +12,8 @@ KERNELS = Path("sknnx/_core/kernels")
 CHECKED = os.environ.get("SKNNX_BOUNDSCHECK") == "1"
 # Fused multiply-adds would round differently from one instruction set to the next.
 FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+# Cython writes this module: the memoryview code that every other would compile again.
+SHARED = Path("sknnx/_core/cython_shared.c")
 
 
 def extension(source: Path) -> Extension:
@@ -33,7 +35,8 @@ def extension(source: Path) -> Extension:
 
 setup(
     ext_modules=cythonize(
-        [extension(source) for source in sorted(Path("sknnx").rglob("*.pyx"))],
+        [extension(source) for source in (SHARED, *sorted(Path("sknnx").rglob("*.pyx")))],
+        shared_utility_qualified_name=extension(SHARED).name,
         nthreads=os.cpu_count() if sys.platform == "linux" else 0,
         build_dir="build/checked" if CHECKED else "build/cython",
         compiler_directives={

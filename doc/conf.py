@@ -21,6 +21,7 @@ extensions = [
     "reference",
 ]
 exclude_patterns = ["_build"]
+smartquotes = False
 default_role = "py:obj"
 myst_heading_anchors = 3
 myst_enable_extensions = ["colon_fence"]

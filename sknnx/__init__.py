@@ -1,6 +1,15 @@
 """Nearest-neighbour search as scikit-learn estimators, at the recall you ask for."""
 
-from . import graphs, hashing, io, reductions, sketching
+from . import (
+    diagnostics,
+    distributed,
+    evaluation,
+    graphs,
+    hashing,
+    io,
+    reductions,
+    sketching,
+)
 from ._storage import load, save
 from .auto import AutoSearcher
 from .base import ApproximateSearcher, NeighborsSearcher
@@ -87,6 +96,9 @@ __all__ = [
     "VamanaSearcher",
     "VectorQuantizer",
     "WedgeSamplingSearcher",
+    "diagnostics",
+    "distributed",
+    "evaluation",
     "graphs",
     "hashing",
     "io",

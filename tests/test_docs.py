@@ -36,7 +36,7 @@ def test_docstrings(cls):
     "page", [ROOT / "README.md", *sorted(ROOT.glob("doc/*.md"))], ids=lambda path: path.name
 )
 def test_pages_link_to_what_exists_and_their_code_runs(page):
-    text = page.read_text()
+    text = page.read_text(encoding="utf-8")
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists(), link
     exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.S)), {})

@@ -2,9 +2,12 @@
 
 import inspect
 import pkgutil
+import re
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
+from docutils import nodes
 from sphinx.application import Sphinx
 
 import sknnx
@@ -90,6 +93,26 @@ def write_reference(app: Sphinx) -> None:
         (folder / f"{name}.rst").write_text(text, encoding="utf-8")
 
 
+def escape_shapes(app: Sphinx, *docstring: Any) -> None:
+    """In a shape, ``n_features_in_`` would be read as a link to "n_features_in"."""
+    lines = docstring[-1]
+    for number, line in enumerate(lines):
+        before, word, shape = line.partition("of shape")
+        lines[number] = before + word + re.sub(r"_\b", r"\\_", shape)
+
+
+def link_classes(app: Sphinx, doctree: nodes.document, name: str) -> None:
+    """Link our classes' names, but for the learners', which may mean scikit-learn's."""
+    for code in list(doctree.findall(nodes.literal)):
+        target = f"reference/sknnx.{code.astext()}"
+        is_ours = target in app.env.found_docs and "KNeighbors" not in target
+        if is_ours and isinstance(code.parent, nodes.paragraph):
+            uri = app.builder.get_relative_uri(name, target)
+            code.replace_self(nodes.reference("", "", code.deepcopy(), refuri=uri))
+
+
 def setup(app: Sphinx) -> dict[str, bool]:
     app.connect("builder-inited", write_reference)
+    app.connect("autodoc-process-docstring", escape_shapes)
+    app.connect("doctree-resolved", link_classes)
     return {"parallel_read_safe": True}

@@ -4,7 +4,7 @@ Accuracy against clusters probed
 
 Chapter 7 cuts n rows into √n clusters, and asks how often the best row lies in the first
 few that a query is routed to. On data with structure a small share of them is enough.
-On independent Gaussian features, most of the data must be read.
+On independent Gaussian features, about half of the data must be read.
 """
 
 import matplotlib.pyplot as plt

@@ -4,7 +4,7 @@ Is a row its own best match?
 
 Under a metric it always is. Under inner product a longer row can win, and in few
 dimensions nearly always does. Chapter 1 shows that the effect fades as independent,
-centred features are added. Features that are never negative keep it for far longer, and
+centred features are added. Features that are never negative keep it for longer, and
 so do the digits' pixels.
 """
 

@@ -14,8 +14,8 @@ import numpy as np
 from sknnx.diagnostics import describe, relative_contrast, share_within
 
 rng = np.random.default_rng(0)
-n_rows, dimensions = 4000, 2 ** np.arange(3, 11)
-sampling = {"n_queries": 64, "random_state": 0}
+n_rows, dimensions = 2000, 2 ** np.arange(3, 11)
+sampling = {"n_queries": 48, "random_state": 0}
 distributions = {
     "Gaussian": lambda d: rng.normal(size=(n_rows, d)),
     "Exponential": lambda d: rng.exponential(size=(n_rows, d)),

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from sklearn.base import clone
 from sklearn.datasets import load_digits
+from threadpoolctl import threadpool_limits
 
 from sknnx import AutoSearcher, HNSWSearcher, IVFSearcher
 
@@ -17,6 +18,13 @@ from sknnx import AutoSearcher, HNSWSearcher, IVFSearcher
 )
 def searcher(request):
     return clone(request.param).set_params(target_recall=0.99, random_state=0)
+
+
+@pytest.fixture(autouse=True)
+def _one_openmp_thread():
+    """t-SNE's threads spin while they wait, which takes minutes on a busy machine."""
+    with threadpool_limits(1, user_api="openmp"):
+        yield
 
 
 @pytest.fixture(scope="session")

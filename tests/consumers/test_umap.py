@@ -4,7 +4,9 @@ from sklearn.manifold import trustworthiness
 
 umap = pytest.importorskip("umap")
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:umap")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::UserWarning:umap", "ignore:compatibility_layout"
+)
 
 
 def test_precomputed_neighbours(searcher, digits):

@@ -1,0 +1,22 @@
+"""The manual's ``py`` blocks need the extra, so tests/test_docs.py leaves them to this."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from sknnx import AutoSearcher
+
+PAGE = (Path(__file__).parents[2] / "doc/consumers.md").read_text(encoding="utf-8")
+BLOCKS = {
+    re.match(r"(?:from|import) (\w+)", code)[1]: code
+    for code in re.findall(r"```py\n(.*?)```", PAGE, re.S)
+}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning:umap", "ignore:compatibility_layout")
+@pytest.mark.parametrize("library", BLOCKS)
+def test_the_code_runs(library, digits):
+    pytest.importorskip(library)
+    X, y = digits
+    exec(BLOCKS[library], {"X": X[:200], "y": y[:200], "AutoSearcher": AutoSearcher})
