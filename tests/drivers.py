@@ -13,7 +13,10 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 KERNELS = ROOT / "sknnx/_core/kernels"
 NATIVE = {"arm64": "aarch64", "AMD64": "x86_64"}.get(platform.machine(), platform.machine())
-LEVELS = {"x86_64": ["portable", "avx2"], "aarch64": ["portable", "neon", "neon-dotprod"]}
+LEVELS = {
+    "x86_64": ["portable", "avx2", "avx512"],
+    "aarch64": ["portable", "neon", "neon-dotprod"],
+}
 TARGETS = [(machine, level) for machine in LEVELS for level in LEVELS[machine]]
 
 
@@ -42,7 +45,9 @@ def driver(machine, level, *sources):
     """A function ``run(kernel, sizes, *arrays)`` that returns the driver's output."""
     command, levels, _ = _build(machine, sources)
     if level not in levels:
-        unavailable(f"This processor cannot run {level}.")
+        # No emulator stands in for AVX-512.
+        excuse = pytest.skip if level == "avx512" else unavailable
+        excuse(f"This processor cannot run {level}.")
 
     def run(kernel, sizes, *arrays):
         numbers = map(str, [*sizes, 0, 0, 0])

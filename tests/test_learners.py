@@ -75,7 +75,8 @@ def test_the_classifier_matches_scikit_learn(params, y):
 def test_the_regressor_matches_scikit_learn(params, y):
     ours = KNeighborsRegressor(**params).fit(X, y).predict(Q)
     theirs = neighbors.KNeighborsRegressor(**params).fit(X, y).predict(Q)
-    assert_allclose(ours, theirs, atol=1e-6, strict=True)
+    assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
+    assert_allclose(ours, theirs, atol=1e-6)
 
 
 def test_sample_weight_scales_votes():

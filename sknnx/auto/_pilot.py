@@ -14,7 +14,6 @@ from math import ceil, sqrt
 import numpy as np
 
 from .._core.lists import scan_cost
-from .._core.threads import Workers
 from ..base import NeighborsSearcher
 from ..clustering import IVFSearcher
 from ..diagnostics import local_dimension
@@ -120,7 +119,7 @@ class Pilot:
             low, high = (low, middle) if is_enough else (middle, high)
         # Without clusters, a few lists near the middle hold most rows and get most probes.
         vectors = ivf._lists.frame.queries(self._Q).vectors
-        sizes = ivf._lists.sizes[ivf._rank_lists(vectors, n_lists, Workers())[1]]
+        sizes = ivf._lists.sizes[ivf._routing.order(vectors)[1]]
         shares = sizes.mean(axis=0).cumsum() / ivf._lists.sizes.sum()
         share = np.interp(sqrt(low * high), np.arange(1, n_lists + 1), shares)
         return float(np.clip(1 + np.log(max(share, 1 / n_lists)) / np.log(n_lists), 0, 1))

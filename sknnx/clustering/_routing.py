@@ -123,11 +123,15 @@ class Routing:
         keys, routes[:] = self.router.keys(images, routes.shape[1], Workers())
         self.bars.trim(routes, keys, effort)
 
+    def order(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each query, the keys and the labels of all lists, the nearest first."""
+        return self.router.keys(self.subspace(vectors), self.n_lists, Workers())
+
     def ranks(
         self, vectors: np.ndarray, labels: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each query, the key and the rank of the first of each set of its labels."""
-        keys, routes = self.router.keys(self.subspace(vectors), self.n_lists, Workers())
+        keys, routes = self.order(vectors)
         ranks, rows = np.empty_like(routes), np.arange(len(routes))[:, None]
         ranks[rows, routes] = np.arange(self.n_lists)
         first = ranks[rows[..., None], labels].min(axis=2)

@@ -51,10 +51,9 @@ def routing_ranks(searcher: NeighborsSearcher, Q: Any, *, X: Any = None) -> np.n
 
     def rank(part: slice) -> np.ndarray:
         vectors = ivf._lists.frame.queries(Q[part]).vectors
-        places = np.argsort(ivf._rank_lists(vectors, n_lists, Workers())[1])
-        return 1 + np.take_along_axis(places, labels[part], axis=1).min(axis=1)
+        return 1 + ivf._routing.ranks(vectors, labels[part, None])[1][:, 0]
 
-    cost, most = ivf._router.cost(n_lists), 2**20 // n_lists + 1
+    cost, most = ivf._routing.cost(n_lists), 2**20 // n_lists + 1
     return np.concatenate(workers.map(rank, len(rows), cost, most=most))
 
 

@@ -30,7 +30,7 @@ def test_recall_lands_just_over_the_target(data, metric):
 def test_a_steep_spectrum_is_routed_in_a_subspace(rng):
     points = rng.normal(size=(9000, 200)) / np.sqrt(np.arange(1, 201)) ** 1.5
     searcher = IVFSearcher(10, random_state=0).fit(points[:8000])
-    assert searcher._router.vectors.shape[1] < 64
+    assert searcher._routing.router.vectors.shape[1] < 64
     assert 0.94 <= searcher.score(points[8000:]) <= 0.98
     assert_array_equal(searcher.kneighbors(points[:8000], 1)[1].ravel(), np.arange(8000))
 

@@ -8,7 +8,7 @@
 #include <sys/auxv.h>
 #endif
 
-extern const sk_kernels sk_portable, sk_avx2, sk_neon, sk_neon_dotprod;
+extern const sk_kernels sk_portable, sk_avx2, sk_avx512, sk_neon, sk_neon_dotprod;
 
 const sk_kernels *sk_level(int index)
 {
@@ -17,6 +17,9 @@ const sk_kernels *sk_level(int index)
 #if defined(SK_HAS_AVX2)
     if (__builtin_cpu_supports("avx2"))
         levels[count++] = &sk_avx2;
+    if (__builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("bmi2"))
+        levels[count++] = &sk_avx512;
 #elif defined(SK_HAS_NEON)
     levels[count++] = &sk_neon;
 #if defined(__ARM_FEATURE_DOTPROD)

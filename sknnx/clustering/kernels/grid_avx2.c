@@ -2,16 +2,6 @@
 #include "grid.h"
 
 #ifdef SK_HAS_AVX2
-#include <immintrin.h>
-#include <math.h>
-#include <string.h>
-
-#ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2,popcnt"))), apply_to = function)
-#else
-#pragma GCC target("avx2,popcnt")
-#endif
-
 #include "avx2.h"
 
 SK_INLINE void tile(const sk_grid_blocks *blocks, const sk_grid_probe *probes, const int n,
@@ -72,9 +62,6 @@ SK_INLINE uint64_t passing(const int16_t *scores, int16_t cut)
 
 #include "grid_loops.h"
 
-#ifdef __clang__
-#pragma clang attribute pop
-#endif
-
+SK_END_TARGET
 const sk_grid_kernels sk_grid_avx2 = SK_GRID_TABLE;
 #endif

@@ -32,7 +32,7 @@ SK_INLINE uint64_t passing(const int16_t *scores, int16_t cut)
 
 #include "grid_loops.h"
 
-extern const sk_grid_kernels sk_grid_avx2, sk_grid_neon;
+extern const sk_grid_kernels sk_grid_avx2, sk_grid_avx512, sk_grid_neon;
 
 const sk_grid_kernels *sk_grid_level(const char *name)
 {
@@ -40,7 +40,7 @@ const sk_grid_kernels *sk_grid_level(const char *name)
     if (strcmp(name, "portable") == 0)
         return &portable;
 #if defined(SK_HAS_AVX2)
-    return &sk_grid_avx2;
+    return strcmp(name, "avx512") == 0 ? &sk_grid_avx512 : &sk_grid_avx2;
 #elif defined(SK_HAS_NEON)
     return &sk_grid_neon;
 #else

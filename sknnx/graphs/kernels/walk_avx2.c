@@ -2,15 +2,7 @@
 #include "walk.h"
 
 #ifdef SK_HAS_AVX2
-#include <immintrin.h>
-
-#ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2"))), apply_to = function)
-#else
-#pragma GCC target("avx2")
-#endif
-
-#define LOAD(address) _mm256_loadu_si256((const __m256i *)(address))
+#include "avx2.h"
 
 /* Sixteen 16-bit sums over 32 coordinates. */
 SK_INLINE __m256i plain_terms(__m256i levels, __m256i query, const sk_measure measure)
@@ -68,9 +60,6 @@ SK_INLINE void score_four(const sk_aim *aim, const uint8_t *const *codes, float 
 
 #include "walk_loops.h"
 
-#ifdef __clang__
-#pragma clang attribute pop
-#endif
-
+SK_END_TARGET
 const sk_walk_kernels sk_walk_avx2 = SK_WALK_TABLE;
 #endif

@@ -2,20 +2,12 @@
 #include "lookup.h"
 
 #ifdef SK_HAS_AVX2
-#include <immintrin.h>
-#include <math.h>
-
-#ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2"))), apply_to = function)
-#else
-#pragma GCC target("avx2")
-#endif
+#include "avx2.h"
 
 #define LK_OWN_NEAREST
 #include "lookup_loops.h"
 
 #define LOAD_16(address) _mm_loadu_si128((const __m128i *)(address))
-#define LOAD_32(address) _mm256_loadu_si256((const __m256i *)(address))
 
 static void nearest(const float *vectors, int64_t n, int64_t stride, int64_t width,
                     const float *words, int64_t word_stride, const float *halves,
@@ -95,7 +87,7 @@ SK_INLINE void sum_halves(const uint8_t *block, int64_t n_rows, const uint8_t **
 {
     const __m256i nibble = _mm256_set1_epi8(15);
     for (int64_t at = 0; at < LK_BLOCK * n_rows; at += 2 * LK_BLOCK) {
-        const __m256i one = LOAD_32(block + at), two = LOAD_32(block + at + LK_BLOCK);
+        const __m256i one = LOAD(block + at), two = LOAD(block + at + LK_BLOCK);
         const __m256i a = one & nibble, b = _mm256_srli_epi16(one, 4) & nibble;
         const __m256i c = two & nibble, d = _mm256_srli_epi16(two, 4) & nibble;
         sk_prefetch((uintptr_t)block + at + 1024);
@@ -115,7 +107,7 @@ SK_INLINE void sum_bytes(const uint8_t *block, int64_t n_rows, const uint8_t **t
                          const int n, __m256i *both, __m256i *odd)
 {
     for (int64_t row = 0; row < n_rows; row++) {
-        const __m256i low = LOAD_32(block + LK_BLOCK * row), high = low ^ _mm256_set1_epi8(-128);
+        const __m256i low = LOAD(block + LK_BLOCK * row), high = low ^ _mm256_set1_epi8(-128);
         const __m256i by_64 = _mm256_add_epi8(low, low), by_32 = _mm256_add_epi8(by_64, by_64);
         const __m256i by_16 = _mm256_add_epi8(by_32, by_32);
         sk_prefetch((uintptr_t)block + LK_BLOCK * row + 1024);
@@ -180,9 +172,6 @@ SK_INLINE int64_t tile(const lk_run *run, lk_probe *const *probes, const int n)
 
 LK_UNROLLED(scan_narrow, tile)
 
+SK_END_TARGET
 const lk_kernels lk_avx2 = LK_TABLE("avx2");
-
-#ifdef __clang__
-#pragma clang attribute pop
-#endif
 #endif

@@ -1,0 +1,78 @@
+/* The kernels for x86-64 with AVX-512. A block's row is one register. */
+#include "kernels.h"
+
+#ifdef SK_HAS_AVX2
+#include "avx512.h"
+
+/* Score `sides` blocks at once, from slot `first` on. */
+SK_INLINE void score_blocks(const sk_blocks *blocks, const sk_probe *probes, const int n,
+                            int64_t first, const int sides, float *scores, int64_t stride)
+{
+    const int64_t width = blocks->width, ahead_step = blocks->ahead_step;
+    const uint8_t *rows = blocks->codes + first * width;
+    uintptr_t ahead = blocks->ahead + first * width / 128 * ahead_step;
+    const int8_t *queries[SK_MAX_TILE];
+    __m512i dots[SK_MAX_TILE][2], sums[SK_MAX_TILE][2];
+    for (int q = 0; q < n; q++) {
+        queries[q] = probes[q].code;
+        dots[q][0] = dots[q][1] = _mm512_set1_epi32(probes[q].margin);
+    }
+    for (int64_t i = 0, starts = width; i < width; starts += 4) {
+        const int64_t end = SK_MIN(i + SK_SEGMENT, width);
+        for (int q = 0; q < n; q++)
+            sums[q][0] = sums[q][1] = _mm512_set1_epi32(load_word(queries[q] + starts));
+        do {
+            sk_prefetch_far(ahead);
+            sk_prefetch_far(ahead + ahead_step * sides / 4);
+            ahead += ahead_step * sides / 2;
+            const __m512i left = _mm512_loadu_si512(rows);
+            const __m512i right = _mm512_loadu_si512(rows + (sides - 1) * SK_BLOCK * width);
+            for (int q = 0; q < n; q++) {
+                const __m512i query = _mm512_set1_epi32(load_word(queries[q] + i));
+                for (int side = 0; side < sides; side++)
+                    multiply_add(&sums[q][side], side ? right : left, query);
+            }
+            rows += 64, i += 4;
+        } while (i < end);
+        for (int q = 0; q < n; q++)
+            for (int side = 0; side < sides; side++)
+                dots[q][side] = _mm512_add_epi32(
+                    dots[q][side], _mm512_madd_epi16(sums[q][side], _mm512_set1_epi16(1)));
+    }
+    for (int side = 0; side < sides; side++, first += SK_BLOCK) {
+        const __m512 steps = _mm512_loadu_ps(blocks->steps + first);
+        const __m512 biases = _mm512_loadu_ps(blocks->biases + first);
+        for (int q = 0; q < n; q++) {
+            const __m512 unit = _mm512_mul_ps(_mm512_set1_ps(probes[q].factor), steps);
+            const __m512 term = _mm512_mul_ps(unit, _mm512_cvtepi32_ps(dots[q][side]));
+            _mm512_storeu_ps(scores + q * stride + first, _mm512_add_ps(biases, term));
+        }
+    }
+}
+
+SK_INLINE void tile(const sk_blocks *blocks, const sk_probe *probes, const int n,
+                    float *scores, int64_t stride)
+{
+    const sk_blocks own = *blocks;
+    int64_t block = 0;
+    for (; block + 2 <= own.n_blocks; block += 2)
+        score_blocks(&own, probes, n, block * SK_BLOCK, 2, scores, stride);
+    if (block < own.n_blocks)
+        score_blocks(&own, probes, n, block * SK_BLOCK, 1, scores, stride);
+}
+
+/* A bit for each of 32 scores, set if it is at most the ceiling. */
+SK_INLINE uint64_t passing(const float *scores, float high)
+{
+    const __m512 ceiling = _mm512_set1_ps(high);
+    return _mm512_kunpackw(_mm512_cmp_ps_mask(_mm512_loadu_ps(scores + 16), ceiling, _CMP_LE_OQ),
+                           _mm512_cmp_ps_mask(_mm512_loadu_ps(scores), ceiling, _CMP_LE_OQ));
+}
+
+#include "x86_loops.h"
+
+static SK_SCAN(scan, tile)
+
+SK_END_TARGET
+const sk_kernels sk_avx512 = SK_TABLE("avx512", scan);
+#endif

@@ -1,0 +1,28 @@
+/* Compiling part of a file for an instruction set that the rest may not assume. */
+#include <immintrin.h>
+#include <math.h>
+
+#include "lanes.h"
+
+#define SK_PRAGMA(text) _Pragma(#text)
+#ifdef __clang__
+#define SK_TARGET(names) \
+    SK_PRAGMA(clang attribute push(__attribute__((target(names))), apply_to = function))
+#define SK_END_TARGET _Pragma("clang attribute pop")
+#else
+#define SK_TARGET(names) SK_PRAGMA(GCC target(names))
+#define SK_END_TARGET
+#endif
+
+#define LOAD(address) _mm256_loadu_si256((const __m256i *)(address))
+
+/* sums += the products of a row with a word of a query. As assembly,
+ * because compilers reorder the intrinsics until the sums no longer fit in registers. */
+#define SK_MULTIPLY_ADD(vector, place)                                      \
+    SK_INLINE void multiply_add(vector *sums, vector row, vector query)     \
+    {                                                                       \
+        vector products;                                                    \
+        __asm__("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0"                \
+                : "+" place(*sums), "=&" place(products)                    \
+                : place(row), place(query));                                \
+    }

@@ -1,0 +1,72 @@
+/* The grid's kernels for x86-64 with AVX-512. A block's row is one register. */
+#include "grid.h"
+
+#ifdef SK_HAS_AVX2
+#include "avx512.h"
+
+/* Score `sides` blocks at once, from slot `first` on. */
+SK_INLINE void score_blocks(const sk_grid_blocks *blocks, const sk_grid_probe *probes,
+                            const int n, int64_t first, const int sides, int16_t *scores,
+                            int64_t stride)
+{
+    const int64_t width = blocks->width, ahead_step = blocks->ahead_step;
+    const uint8_t *rows = blocks->codes + first * width;
+    uintptr_t ahead = blocks->ahead + first * width / 128 * ahead_step;
+    const int8_t *queries[SK_GRID_TILE];
+    __m512i sums[SK_GRID_TILE][2];
+    for (int q = 0; q < n; q++) {
+        queries[q] = probes[q].code;
+        sums[q][0] = sums[q][1] = _mm512_set1_epi16(probes[q].start);
+    }
+    int64_t i = 0;
+    do {
+        sk_prefetch_far(ahead);
+        sk_prefetch_far(ahead + ahead_step * sides / 4);
+        ahead += ahead_step * sides / 2;
+        const __m512i left = _mm512_loadu_si512(rows);
+        const __m512i right = _mm512_loadu_si512(rows + (sides - 1) * SK_GRID_BLOCK * width);
+        for (int q = 0; q < n; q++) {
+            const __m512i query = _mm512_set1_epi32(load_word(queries[q] + i));
+            for (int side = 0; side < sides; side++)
+                multiply_add(&sums[q][side], side ? right : left, query);
+        }
+        rows += 64, i += 4;
+    } while (i < 2 * width);
+    for (int q = 0; q < n; q++) {
+        const __m512i gain = _mm512_set1_epi16((int16_t)probes[q].gain);
+        const __m512i base = _mm512_set1_epi16(probes[q].base);
+        for (int side = 0; side < sides; side++) {
+            const int64_t slot = first + side * SK_GRID_BLOCK;
+            const __m512i norms = _mm512_loadu_si512(blocks->norms + slot);
+            const __m512i own = _mm512_add_epi16(_mm512_mulhi_epu16(norms, gain), base);
+            _mm512_storeu_si512(scores + q * stride + slot, _mm512_adds_epi16(own, sums[q][side]));
+        }
+    }
+}
+
+SK_INLINE void tile(const sk_grid_blocks *blocks, const sk_grid_probe *probes, const int n,
+                    int16_t *scores, int64_t stride)
+{
+    const sk_grid_blocks own = *blocks;
+    sk_grid_probe own_probes[SK_GRID_TILE]; /* Copies, that no score can overwrite. */
+    memcpy(own_probes, probes, n * sizeof *probes);
+    int64_t block = 0;
+    for (; block + 2 <= own.n_blocks; block += 2)
+        score_blocks(&own, own_probes, n, block * SK_GRID_BLOCK, 2, scores, stride);
+    if (block < own.n_blocks)
+        score_blocks(&own, own_probes, n, block * SK_GRID_BLOCK, 1, scores, stride);
+}
+
+/* A bit for each of 64 scores, set if it is at most the cut. */
+SK_INLINE uint64_t passing(const int16_t *scores, int16_t cut)
+{
+    const __m512i bar = _mm512_set1_epi16(cut);
+    return _mm512_kunpackd(_mm512_cmple_epi16_mask(_mm512_loadu_si512(scores + 32), bar),
+                           _mm512_cmple_epi16_mask(_mm512_loadu_si512(scores), bar));
+}
+
+#include "grid_loops.h"
+
+SK_END_TARGET
+const sk_grid_kernels sk_grid_avx512 = SK_GRID_TABLE;
+#endif
