@@ -29,5 +29,7 @@ for ax, (name, graph) in zip(axes, graphs.items(), strict=True):
     ax.add_collection(LineCollection(X[np.c_[graph.nonzero()]], color="silver", lw=0.4))
     ax.plot(*X[path].T, marker="o", markersize=4, color="tab:red")
     ax.plot(*query, "k*", markersize=12)
-    ax.set(title=name, xlabel=f"Hops: {len(path) - 1}", xticks=[], yticks=[], aspect="equal")
+    ax.set(
+        title=name, xlabel=f"Hops: {len(path) - 1}", xticks=[], yticks=[], aspect="equal"
+    )
 plt.show()

@@ -4,6 +4,9 @@
 #ifdef SK_HAS_AVX2
 #include "avx512.h"
 
+/* With fewer blocks at a time, loads and broadcasts crowd out the products. */
+enum { SIDES = 3 };
+
 /* Score `sides` blocks at once, from slot `first` on. */
 SK_INLINE void score_blocks(const sk_blocks *blocks, const sk_probe *probes, const int n,
                             int64_t first, const int sides, float *scores, int64_t stride)
@@ -12,25 +15,27 @@ SK_INLINE void score_blocks(const sk_blocks *blocks, const sk_probe *probes, con
     const uint8_t *rows = blocks->codes + first * width;
     uintptr_t ahead = blocks->ahead + first * width / 128 * ahead_step;
     const int8_t *queries[SK_MAX_TILE];
-    __m512i dots[SK_MAX_TILE][2], sums[SK_MAX_TILE][2];
+    __m512i dots[SK_MAX_TILE][SIDES], sums[SK_MAX_TILE][SIDES];
     for (int q = 0; q < n; q++) {
         queries[q] = probes[q].code;
-        dots[q][0] = dots[q][1] = _mm512_set1_epi32(probes[q].margin);
+        for (int side = 0; side < sides; side++)
+            dots[q][side] = _mm512_set1_epi32(probes[q].margin);
     }
     for (int64_t i = 0, starts = width; i < width; starts += 4) {
         const int64_t end = SK_MIN(i + SK_SEGMENT, width);
         for (int q = 0; q < n; q++)
-            sums[q][0] = sums[q][1] = _mm512_set1_epi32(load_word(queries[q] + starts));
+            for (int side = 0; side < sides; side++)
+                sums[q][side] = _mm512_set1_epi32(load_word(queries[q] + starts));
         do {
-            sk_prefetch_far(ahead);
-            sk_prefetch_far(ahead + ahead_step * sides / 4);
+            sk_prefetch_far(ahead); /* The processor fills in the lines between. */
             ahead += ahead_step * sides / 2;
-            const __m512i left = _mm512_loadu_si512(rows);
-            const __m512i right = _mm512_loadu_si512(rows + (sides - 1) * SK_BLOCK * width);
+            __m512i row[SIDES];
+            for (int side = 0; side < sides; side++)
+                row[side] = _mm512_loadu_si512(rows + side * SK_BLOCK * width);
             for (int q = 0; q < n; q++) {
                 const __m512i query = _mm512_set1_epi32(load_word(queries[q] + i));
                 for (int side = 0; side < sides; side++)
-                    multiply_add(&sums[q][side], side ? right : left, query);
+                    multiply_add(&sums[q][side], row[side], query);
             }
             rows += 64, i += 4;
         } while (i < end);
@@ -55,9 +60,11 @@ SK_INLINE void tile(const sk_blocks *blocks, const sk_probe *probes, const int n
 {
     const sk_blocks own = *blocks;
     int64_t block = 0;
-    for (; block + 2 <= own.n_blocks; block += 2)
+    for (; block + SIDES <= own.n_blocks; block += SIDES)
+        score_blocks(&own, probes, n, block * SK_BLOCK, SIDES, scores, stride);
+    if (block + 2 == own.n_blocks)
         score_blocks(&own, probes, n, block * SK_BLOCK, 2, scores, stride);
-    if (block < own.n_blocks)
+    if (block + 1 == own.n_blocks)
         score_blocks(&own, probes, n, block * SK_BLOCK, 1, scores, stride);
 }
 

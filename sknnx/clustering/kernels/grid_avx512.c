@@ -4,6 +4,9 @@
 #ifdef SK_HAS_AVX2
 #include "avx512.h"
 
+/* With fewer blocks at a time, loads and broadcasts crowd out the products. */
+enum { SIDES = 3 };
+
 /* Score `sides` blocks at once, from slot `first` on. */
 SK_INLINE void score_blocks(const sk_grid_blocks *blocks, const sk_grid_probe *probes,
                             const int n, int64_t first, const int sides, int16_t *scores,
@@ -13,22 +16,23 @@ SK_INLINE void score_blocks(const sk_grid_blocks *blocks, const sk_grid_probe *p
     const uint8_t *rows = blocks->codes + first * width;
     uintptr_t ahead = blocks->ahead + first * width / 128 * ahead_step;
     const int8_t *queries[SK_GRID_TILE];
-    __m512i sums[SK_GRID_TILE][2];
+    __m512i sums[SK_GRID_TILE][SIDES];
     for (int q = 0; q < n; q++) {
         queries[q] = probes[q].code;
-        sums[q][0] = sums[q][1] = _mm512_set1_epi16(probes[q].start);
+        for (int side = 0; side < sides; side++)
+            sums[q][side] = _mm512_set1_epi16(probes[q].start);
     }
     int64_t i = 0;
     do {
-        sk_prefetch_far(ahead);
-        sk_prefetch_far(ahead + ahead_step * sides / 4);
+        sk_prefetch_far(ahead); /* The processor fills in the lines between. */
         ahead += ahead_step * sides / 2;
-        const __m512i left = _mm512_loadu_si512(rows);
-        const __m512i right = _mm512_loadu_si512(rows + (sides - 1) * SK_GRID_BLOCK * width);
+        __m512i row[SIDES];
+        for (int side = 0; side < sides; side++)
+            row[side] = _mm512_loadu_si512(rows + side * SK_GRID_BLOCK * width);
         for (int q = 0; q < n; q++) {
             const __m512i query = _mm512_set1_epi32(load_word(queries[q] + i));
             for (int side = 0; side < sides; side++)
-                multiply_add(&sums[q][side], side ? right : left, query);
+                multiply_add(&sums[q][side], row[side], query);
         }
         rows += 64, i += 4;
     } while (i < 2 * width);
@@ -51,9 +55,11 @@ SK_INLINE void tile(const sk_grid_blocks *blocks, const sk_grid_probe *probes, c
     sk_grid_probe own_probes[SK_GRID_TILE]; /* Copies, that no score can overwrite. */
     memcpy(own_probes, probes, n * sizeof *probes);
     int64_t block = 0;
-    for (; block + 2 <= own.n_blocks; block += 2)
+    for (; block + SIDES <= own.n_blocks; block += SIDES)
+        score_blocks(&own, own_probes, n, block * SK_GRID_BLOCK, SIDES, scores, stride);
+    if (block + 2 == own.n_blocks)
         score_blocks(&own, own_probes, n, block * SK_GRID_BLOCK, 2, scores, stride);
-    if (block < own.n_blocks)
+    if (block + 1 == own.n_blocks)
         score_blocks(&own, own_probes, n, block * SK_GRID_BLOCK, 1, scores, stride);
 }
 
