@@ -91,7 +91,7 @@ class Exhaustive:
         """Whether scanning past the other rows beats encoding the allowed ones afresh."""
         if not isinstance(self.index, CodeLists):
             return False
-        share = np.count_nonzero(allowed) / len(allowed)
+        share = int(np.count_nonzero(allowed)) / len(allowed)
         return (1 - share) * (n_queries + 4) < share * min(
             _QUERIES_TO_ENCODE, 60 * n_queries
         )
@@ -106,7 +106,9 @@ class Exhaustive:
         found: list[Neighbors] = []
         n_slabs = len(rows) * (self.X.size // self.X.shape[0]) // _SLAB_ENTRIES + 1
         for slab in np.array_split(rows, min(n_slabs, len(rows))):
-            among = Exhaustive(self.X[slab], self.metric)
+            is_run = slab[-1] - slab[0] < len(slab)  # Then a view will do.
+            part = slice(slab[0], slab[-1] + 1) if is_run else slab
+            among = Exhaustive(self.X[part], self.metric)
             if Q.shape[0] > 4:
                 among = self.build(among.X, self.metric, workers.quiet)
             distances, places = among.search(Q, min(k, len(slab)), workers.quiet)

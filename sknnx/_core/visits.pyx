@@ -6,7 +6,7 @@ from libc.string cimport memset
 
 @cython.final
 cdef class Visits:
-    def __init__(self, const int32_t[:, ::1] routes, const int64_t[::1] queries, sizes):
+    def __init__(self, const int32_t[:, :] routes, const int64_t[::1] queries, sizes):
         """A route may end early, with -1."""
         self.arena, self.sizes = Arena(), sizes
         cdef int64_t n_lists = self.sizes.shape[0], i, j, which

@@ -176,24 +176,29 @@ def nearest_heads(
 
 
 def score_pairs(
-    const float[:, ::1] heads, const int8_t[:, :, ::1] placed, float[:, ::1] gaps
+    const float[:, ::1] heads,
+    const uint8_t[:, ::1] codes,
+    const int32_t[:, ::1] slots,
+    float[:, ::1] gaps,
 ) -> None:
-    """Write half the squared gaps, as a scan sees them, from each head to its own rows."""
+    """Write half the squared gaps, as a scan sees them, from each head to its own slots."""
     cdef const sk_grid_kernels* kernels = grid_kernels()
     cdef int64_t width = heads.shape[1], i, j, c
     cdef Arena arena = Arena()
     cdef int8_t* code = <int8_t*>arena.take(width)
-    cdef const int8_t* row
-    cdef int32_t own, squares, product
+    cdef const uint8_t* column
+    cdef int32_t slot, level, own, squares, product
     cdef double shrink
     with nogil:
         for i in range(heads.shape[0]):
             shrink, own = min(kernels.place(&heads[i, 0], width, code), 1e20), 0
             for c in range(width):
                 own += code[c] * code[c]
-            for j in range(placed.shape[1]):
-                row, squares, product = &placed[i, j, 0], 0, 0
+            for j in range(slots.shape[1]):
+                slot, squares, product = slots[i, j], 0, 0
+                column = &codes[slot // SK_GRID_BLOCK, 2 * (slot % SK_GRID_BLOCK)]
                 for c in range(width):
-                    squares += row[c] * row[c]
-                    product += row[c] * code[c]
+                    level = column[(c & -2) * SK_GRID_BLOCK + (c & 1)] - SK_GRID_OFFSET
+                    squares += level * level
+                    product += level * code[c]
                 gaps[i, j] = (own * shrink + squares / shrink) / 2 - product + 2

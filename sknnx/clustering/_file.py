@@ -83,6 +83,7 @@ class Lists(Protocol):
 
 class InvertedFile(LossySearcher):
     n_clusters_: int
+    n_assignments: int | str
     n_assignments_: int
     router: NeighborsSearcher | None
     partition: str
@@ -110,11 +111,14 @@ class InvertedFile(LossySearcher):
         frame = Frame.fit(dense, self._metric.name, workers.quiet)
         self.quantizer_ = self._lists = None
         if (grid := self._choose_grid(X, frame)) is not None:
+            n_copies = self.n_assignments_
+            if grid.is_roomy and is_auto(self.n_assignments):
+                self.n_assignments_ = min(3, self.n_clusters_)
             filing = self._divide(X, frame, grid)
             self._lists = HeadLists.build(X, *filing, grid.heads, workers)
             if self._fit_windows():
                 return
-            self._lists = None
+            self._lists, self.n_assignments_ = None, n_copies
         # The lists come last, so that the partition's scratch space is gone by then.
         filing = self._divide(dense, frame, None)
         if sketch is not None:
@@ -226,10 +230,8 @@ class InvertedFile(LossySearcher):
         """The queries as the lists take them, and the lists that each is to scan."""
         frame, routing, n = self._lists.frame, self._routing, Q.shape[0]
         heads = self._lists.heads if isinstance(self._lists, HeadLists) else Subspace()
-        vectors, terms = (
-            aligned_empty((n, heads.width(frame)), np.float32),
-            np.empty((n, 4)),
-        )
+        vectors = aligned_empty((n, heads.width(frame)), np.float32)
+        terms = np.empty((n, 4))
         routes = np.empty((n, routing.longest(effort)), np.int32)
         # Lists of heads are routed on those, or on whole vectors.
         is_shared = heads.axes is not None and routing.subspace.axes is not None

@@ -7,7 +7,6 @@ They are then mixed at random, so that no coordinate runs off the grid before th
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 from math import sqrt
 from typing import Any, NamedTuple
@@ -30,7 +29,7 @@ _N_SAMPLES = 3000
 _N_PAIRS = 400
 _GAP_SHARE = 0.72  # Of the squared gaps between near rows, what a head must hold.
 _NARROWEST = 32  # A narrower head saves less than telling its rows apart again costs.
-_WIDEST = 512
+_USUAL, _WIDEST = 192, 512
 _LEAST_STEPS = 20  # Near rows must be this far apart, or rounding would shuffle them.
 _ROUTING_SHARE = 0.86
 _INSIDE = 0.995  # The share of the rows that the grid covers.
@@ -41,6 +40,7 @@ class Grid(NamedTuple):
     # Routing has no second look, so unless heads hold nearly all the variance it takes
     # the whole vectors, to a grid of this scale.
     whole_scale: float | None
+    is_roomy: bool  # No fine codes are kept, which leaves room for a third list.
 
 
 def fit_grid(
@@ -65,9 +65,10 @@ def fit_grid(
     step = unit * _step_for(heads)
     if np.quantile(row_norms(gaps), 0.05) <= _LEAST_STEPS * step:
         return None
+    is_roomy = frame.width / 2 < len(axes) < frame.width
     is_routable = np.square(heads).sum() >= _ROUTING_SHARE * np.square(sample).sum()
-    whole_scale = None if is_routable else 1 / float(unit * _step_for(sample))
-    return Grid(Subspace.of((axes / step).astype(np.float32)), whole_scale)
+    scale = None if is_routable and not is_roomy else 1 / float(unit * _step_for(sample))
+    return Grid(Subspace.of((axes / step).astype(np.float32)), scale, is_roomy)
 
 
 def _step_for(vectors: np.ndarray) -> float:
@@ -81,18 +82,17 @@ def _choose_axes(
 ) -> np.ndarray | None:
     """The fewest leading axes that hold enough of the unit gaps; or all, if that is most."""
     width = sample.shape[1]
-    for most in (160, _WIDEST):
-        most = min(most, width * 5 // 8, len(sample) // 2) // 8 * 8
-        if most < _NARROWEST:
-            break
+    first, last = (
+        min(most, width * 3 // 4, len(sample) // 2) // 8 * 8 for most in (_USUAL, _WIDEST)
+    )
+    for most in sorted({first, last}) if first >= _NARROWEST else ():
         axes = principal_axes(sample, most, rng)[0]
         with limit_blas(1):
             shares = np.square(directions @ axes.T).mean(axis=0).cumsum()
-        for rank in range(_NARROWEST, most + 1, 8):
-            if shares[rank - 1] >= float(os.environ.get("SH", _GAP_SHARE)):
-                return axes[:rank]
-        if most < 160:
-            break
+        for rank in range(_NARROWEST, min(most, width * 5 // 8) + 1, 8):
+            if shares[rank - 1] >= _GAP_SHARE:
+                # Over half, fine codes no longer pay: the head takes some of their room.
+                return axes[: rank if 2 * rank <= width else max(rank, width * 23 // 256 * 8)]
     return np.eye(width, dtype=np.float32) if width <= _WIDEST else None
 
 

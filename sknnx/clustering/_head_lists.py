@@ -11,17 +11,16 @@ from .._core.exhaustive import Exhaustive
 from .._core.filing import Filing, file_rows, lists_of, refile
 from .._core.frame import Frame, FramedQueries
 from .._core.lists import share_out
-from .._core.memory import aligned_empty
 from .._core.metrics import Metric
-from .._core.ruler import make_ruler
 from .._core.sieve import Sieve
 from .._core.subspace import Subspace
 from .._core.threads import Workers
 from .._core.vectors import Neighbors, empty_neighbors
 from ._blocks import fill_blocks, place_heads, refine_rows, score_pairs
+from ._fines import Fines
 from ._grid import empty_blocks
-from ._simd import BLOCK, OFFSET
-from ._skim import least_gaps, pool_capacity, skim_lists
+from ._simd import BLOCK
+from ._skim import least_gaps, pool_bytes, skim_lists
 from ._windows import Windows
 
 _CHUNK_ENTRIES = 2**17
@@ -39,7 +38,7 @@ class HeadLists:
     ids: np.ndarray
     codes: np.ndarray
     norms: np.ndarray
-    fines: np.ndarray  # By row. They may have no columns.
+    fines: Fines
     windows: Windows | None = None
     window: float = 1.0  # For the search at hand.
 
@@ -77,7 +76,7 @@ class HeadLists:
 
     @property
     def has_repeats(self) -> bool:
-        return bool(self.sizes.sum() > len(self.fines))
+        return bool(self.sizes.sum() > len(self.fines.codes))
 
     @property
     def margin(self) -> float:
@@ -114,7 +113,7 @@ class HeadLists:
         found = empty_neighbors(len(Q), k)
 
         def skim(queries: np.ndarray) -> None:
-            ruler = make_ruler(metric, X, Q)
+            ruler = self.fines.ruler(metric, X, Q)
             skim_lists(self, ruler, Q, framed, queries, routes, self.window, sieve, *found)
 
         self._share_out(skim, routes, k if sieve is None else sieve.reach, workers)
@@ -135,17 +134,12 @@ class HeadLists:
 
     def gaps_to(self, heads: np.ndarray, rows: np.ndarray, workers: Workers) -> np.ndarray:
         """The gaps between each head and those of the rows listed for it."""
-        gaps, slots = (
-            np.empty(rows.shape, np.float32),
-            np.empty(len(self.fines) + 1, np.int32),
-        )
+        gaps = np.empty(rows.shape, np.float32)
+        slots = np.empty(len(self.fines.codes) + 1, np.int32)
         slots[self.ids] = np.arange(len(self.ids), dtype=np.int32)
-        pairs = self.codes.view(np.uint16).reshape(len(self.codes), -1, BLOCK)
 
         def measure(part: slice) -> None:
-            blocks, places = np.divmod(slots[rows[part]], BLOCK)
-            stored = np.ascontiguousarray(pairs[blocks, :, places]).view(np.uint8)
-            score_pairs(heads[part], (stored - np.uint8(OFFSET)).view(np.int8), gaps[part])
+            score_pairs(heads[part], self.codes, slots[rows[part]], gaps[part])
 
         workers.map(measure, len(rows), rows.shape[1] * self.width * 3, most=256)
         return gaps
@@ -160,25 +154,24 @@ class HeadLists:
         k: int,
         workers: Workers,
     ) -> None:
-        scratch = 8 * pool_capacity(k) + 64 * (k + 16) + 2 * self.width
+        scratch = pool_bytes(k) + 64 * (k + 16) + 2 * self.width
         costs = self.width / 120, self._query_cost(k)
         share_out(scan, routes, self.sizes, *costs, scratch, workers)
 
 
 def _encode(
     X: np.ndarray, frame: Frame, heads: Subspace, filing: Filing, workers: Workers
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, Fines]:
     width, d = heads.width(frame), frame.width
     placed = np.empty((len(X), width), np.int8)
-    # Wide heads leave little to refine, and short rows are as quickly read themselves.
-    fines = aligned_empty((len(X), d + 8 if width <= 0.7 * d - 10 else 0), np.uint8)
+    fines = Fines.prepare(X, frame, width, workers.quiet)
     codes, norms = empty_blocks(len(filing.ids), width)
 
     def encode(part: slice) -> None:
         vectors = frame.rows(X, np.arange(part.start, part.stop))
         place_heads(heads(vectors), placed[part])
-        if fines.size:
-            refine_rows(vectors, fines[part])
+        if fines.are_rounded:
+            refine_rows(vectors, fines.codes[part])
 
     def fill(blocks: slice) -> None:
         slots = slice(blocks.start * BLOCK, blocks.stop * BLOCK)

@@ -108,7 +108,6 @@ class IVFSearcher(CalibratedFile):
     _unreachable_remedy = "Use a more exact router or more candidates"
 
     n_clusters: int | str
-    n_assignments: int | str
 
     def __init__(
         self,

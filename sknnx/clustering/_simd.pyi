@@ -1,4 +1,3 @@
 BLOCK: int
 LIMIT: int
-OFFSET: int
 RADIUS: int

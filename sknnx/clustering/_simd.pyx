@@ -2,7 +2,7 @@
 
 from sknnx._core.simd cimport current_kernels
 
-BLOCK, LIMIT, OFFSET, RADIUS = SK_GRID_BLOCK, SK_GRID_LIMIT, SK_GRID_OFFSET, SK_GRID_RADIUS
+BLOCK, LIMIT, RADIUS = SK_GRID_BLOCK, SK_GRID_LIMIT, SK_GRID_RADIUS
 
 
 cdef const sk_grid_kernels* grid_kernels() noexcept nogil:

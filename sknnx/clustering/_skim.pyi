@@ -5,7 +5,7 @@ from .._core.ruler import Ruler
 from .._core.sieve import Sieve
 from ._head_lists import HeadLists
 
-def pool_capacity(k: int) -> int: ...
+def pool_bytes(k: int) -> int: ...
 def skim_lists(
     lists: HeadLists,
     ruler: Ruler,

@@ -2,11 +2,12 @@
 
 1. Every row in a query's lists is scored on its head. The query keeps those within a
    window: a ratio of the k-th least score so far.
-2. These are scored on their fine codes, which gives each an interval.
+2. These are scored on their fine codes, if rounded ones are kept: that gives intervals.
 3. `Shortlists` measures the rows whose interval leaves them a chance.
 
 A row that is in two lists has the same score in both, so the window counts distinct
-scores. As in `scan`, a query meets its lists in ascending order whatever the batch.
+scores. A query with a long route meets its nearest list first, which tightens its window
+early, and otherwise meets them in ascending order, whatever the batch.
 """
 
 cimport cython
@@ -21,7 +22,7 @@ from libc.stdint cimport (
     uint8_t,
     uint16_t,
 )
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from sknnx._core.memory cimport Arena
 from sknnx._core.projection cimport Projector
@@ -45,6 +46,8 @@ from sknnx._core.threads import stop_flag
 cdef enum:
     STRIDE = SK_GRID_RUN + 96  # Room to read past the end.
     N_RECENT = 1024
+    LONG_ROUTE = 32
+    GROWTH = 4  # A pool that fills can move once, to this many times the room.
 
 cdef float DEVIATIONS = 1.5  # Of a fine score's rounding, on either side.
 
@@ -59,7 +62,7 @@ cdef struct Pool:
     sk_grid_probe probe
     int16_t* least  # The least distinct scores, ascending.
     Entry* entries
-    int32_t count
+    int32_t count, capacity
     int16_t cut
 
 
@@ -74,6 +77,7 @@ cdef class Skim:
     cdef const int64_t[::1] starts, sizes
     cdef Refiner refiner
     cdef Pool* pools
+    cdef Entry* spare
     cdef int64_t width, k, n_least, capacity
     cdef float window, margin
     cdef int16_t* scores
@@ -99,25 +103,34 @@ cdef class Skim:
         cdef int64_t size = (2 * (self.width + 16 + self.n_least) + 63) // 64 * 64
         cdef int8_t* heads_and_least = <int8_t*>self.arena.take(n * size)
         cdef Entry* entries = <Entry*>self.arena.take(n * self.capacity * sizeof(Entry))
+        self.spare = <Entry*>self.arena.take(GROWTH * n * self.capacity * sizeof(Entry))
         self.pools = <Pool*>self.arena.take(n * sizeof(Pool))
         self.scores = <int16_t*>self.arena.take(2 * SK_GRID_TILE * STRIDE)
         self.minima = <int16_t*>self.arena.take(2 * STRIDE)
         self.hits = <int32_t*>self.arena.take(4 * SK_GRID_RUN)
         cdef Pool* pool
+        cdef int8_t* code
         with nogil:
             for i in range(n):
                 if i + 4 < n:
                     fetch(&heads[queries[i + 4], 0], 4 * self.width)
                 pool = self.pools + i
-                self.kernels.aim(
-                    &heads[queries[i], 0], self.width, heads_and_least + i * size, &pool.probe
-                )
-                pool.least = <int16_t*>(heads_and_least + (i + 1) * size) - self.n_least
+                code = heads_and_least + i * size
+                self.kernels.aim(&heads[queries[i], 0], self.width, code, &pool.probe)
+                pool.least = <int16_t*>(code + size) - self.n_least
                 (pool.least - 1)[0] = INT16_MIN
                 for j in range(self.n_least):
                     pool.least[j] = INT16_MAX
                 pool.entries = entries + i * self.capacity
-                pool.count, pool.cut = 0, INT16_MAX
+                pool.count, pool.capacity, pool.cut = 0, self.capacity, INT16_MAX
+
+    def follow(self, routes, queries) -> None:
+        cdef Visits visits
+        cdef int64_t n_first = routes.shape[1] >= LONG_ROUTE
+        for leg in (routes[:, :n_first], routes[:, n_first:]):
+            visits = Visits(leg, queries, self.sizes)
+            with nogil:
+                self.run(visits)
 
     cdef void run(self, Visits visits) noexcept nogil:
         cdef int64_t which = visits.next_list(0), following, done, length, ahead, n_ahead
@@ -153,7 +166,8 @@ cdef class Skim:
         cdef sk_grid_probe[SK_GRID_TILE] probes
         cdef sk_grid_blocks blocks
         cdef Pool* pool
-        blocks.codes, blocks.norms = &self.codes[first // SK_GRID_BLOCK, 0], &self.norms[first]
+        blocks.codes = &self.codes[first // SK_GRID_BLOCK, 0]
+        blocks.norms = &self.norms[first]
         blocks.n_blocks = (length + SK_GRID_BLOCK - 1) // SK_GRID_BLOCK
         blocks.width = self.width
         blocks.ahead_step = min(128 * share // (SK_GRID_BLOCK * blocks.n_blocks) + 2, 128)
@@ -201,7 +215,7 @@ cdef class Skim:
         for h in range(n_hits):
             pool.entries[count] = Entry(ids[hits[h]], scores[hits[h]])
             count += scores[hits[h]] <= pool.cut
-            if count == self.capacity:
+            if count == pool.capacity:
                 pool.count = count
                 count = self.make_room(i)
         pool.count = count
@@ -213,7 +227,13 @@ cdef class Skim:
 
     cdef int64_t make_room(self, int64_t i) noexcept nogil:
         cdef Pool* pool = self.pools + i
-        if 4 * narrow(pool) > 3 * self.capacity:  # The heads cannot tell these apart.
+        if 4 * narrow(pool) <= 3 * pool.capacity:
+            return pool.count
+        if pool.capacity == self.capacity:
+            memcpy(self.spare, pool.entries, pool.count * sizeof(Entry))
+            pool.entries, pool.capacity = self.spare, GROWTH * self.capacity
+            self.spare += pool.capacity
+        else:  # The heads cannot tell these apart.
             if self.refiner is not None:
                 self.refiner.offer(i, pool.entries, pool.count)
             pool.count = 0
@@ -242,6 +262,7 @@ cdef class Refiner:
     cdef Shortlists shortlists
     cdef Projector projector
     cdef const uint8_t[:, ::1] fines
+    cdef bint is_coded
     cdef float* vector
     cdef int16_t* code
     cdef int32_t* rows
@@ -249,10 +270,11 @@ cdef class Refiner:
 
     def __init__(self, lists, Q, Shortlists shortlists):
         self.arena, self.kernels, self.shortlists = Arena(), grid_kernels(), shortlists
-        self.projector, self.fines = Projector(lists.frame, Q), lists.fines
+        self.projector, self.fines = Projector(lists.frame, Q), lists.fines.codes
+        self.is_coded = lists.fines.are_rounded
         self.vector = <float*>self.arena.take(4 * self.projector.width)
         self.code = <int16_t*>self.arena.take(2 * self.projector.width)
-        self.rows = <int32_t*>self.arena.take(4 * pool_capacity(shortlists.k))
+        self.rows = <int32_t*>self.arena.take(4 * GROWTH * pool_capacity(shortlists.k))
         memset(self.recent, 255, sizeof(self.recent))
 
     cdef int64_t distinct(self, const Entry* entries, int64_t count) noexcept nogil:
@@ -269,7 +291,7 @@ cdef class Refiner:
     cdef void offer(self, int64_t i, const Entry* entries, int64_t count) noexcept nogil:
         cdef int64_t query = self.shortlists.queries[i], width = self.projector.width
         cdef int64_t j, n = self.distinct(entries, count), size = self.fines.shape[1]
-        if size == 0 or self.shortlists.terms[query, 1] == INFINITY:  # No code will do.
+        if not self.is_coded or self.shortlists.terms[query, 1] == INFINITY:
             for j in range(n):
                 self.shortlists.offer(i, self.rows[j], -INFINITY, INFINITY)
             return
@@ -279,7 +301,7 @@ cdef class Refiner:
         cdef double lack = self.projector.project(query, self.vector)
         cdef sk_fine own = self.kernels.refine_query(self.vector, width, self.code)
         cdef const sk_fine* fine
-        cdef double score, error
+        cdef double score, noise, error
         for j in range(n):
             if j + lookahead < n:
                 fetch(&self.fines[self.rows[j + lookahead], 0], size)
@@ -288,7 +310,8 @@ cdef class Refiner:
                 self.kernels.fine_dot(fine, self.code, width)
             )
             # Rounding is uniform noise along the gap; for the query's, along the row.
-            error = (max(score, 0.0) + width * fine.step * fine.step) * fine.step * fine.step
+            noise = <double>fine.step * fine.step
+            error = (max(score, 0.0) + width * noise) * noise
             error += <double>own.step * own.step * max(fine.bias, 0.0)
             error = DEVIATIONS * sqrt(error / 3) + 2e-6 * (own.bias + fine.bias + lack)
             if score - error <= self.shortlists.lists[i].threshold:
@@ -302,8 +325,12 @@ cdef inline void fetch(const void* start, int64_t n_bytes) noexcept nogil:
         line += 64
 
 
-cpdef int64_t pool_capacity(int64_t k) noexcept nogil:
+cdef inline int64_t pool_capacity(int64_t k) noexcept nogil:
     return 6 * k + 196
+
+
+def pool_bytes(k: int) -> int:
+    return (1 + GROWTH) * pool_capacity(k) * sizeof(Entry)
 
 
 def skim_lists(
@@ -325,10 +352,9 @@ def skim_lists(
     )
     cdef Refiner refiner = Refiner(lists, Q, shortlists)
     cdef Skim skim = Skim(lists, framed.vectors, queries, depth, window, refiner)
-    cdef Visits visits = Visits(routes, queries, lists.sizes)
     cdef Pool* pool
+    skim.follow(routes, queries)
     with nogil:
-        skim.run(visits)
         for i in range(queries.shape[0]):
             if skim.stop[0]:
                 break
@@ -340,13 +366,14 @@ def skim_lists(
             shortlists.write(i, distances, indices)
 
 
-def least_gaps(lists, heads, const int64_t[::1] queries, routes, float[:, ::1] gaps) -> None:
+def least_gaps(
+    lists, heads, const int64_t[::1] queries, routes, float[:, ::1] gaps
+) -> None:
     """Write the listed queries' least distinct scores, as half squared gaps."""
     cdef Skim skim = Skim(lists, heads, queries, gaps.shape[1], 1, None)
-    cdef Visits visits = Visits(routes, queries, lists.sizes)
     cdef int64_t i, j
+    skim.follow(routes, queries)
     with nogil:
-        skim.run(visits)
         for i in range(queries.shape[0]):
             for j in range(gaps.shape[1]):
                 gaps[queries[i], j] = skim.pools[i].least[j] + skim.pools[i].probe.lack

@@ -8,7 +8,6 @@ the effort.
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass, replace
 from math import log
 
@@ -52,8 +51,8 @@ class Windows:
         bases = np.maximum(likely + slopes * log(_LIKELY / _GREATEST_LOSS), 0)
         most, nearly_all = np.log(np.quantile(needed, [0.9, 0.99]))
         rate = log(10) / max(nearly_all - most, 1)
-        depth = log(_GREATEST_LOSS / float(os.environ.get("LO", 0.01 * _SHARE)))
-        windows = cls(margin, bases, slopes, depth - rate * nearly_all, rate)
+        depth = log(_GREATEST_LOSS / (0.01 * _SHARE))
+        windows = cls(margin, bases, slopes, float(depth - rate * nearly_all), float(rate))
         is_inside = windows.least_effort(10, gaps, least[:, :10][:, -1:]) <= 1
         return replace(windows, crowd=float(is_inside.sum(axis=1).mean()))
 

@@ -6,7 +6,6 @@ from rosters import MAIN_METRICS
 from sklearn.datasets import load_digits
 
 from sknnx import BruteSearcher, IVFSearcher
-from sknnx._core.lists import CodeLists
 
 
 @pytest.fixture(scope="module")
@@ -53,13 +52,14 @@ def test_probing_every_list_is_exact(metric, params, level):
 def test_queries_scan_n_probes_lists_on_average(data, monkeypatch, n_probes):
     X, Q = data
     searcher = IVFSearcher(1, n_probes=n_probes, random_state=0).fit(X)
-    lengths, search = [], CodeLists.search
+    kind = type(searcher._lists)
+    lengths, search = [], kind.search
 
     def spy(self, X, Q, framed, routes, *rest):
         lengths.extend((routes >= 0).sum(axis=1))
         return search(self, X, Q, framed, routes, *rest)
 
-    monkeypatch.setattr(CodeLists, "search", spy)
+    monkeypatch.setattr(kind, "search", spy)
     searcher.kneighbors(Q)
     assert np.mean(lengths) == pytest.approx(n_probes, rel=0.08)
 
