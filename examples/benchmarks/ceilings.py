@@ -41,7 +41,9 @@ def on_threads(loop: Callable[[int], float], n_threads: int) -> float:
 
 def reading(loops: ctypes.CDLL, memory: np.ndarray, row_bytes: int, shuffle: bool) -> Work:
     starts = np.arange(0, memory.size, row_bytes)
-    halves = (np.random.default_rng(0).permutation(starts) if shuffle else starts).reshape(2, -1)
+    halves = (np.random.default_rng(0).permutation(starts) if shuffle else starts).reshape(
+        2, -1
+    )
 
     def read(thread: int) -> float:
         sizes = map(ctypes.c_int64, (halves.shape[1], row_bytes))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 from contestant import Contestant
 from ours import Ours
 
@@ -10,23 +9,16 @@ from ours import Ours
 class Vamana(Ours):
     searcher = "VamanaSearcher"
 
-    def build(self, X: np.ndarray) -> None:
-        from sknnx import graphs
 
-        self.index = getattr(graphs, self.searcher)(
-            self.k, metric=self.metric, n_jobs=self.n_threads, random_state=0
-        ).fit(X)
-
-
-class HNSW(Vamana):
+class HNSW(Ours):
     searcher = "HNSWSearcher"
 
 
-class NSW(Vamana):
+class NSW(Ours):
     searcher = "NSWSearcher"
 
 
-class KNNGraph(Vamana):
+class KNNGraph(Ours):
     searcher = "KNNGraphSearcher"
 
 

@@ -15,14 +15,15 @@ class Ours(Contestant):
     package = "sknnx"
     cached = False
     searcher: ClassVar[str]
+    target_recall: ClassVar[float] = 0.95
 
     def build(self, X: np.ndarray) -> None:
         import sknnx
 
-        seed = {} if self.exact else {"random_state": 0}
-        self.index = getattr(sknnx, self.searcher)(
-            self.k, metric=self.metric, n_jobs=self.n_threads, **seed
-        ).fit(X)
+        options = {"metric": self.metric, "n_jobs": self.n_threads}
+        if not self.exact:
+            options |= {"target_recall": self.target_recall, "random_state": 0}
+        self.index = getattr(sknnx, self.searcher)(self.k, **options).fit(X)
 
     def ladders(self) -> list[Sequence[Any]]:
         return [[None] if self.exact else [0.8, *TARGETS]]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -15,19 +14,14 @@ from peers import Peer
 
 
 class Forest(Ours):
-    module, searcher = "sknnx.trees", "RPForestSearcher"
-
-    def build(self, X: np.ndarray) -> None:
-        kind = getattr(import_module(self.module), self.searcher)
-        options = {"metric": self.metric, "n_jobs": self.n_threads, "random_state": 0}
-        self.index = kind(self.k, target_recall=0.9, **options).fit(X)
+    searcher, target_recall = "RPForestSearcher", 0.9
 
     def ladders(self) -> list[Sequence[Any]]:
-        return [[0.9]]
+        return [[self.target_recall]]
 
 
 class LSH(Forest):
-    module, searcher = "sknnx.hashing", "LSHSearcher"
+    searcher = "LSHSearcher"
 
 
 class Annoy(Peer):

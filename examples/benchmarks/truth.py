@@ -29,10 +29,14 @@ def kth_distances(X: np.ndarray, Q: np.ndarray, k: int, metric: str) -> np.ndarr
     rows = unit(X) if metric == "cosine" else X
     half_norms = np.einsum("ij,ij->i", X, X) / 2 if metric == "euclidean" else 0
     size = min(k + 50, len(X))
-    shortlist = [
-        np.argpartition(half_norms - batch @ rows.T, size - 1)[:, :size].copy()
-        for batch in np.array_split(Q, -(-len(Q) // 100))
-    ]
+    stride, shortlist = len(X) // (1000 * size) + 1, []
+    for batch in np.array_split(Q, -(-len(Q) // 100)):
+        for products in batch @ rows.T:
+            scores = half_norms - products
+            near = np.flatnonzero(
+                scores <= np.partition(scores[::stride], size - 1)[size - 1]
+            )
+            shortlist.append(near[np.argpartition(scores[near], size - 1)[:size]])
     return np.sort(distances_to(X, Q, np.vstack(shortlist), metric))[:, k - 1]
 
 

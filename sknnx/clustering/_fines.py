@@ -40,7 +40,9 @@ class Fines:
     @classmethod
     def _exact(cls, X: np.ndarray, workers: Workers) -> Fines | None:
         n, d = X.shape
-        ends = workers.map(lambda rows: (X[rows].min(), X[rows].max()), n, d, most=2**16 // d + 1)
+        ends = workers.map(
+            lambda rows: (X[rows].min(), X[rows].max()), n, d, most=2**16 // d + 1
+        )
         low, high = float(np.min(ends)), float(np.max(ends))
         step = 2.0 ** ceil(log2((high - low) / 255 or 1))
         if not (base := low / step).is_integer() or abs(base) > 2**40:

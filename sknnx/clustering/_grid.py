@@ -92,7 +92,9 @@ def _choose_axes(
         for rank in range(_NARROWEST, min(most, width * 5 // 8) + 1, 8):
             if shares[rank - 1] >= _GAP_SHARE:
                 # Over half, fine codes no longer pay: the head takes some of their room.
-                return axes[: rank if 2 * rank <= width else max(rank, width * 23 // 256 * 8)]
+                return axes[
+                    : rank if 2 * rank <= width else max(rank, width * 23 // 256 * 8)
+                ]
     return np.eye(width, dtype=np.float32) if width <= _WIDEST else None
 
 

@@ -114,7 +114,7 @@ class HeadLists:
 
         def skim(queries: np.ndarray) -> None:
             ruler = self.fines.ruler(metric, X, Q)
-            skim_lists(self, ruler, Q, framed, queries, routes, self.window, sieve, *found)
+            skim_lists(self, ruler, Q, framed, queries, routes, self.window, sieve, found)
 
         self._share_out(skim, routes, k if sieve is None else sieve.reach, workers)
         return found

@@ -15,8 +15,7 @@ def skim_lists(
     routes: ndarray,
     window: float,
     sieve: Sieve | None,
-    distances: ndarray,
-    indices: ndarray,
+    found: tuple[ndarray, ndarray],
 ) -> None: ...
 def least_gaps(
     lists: HeadLists, heads: ndarray, queries: ndarray, routes: ndarray, gaps: ndarray

@@ -1,9 +1,7 @@
-"""The batch scan over heads, in three ever finer and ever rarer steps.
+"""The batch scan over heads.
 
-1. Every row in a query's lists is scored on its head. The query keeps those within a
-   window: a ratio of the k-th least score so far.
-2. These are scored on their fine codes, if rounded ones are kept: that gives intervals.
-3. `Shortlists` measures the rows whose interval leaves them a chance.
+Every row in a query's lists is scored on its head. The query keeps those within a window,
+a ratio of the k-th least score so far, and `_refine` picks its neighbours among them.
 
 A row that is in two lists has the same score in both, so the window counts distinct
 scores. A query with a long route meets its nearest list first, which tightens its window
@@ -11,7 +9,6 @@ early, and otherwise meets them in ascending order, whatever the batch.
 """
 
 cimport cython
-from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport (
     INT16_MAX,
     INT16_MIN,
@@ -22,20 +19,19 @@ from libc.stdint cimport (
     uint8_t,
     uint16_t,
 )
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
 from sknnx._core.memory cimport Arena
-from sknnx._core.projection cimport Projector
 from sknnx._core.ruler cimport Ruler
 from sknnx._core.shortlist cimport Shortlists
 from sknnx._core.simd cimport sk_prefetch, sk_prefetch_far
 from sknnx._core.visits cimport Visits
+from sknnx.clustering._refine cimport Entry, Refiner, fetch
 from sknnx.clustering._simd cimport (
     SK_GRID_BLOCK,
     SK_GRID_RUN,
     SK_GRID_TILE,
     grid_kernels,
-    sk_fine,
     sk_grid_blocks,
     sk_grid_kernels,
     sk_grid_probe,
@@ -45,16 +41,8 @@ from sknnx._core.threads import stop_flag
 
 cdef enum:
     STRIDE = SK_GRID_RUN + 96  # Room to read past the end.
-    N_RECENT = 1024
     LONG_ROUTE = 32
     GROWTH = 4  # A pool that fills can move once, to this many times the room.
-
-cdef float DEVIATIONS = 1.5  # Of a fine score's rounding, on either side.
-
-
-cdef struct Entry:
-    int32_t row
-    int32_t score
 
 
 cdef struct Pool:
@@ -253,78 +241,6 @@ cdef inline int64_t narrow(Pool* pool) noexcept nogil:
     return kept
 
 
-@cython.final
-cdef class Refiner:
-    """Scores rows on their fine codes, for the shortlists."""
-
-    cdef Arena arena
-    cdef const sk_grid_kernels* kernels
-    cdef Shortlists shortlists
-    cdef Projector projector
-    cdef const uint8_t[:, ::1] fines
-    cdef bint is_coded
-    cdef float* vector
-    cdef int16_t* code
-    cdef int32_t* rows
-    cdef int32_t[N_RECENT] recent  # Spots most of the rows that were met twice.
-
-    def __init__(self, lists, Q, Shortlists shortlists):
-        self.arena, self.kernels, self.shortlists = Arena(), grid_kernels(), shortlists
-        self.projector, self.fines = Projector(lists.frame, Q), lists.fines.codes
-        self.is_coded = lists.fines.are_rounded
-        self.vector = <float*>self.arena.take(4 * self.projector.width)
-        self.code = <int16_t*>self.arena.take(2 * self.projector.width)
-        self.rows = <int32_t*>self.arena.take(4 * GROWTH * pool_capacity(shortlists.k))
-        memset(self.recent, 255, sizeof(self.recent))
-
-    cdef int64_t distinct(self, const Entry* entries, int64_t count) noexcept nogil:
-        cdef int64_t j, n = 0
-        cdef int32_t row
-        for j in range(count):
-            row = self.rows[n] = entries[j].row
-            n += self.recent[row & (N_RECENT - 1)] != row
-            self.recent[row & (N_RECENT - 1)] = row
-        for j in range(n):
-            self.recent[self.rows[j] & (N_RECENT - 1)] = -1
-        return n
-
-    cdef void offer(self, int64_t i, const Entry* entries, int64_t count) noexcept nogil:
-        cdef int64_t query = self.shortlists.queries[i], width = self.projector.width
-        cdef int64_t j, n = self.distinct(entries, count), size = self.fines.shape[1]
-        if not self.is_coded or self.shortlists.terms[query, 1] == INFINITY:
-            for j in range(n):
-                self.shortlists.offer(i, self.rows[j], -INFINITY, INFINITY)
-            return
-        cdef int64_t lookahead = 3072 // size + 1
-        for j in range(min(lookahead, n)):
-            fetch(&self.fines[self.rows[j], 0], size)
-        cdef double lack = self.projector.project(query, self.vector)
-        cdef sk_fine own = self.kernels.refine_query(self.vector, width, self.code)
-        cdef const sk_fine* fine
-        cdef double score, noise, error
-        for j in range(n):
-            if j + lookahead < n:
-                fetch(&self.fines[self.rows[j + lookahead], 0], size)
-            fine = <const sk_fine*>&self.fines[self.rows[j], 0]
-            score = lack + own.bias + fine.bias - 2.0 * own.step * fine.step * (
-                self.kernels.fine_dot(fine, self.code, width)
-            )
-            # Rounding is uniform noise along the gap; for the query's, along the row.
-            noise = <double>fine.step * fine.step
-            error = (max(score, 0.0) + width * noise) * noise
-            error += <double>own.step * own.step * max(fine.bias, 0.0)
-            error = DEVIATIONS * sqrt(error / 3) + 2e-6 * (own.bias + fine.bias + lack)
-            if score - error <= self.shortlists.lists[i].threshold:
-                self.shortlists.offer(i, self.rows[j], score - error, score + error)
-
-
-cdef inline void fetch(const void* start, int64_t n_bytes) noexcept nogil:
-    cdef size_t line = <size_t>start & ~<size_t>63
-    while line < <size_t>start + n_bytes:
-        sk_prefetch(<const void*>line)
-        line += 64
-
-
 cdef inline int64_t pool_capacity(int64_t k) noexcept nogil:
     return 6 * k + 196
 
@@ -342,15 +258,16 @@ def skim_lists(
     routes,
     float window,
     sieve,
-    double[:, ::1] distances,
-    int64_t[:, ::1] indices,
+    found,
 ) -> None:
     """Write the neighbours of the listed queries among the lists on their routes."""
-    cdef int64_t i, depth = distances.shape[1] if sieve is None else sieve.reach
+    cdef int64_t i, depth = found[0].shape[1] if sieve is None else sieve.reach
     cdef Shortlists shortlists = Shortlists(
         ruler, queries, framed.terms, depth, False, lists.has_repeats, sieve
     )
-    cdef Refiner refiner = Refiner(lists, Q, shortlists)
+    cdef Refiner refiner = Refiner(
+        lists, Q, shortlists, GROWTH * pool_capacity(depth), found
+    )
     cdef Skim skim = Skim(lists, framed.vectors, queries, depth, window, refiner)
     cdef Pool* pool
     skim.follow(routes, queries)
@@ -361,9 +278,8 @@ def skim_lists(
             pool = skim.pools + i
             if i + 1 < queries.shape[0]:
                 fetch(pool[1].entries, pool[1].count * sizeof(Entry))
-            ruler.prefetch_query(queries[i])
-            refiner.offer(i, pool.entries, narrow(pool))
-            shortlists.write(i, distances, indices)
+                ruler.prefetch_query(queries[i + 1])
+            refiner.finish(i, pool.entries, narrow(pool))
 
 
 def least_gaps(

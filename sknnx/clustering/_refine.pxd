@@ -1,0 +1,46 @@
+from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t
+
+from sknnx._core.heap cimport Neighbor
+from sknnx._core.memory cimport Arena
+from sknnx._core.projection cimport Projector
+from sknnx._core.shortlist cimport Shortlists
+from sknnx._core.simd cimport sk_prefetch
+from sknnx.clustering._simd cimport sk_grid_kernels
+
+
+cdef struct Entry:
+    int32_t row
+    int32_t score
+
+
+cdef class Refiner:
+    cdef Arena arena
+    cdef const sk_grid_kernels* kernels
+    cdef Shortlists shortlists
+    cdef Projector projector
+    cdef const uint8_t[:, ::1] fines
+    cdef bint are_rounded
+    cdef double[:, ::1] distances
+    cdef int64_t[:, ::1] indices
+    # For the query at hand.
+    cdef float* vector
+    cdef int16_t* code
+    cdef int32_t* rows
+    cdef int32_t* seen
+    cdef double* gaps
+    cdef float* keys
+    cdef int32_t* ranks
+    cdef Neighbor* ordered
+
+    cdef void offer(self, int64_t i, const Entry* entries, int64_t count) noexcept nogil
+    cdef void finish(self, int64_t i, const Entry* entries, int64_t count) noexcept nogil
+    cdef int64_t distinct(self, const Entry* entries, int64_t count) noexcept nogil
+    cdef void offer_rounded(self, int64_t i, int64_t n) noexcept nogil
+    cdef void measure_all(self, int64_t query, int64_t n) noexcept nogil
+
+
+cdef inline void fetch(const void* start, int64_t n_bytes) noexcept nogil:
+    cdef size_t line = <size_t>start & ~<size_t>63
+    while line < <size_t>start + n_bytes:
+        sk_prefetch(<const void*>line)
+        line += 64
