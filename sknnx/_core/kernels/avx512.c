@@ -1,4 +1,4 @@
-/* The kernels for x86-64 with AVX-512. A block's row is one register. */
+/* The scan for x86-64 with AVX-512. A block's row is one register. */
 #include "kernels.h"
 
 #ifdef SK_HAS_AVX2
@@ -68,18 +68,7 @@ SK_INLINE void tile(const sk_blocks *blocks, const sk_probe *probes, const int n
         score_blocks(&own, probes, n, block * SK_BLOCK, 1, scores, stride);
 }
 
-/* A bit for each of 32 scores, set if it is at most the ceiling. */
-SK_INLINE uint64_t passing(const float *scores, float high)
-{
-    const __m512 ceiling = _mm512_set1_ps(high);
-    return _mm512_kunpackw(_mm512_cmp_ps_mask(_mm512_loadu_ps(scores + 16), ceiling, _CMP_LE_OQ),
-                           _mm512_cmp_ps_mask(_mm512_loadu_ps(scores), ceiling, _CMP_LE_OQ));
-}
-
-#include "x86_loops.h"
-
-static SK_SCAN(scan, tile)
+SK_SCAN(sk_avx512_scan, tile)
 
 SK_END_TARGET
-const sk_kernels sk_avx512 = SK_TABLE("avx512", scan);
 #endif

@@ -26,4 +26,18 @@ SK_INLINE int32_t load_word(const int8_t *bytes)
     return word;
 }
 
+/* Calls `tile` with its count of probes as a constant, so that it unrolls. */
+#define SK_SCAN(scan, tile)                                                         \
+    void scan(const sk_blocks *blocks, const sk_probe *probes, int n_probes,        \
+              float *scores, int64_t stride)                                        \
+    {                                                                               \
+        switch (n_probes) {                                                         \
+        case 1: tile(blocks, probes, 1, scores, stride); break;                     \
+        case 2: tile(blocks, probes, 2, scores, stride); break;                     \
+        case 3: tile(blocks, probes, 3, scores, stride); break;                     \
+        case 4: tile(blocks, probes, 4, scores, stride); break;                     \
+        default: tile(blocks, probes, SK_MAX_TILE, scores, stride);                 \
+        }                                                                           \
+    }
+
 #endif

@@ -183,20 +183,6 @@ SK_INLINE float choose_step(float largest, float squared_half, int limit)
      shift_double, dot, squared_distance, multiply, encode, scan, between, lane_minima,\
      rank, insert, contains}
 
-/* Calls `tile` with its count of probes as a constant, so that it unrolls. */
-#define SK_SCAN(scan, tile)                                                         \
-    void scan(const sk_blocks *blocks, const sk_probe *probes, int n_probes,        \
-              float *scores, int64_t stride)                                        \
-    {                                                                               \
-        switch (n_probes) {                                                         \
-        case 1: tile(blocks, probes, 1, scores, stride); break;                     \
-        case 2: tile(blocks, probes, 2, scores, stride); break;                     \
-        case 3: tile(blocks, probes, 3, scores, stride); break;                     \
-        case 4: tile(blocks, probes, 4, scores, stride); break;                     \
-        default: tile(blocks, probes, SK_MAX_TILE, scores, stride);                 \
-        }                                                                           \
-    }
-
 /* ---- Plain versions, for the levels that have none of their own. ---- */
 
 SK_INLINE int64_t plain_between(const float *scores, int64_t first, int64_t last,
