@@ -1,5 +1,7 @@
+import os
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
@@ -20,6 +22,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # xdist's workers inherit the variable.
+        folder = TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["SKNNX_TEST_FOLDER"] = folder.name
 
 
 @pytest.fixture

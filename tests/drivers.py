@@ -1,10 +1,10 @@
 """Build a C test driver for each architecture, and run it natively or under qemu."""
 
+import fcntl
 import os
 import platform
 import shutil
 import subprocess
-import tempfile
 from functools import cache
 from pathlib import Path
 
@@ -24,6 +24,15 @@ def unavailable(reason):
     (pytest.fail if os.environ.get("SKNNX_REQUIRE_QEMU") else pytest.skip)(reason)
 
 
+def _compile(command, target):
+    """Only the first of xdist's workers to need it does the work."""
+    with open(f"{target}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not target.exists():
+            subprocess.run([*command, "-o", target], check=True)
+    return target
+
+
 @cache
 def _build(machine, sources):
     is_native = machine == NATIVE
@@ -32,18 +41,23 @@ def _build(machine, sources):
     for tool in compiler[:1] + emulator[:1]:
         if not shutil.which(tool):
             unavailable(f"{tool} is not installed; .ci/run names its package.")
-    folder = tempfile.TemporaryDirectory()
-    program = Path(folder.name, "driver")
     flags = ["-O3", "-ffp-contract=off", "-Wall", "-Wextra", "-Werror", f"-I{KERNELS}"]
-    sources = [*sources, *KERNELS.glob("*.c")]
-    subprocess.run([*compiler, *flags, *sources, "-lm", "-o", program], check=True)
-    command = [*emulator, program]
-    return command, subprocess.check_output(command, text=True).split(), folder
+
+    def place(source, suffix):
+        name = "-".join([machine, *source.with_suffix(suffix).relative_to(ROOT).parts])
+        return Path(os.environ["SKNNX_TEST_FOLDER"], name)
+
+    objects = [
+        _compile([*compiler, *flags, "-c", source], place(source, ".o"))
+        for source in (*sources, *KERNELS.glob("*.c"))
+    ]
+    command = [*emulator, _compile([*compiler, *objects, "-lm"], place(sources[0], ""))]
+    return command, subprocess.check_output(command, text=True).split()
 
 
 def driver(machine, level, *sources):
     """A function ``run(kernel, sizes, *arrays)`` that returns the driver's output."""
-    command, levels, _ = _build(machine, sources)
+    command, levels = _build(machine, sources)
     if level not in levels:
         # No emulator stands in for AVX-512.
         excuse = pytest.skip if level == "avx512" else unavailable

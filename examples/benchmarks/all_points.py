@@ -2,8 +2,9 @@
 
     python examples/benchmarks/all_points.py [COLLECTION[:METRIC] ...] [--only NAME ...]
 
-sknnx runs with its defaults. A peer climbs from settings far cheaper than its defaults,
-and is judged by the first that meets the recall. PyNNDescent is warmed up.
+"sknnx-ivf" runs with its defaults, calibration included. The others climb from settings far
+cheaper than their defaults, and are judged by the first that meets the recall. A peer stops
+climbing once it is short of the recall and three times slower. PyNNDescent is warmed up.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
+from math import inf, isqrt
 from typing import Any
 
 import datasets
@@ -23,13 +25,13 @@ import truth
 K, TARGET = 15, 0.95
 
 
-def run_sknnx(X: np.ndarray, metric: str, n_jobs: int, name: str) -> np.ndarray:
+def run_ivf(X: np.ndarray, metric: str, n_jobs: int, **options: Any) -> np.ndarray:
     from sknnx import IVFSearcher
-    from sknnx.graphs import KNNGraphSearcher
 
-    kind = {"ivf": IVFSearcher, "knn-graph": KNNGraphSearcher}[name]
-    graph = kind(K, metric=metric, n_jobs=n_jobs, random_state=0).fit_transform(X)
-    return graph.indices.reshape(len(X), K + 1)
+    if options:
+        options["n_clusters"] = isqrt(len(X))
+    searcher = IVFSearcher(K, metric=metric, n_jobs=n_jobs, random_state=0, **options)
+    return searcher.fit_transform(X).indices.reshape(len(X), K + 1)
 
 
 def run_pynndescent(X: np.ndarray, metric: str, n_jobs: int, **options: Any) -> np.ndarray:
@@ -46,8 +48,8 @@ def run_pipnn(X: np.ndarray, metric: str, n_jobs: int, **options: Any) -> np.nda
 
 
 CONTESTANTS: dict[str, tuple[Callable[..., np.ndarray], list[dict[str, Any]]]] = {
-    "sknnx-ivf": (run_sknnx, [{"name": "ivf"}]),
-    "sknnx-knn-graph": (run_sknnx, [{"name": "knn-graph"}]),
+    "sknnx-ivf": (run_ivf, [{}]),
+    "sknnx-tuned": (run_ivf, [{"n_probes": n} for n in (1.5, 2, 3, 4.5, 6, 9, 13, 20)]),
     "pynndescent": (
         run_pynndescent,
         [
@@ -93,13 +95,13 @@ def race(title: str, args: argparse.Namespace) -> None:
                 f"{title}, {name} {options}: {seconds:.2f} s, recall {recall:.3f}",
                 flush=True,
             )
-            if recall >= TARGET:
+            if recall >= TARGET or seconds > 3 * times.get("sknnx-ivf", inf):
                 times[name] = seconds
                 break
-    ours = [seconds for name, seconds in times.items() if name.startswith("sknnx")]
-    peers = [seconds for name, seconds in times.items() if not name.startswith("sknnx")]
-    if ours and peers:
-        print(f"{title}: {min(peers) / min(ours):.1f} times as fast as the faster peer")
+    ours = {name: times.pop(name) for name in list(times) if name.startswith("sknnx")}
+    for name, seconds in ours.items() if times else ():
+        ratio = min(times.values()) / seconds
+        print(f"{title}, {name}: at least {ratio:.1f} times as fast as either peer")
 
 
 def main() -> None:
@@ -111,15 +113,9 @@ def main() -> None:
         default=["fashion", "text:cosine"],
         metavar="COLLECTION[:METRIC]",
     )
-    add(
-        "--only",
-        nargs="+",
-        choices=CONTESTANTS,
-        default=["sknnx-ivf", "pynndescent", "pipnn"],
-        metavar="NAME",
-    )
+    add("--only", nargs="+", choices=CONTESTANTS, default=list(CONTESTANTS), metavar="NAME")
     add("--threads", type=int, default=2)
-    add("--rung", type=int, default=0, help="the peers' first setting to try")
+    add("--rung", type=int, default=0, help="the first setting to try")
     args = parser.parse_args()
     os.environ["NUMBA_NUM_THREADS"] = str(args.threads)
     for title in args.races:

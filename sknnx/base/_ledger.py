@@ -78,7 +78,7 @@ class Ledger:
         """The indices of the rows at some positions of the index."""
         return positions if self.indexed is None else self.indexed[positions]
 
-    def passing(self, allowed: np.ndarray | None) -> np.ndarray | None:
+    def passing(self, allowed: np.ndarray | None) -> Any:
         """The slots that are live and that a mask over indices allows; None for all."""
         if allowed is None:
             return self.live

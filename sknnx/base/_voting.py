@@ -86,7 +86,7 @@ class _VotingSearcher(ApproximateSearcher):
             queries = Q[part]
             ruler = make_ruler(self._metric, self._X, queries)
             ballot = self._ballot(ruler, queries, int(effort))
-            screener = self._screen and Screener(self._screen, queries)
+            screener = Screener(self._screen, queries) if self._screen else None
             ballot.nearest(self.candidate_share_, screener, distances[part], indices[part])
 
         workers.map(solve, Q.shape[0], self._effort_cost(effort), least=16, most=256)

@@ -18,18 +18,21 @@ if TYPE_CHECKING:
     from ._ivf import IVFSearcher
 
 _N_PILOTS = 600
-_LEAST_PROBES = 1e6  # With fewer in all, finding the lower effort does not pay.
+# With fewer probes in all, mirroring does not pay; and then, finding the lower effort.
+_PROBES_TO_MIRROR, _PROBES_TO_LOWER = 5e4, 1e6
 _SHARES = np.array([0.5, 0.63, 0.8, 1])
 
 
 def all_points(searcher: IVFSearcher, k: int, workers: Workers) -> Neighbors:
     X, ids = searcher._X, searcher._lists.ids
-    _, first_slots = np.unique(ids, return_index=True)
-    order = ids[np.sort(first_slots[-len(X) :])]
+    first_slots = np.full(len(X) + 1, len(ids))  # The last is for padding.
+    np.minimum.at(first_slots, ids, np.arange(len(ids)))
+    order = ids[np.sort(first_slots[:-1])]
     distances, indices = empty_neighbors(len(X), k)
     efforts = list(searcher._efforts(k))
-    is_mirrored = len(X) * efforts[0] >= _LEAST_PROBES and 1 < k <= 128
-    if is_mirrored and len(efforts) > 1 and searcher._fixed_effort() is None:
+    n_probes = len(X) * efforts[0]
+    is_mirrored = n_probes >= _PROBES_TO_MIRROR and 1 < k <= 128 and len(efforts) > 1
+    if is_mirrored and n_probes >= _PROBES_TO_LOWER and searcher._fixed_effort() is None:
         efforts.insert(0, _mirrored_effort(searcher, k, efforts, workers.quiet))
     workers = workers.stage("searching", len(X))
     for rows in np.array_split(order, X.size // 2**23 + 1):

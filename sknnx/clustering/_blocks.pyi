@@ -7,5 +7,5 @@ def nearest_heads(
     codes: ndarray, norms: ndarray, n: int, heads: ndarray, gaps: ndarray, labels: ndarray
 ) -> None: ...
 def score_pairs(
-    heads: np.ndarray, codes: np.ndarray, slots: np.ndarray, gaps: np.ndarray
+    heads: ndarray, codes: ndarray, slots: ndarray, gaps: ndarray
 ) -> None: ...

@@ -30,6 +30,8 @@ _N_PAIRS = 400
 _GAP_SHARE = 0.72  # Of the squared gaps between near rows, what a head must hold.
 _NARROWEST = 32  # A narrower head saves less than telling its rows apart again costs.
 _USUAL, _WIDEST = 192, 512
+# Beside a head of over half the features, fine codes no longer pay. It takes this share.
+_ROOMY_SHARE = 0.72
 _LEAST_STEPS = 20  # Near rows must be this far apart, or rounding would shuffle them.
 _ROUTING_SHARE = 0.86
 _INSIDE = 0.995  # The share of the rows that the grid covers.
@@ -80,21 +82,18 @@ def _step_for(vectors: np.ndarray) -> float:
 def _choose_axes(
     sample: np.ndarray, directions: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray | None:
-    """The fewest leading axes that hold enough of the unit gaps; or all, if that is most."""
+    """The fewest leading axes that hold enough of the unit gaps; or all, if most must."""
     width = sample.shape[1]
-    first, last = (
-        min(most, width * 3 // 4, len(sample) // 2) // 8 * 8 for most in (_USUAL, _WIDEST)
-    )
-    for most in sorted({first, last}) if first >= _NARROWEST else ():
+    roomy = min(int(_ROOMY_SHARE * width), len(sample) // 2) // 8 * 8
+    for most in sorted({min(roomy, _USUAL), min(roomy, _WIDEST)}):
+        if most < _NARROWEST:
+            break
         axes = principal_axes(sample, most, rng)[0]
         with limit_blas(1):
             shares = np.square(directions @ axes.T).mean(axis=0).cumsum()
         for rank in range(_NARROWEST, min(most, width * 5 // 8) + 1, 8):
             if shares[rank - 1] >= _GAP_SHARE:
-                # Over half, fine codes no longer pay: the head takes some of their room.
-                return axes[
-                    : rank if 2 * rank <= width else max(rank, width * 23 // 256 * 8)
-                ]
+                return axes[:rank] if 2 * rank <= width else axes
     return np.eye(width, dtype=np.float32) if width <= _WIDEST else None
 
 

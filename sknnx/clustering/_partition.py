@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -118,11 +119,9 @@ class Partition:
             )
             return cls(labels, centers, cells.by_product() if is_product else cells, filer)
         sphere = space if space.metric == "cosine" and subspace.axes is None else None
-        index = (
-            Centroids.of
-            if grid is None
-            else partial(GridRouter.on_grid, scale=grid.whole_scale or 1.0)
-        )
+        index: Callable[[np.ndarray], Any] = Centroids.of
+        if grid is not None:
+            index = partial(GridRouter.on_grid, scale=grid.whole_scale or 1.0)
         centroids = kmeans(vectors, n_clusters, _N_ROUNDS, rng, workers, sphere, index)
         del vectors
         centroids = _order_by_place(centroids)

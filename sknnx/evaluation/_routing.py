@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from .._core.params import ParameterError
-from .._core.threads import Workers
 from ..base import NeighborsSearcher
 from ..clustering import IVFSearcher
 from ._subject import Subject

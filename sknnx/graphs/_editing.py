@@ -68,7 +68,7 @@ def edited(
         leaders = np.flatnonzero(origins >= 0)[:1].astype(np.int32)
     layers, lacking = [], []
     for level, links in enumerate(old.layers[: levels[0] + 1]):
-        size = np.count_nonzero(levels >= level)
+        size = int(np.count_nonzero(levels >= level))
         layer = Network(nodes, (no_links(size, links.shape[1]),), leaders)
         lacking.append(_mend(layer, links, origins, numbers, rule, workers.quiet))
         layers.append(layer.links)

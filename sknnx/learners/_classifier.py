@@ -154,7 +154,7 @@ class KNeighborsClassifier(ClassifierMixin, Learner):
         self.classes_ = classes if self.outputs_2d_ else classes[0]
 
     def _outputs(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        classes = self.classes_ if self.outputs_2d_ else [self.classes_]
+        classes: Any = self.classes_ if self.outputs_2d_ else [self.classes_]
         return list(zip(classes, self._labels, strict=True))
 
 

@@ -65,7 +65,8 @@ class Loss:
             return pull(books, codes[rows], targets, directions, self.excess, weights)
 
         parts = by_slices(measure, len(codes), books.words.shape[1], workers)
-        return sum(part[0] for part in parts) / len(codes), sum(part[1] for part in parts)
+        losses, pulls = zip(*parts, strict=True)
+        return sum(losses) / len(codes), sum(pulls[1:], pulls[0])
 
 
 def word_counts(

@@ -1,4 +1,4 @@
-"""What the four exact trees share as estimators: threads, epsilon, masks and radius search."""
+"""What the four exact trees share: threads, epsilon, masks and radius search."""
 
 from __future__ import annotations
 

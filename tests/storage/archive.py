@@ -58,7 +58,7 @@ LEARNERS = {
     "classifier": sknnx.KNeighborsClassifier(searcher=sknnx.IVFSearcher()),
     "regressor": sknnx.KNeighborsRegressor(weights="distance"),
 }
-# A name's last words choose the input ("sparse", "plane") and the history ("updated").
+# A name's last words choose the input ("sparse", "plane", "wide"), or "updated".
 CASES = {
     **SEARCHERS,
     **LEARNERS,
@@ -68,6 +68,8 @@ CASES = {
     "vamana-inner-product": sknnx.VamanaSearcher(metric="inner_product"),
     "lsh-cosine": sknnx.LSHSearcher(n_tables=4, metric="cosine"),
     "ivf-cosine-router": sknnx.IVFSearcher(metric="cosine", router=sknnx.HNSWSearcher()),
+    "ivf-wide": sknnx.IVFSearcher(),
+    "ivf-wide-cosine": sknnx.IVFSearcher(metric="cosine"),
     "ivf-multi-index": sknnx.IVFSearcher(partition="multi-index"),
     "ivf-sparse": sknnx.IVFSearcher(metric="inner_product"),
     "inverted-pruned-sparse": sknnx.InvertedIndexSearcher(target_recall=0.95),
@@ -104,6 +106,9 @@ def inputs(name):
     """Rows and queries, from a generator whose stream NumPy has frozen."""
     points = np.random.RandomState(0).randint(-999, 1000, (N_FITTED + 32, 8))
     points = (points / 512).astype(np.float32)
+    if "wide" in name.split("-"):  # Enough rows and features for heads, and byte-valued.
+        random = np.random.RandomState(0)
+        points = random.randint(-3, 4, (352, 6)) @ random.randint(-3, 4, (6, 64))
     if "plane" in name.split("-"):
         points = points[:, :2].copy()
     if "sparse" in name.split("-"):
@@ -120,7 +125,7 @@ def fit(name):
     estimator, (X, _) = clone(CASES[name]), inputs(name)
     estimator.set_params(**{key: 0 for key in estimator.get_params() if "random_st" in key})
     y = targets(estimator, X.shape[0])
-    estimator.fit(X[:N_FITTED], y[:N_FITTED])
+    estimator.fit(X[:-16], y[:-16])
     if name.endswith("-updated"):
         estimator.partial_fit(X[N_FITTED:-8], y[N_FITTED:-8])
         if hasattr(estimator, "remove"):
