@@ -1,6 +1,8 @@
 import os
 import sys
+from collections import defaultdict
 from pathlib import Path
+from random import Random
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -24,8 +26,41 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--every-case",
+        action="store_true",
+        help="try each searcher on every combination of a test's other parameters",
+    )
+
+
+def _values_of(case):
+    params = case.callspec.params
+    return {(name, repr(params[name])) for name in params if name != "entry"}
+
+
+def pytest_collection_modifyitems(config, items):
+    """Try each searcher on every value of a test's parameters, in few combinations."""
+    if config.getoption("--every-case"):
+        return
+    groups, spare = defaultdict(list), set()
+    for item in items:
+        if "entry" in item.fixturenames and len(item.callspec.params) > 2:
+            groups[item.function, item.callspec.params["entry"].name].append(item)
+    for (_, name), cases in groups.items():
+        Random(name).shuffle(cases)  # Each searcher gets other combinations.
+        values = {case: _values_of(case) for case in cases}
+        untried = set().union(*values.values())
+        while untried:
+            untried -= values.pop(max(values, key=lambda case: len(values[case] & untried)))
+        spare.update(values)
+    config.hook.pytest_deselected(items=list(spare))
+    items[:] = [item for item in items if item not in spare]
+
+
 def pytest_configure(config):
-    if not hasattr(config, "workerinput"):  # xdist's workers inherit the variable.
+    if not hasattr(config, "workerinput"):  # xdist's workers inherit the variables.
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # Or idle threads spin.
         folder = TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["SKNNX_TEST_FOLDER"] = folder.name

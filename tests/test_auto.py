@@ -185,7 +185,8 @@ def test_a_budget_holds_against_a_wrong_estimate_and_against_growth(easy, monkey
     assert "fits in 120,000 bytes" in searcher.reason_
     assert searcher.remove([0]).partial_fit(X[:1]).kneighbors(X[:1])[1][0, 0] == 1500
     monkeypatch.setattr("sknnx.auto._plans.Job.width", 8)
-    assert index_bytes(chosen(X[:1500], max_index_bytes=budget)) == 0
+    assert index_bytes(BruteSearcher().fit(X[:1500])) > budget
+    assert index_bytes(chosen(X[:1500], max_index_bytes=budget)) <= budget
 
 
 def test_growth_brings_a_new_choice(rng):

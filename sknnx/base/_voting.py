@@ -25,6 +25,7 @@ _ENOUGH = 0.997
 # target is met. Costs are rough nanoseconds, worked out from sizes.
 _DEAR = 2e9
 _LEAST_SAMPLE = 64
+_WATCHED, _SETBACK = 8, 0.005
 _BUCKET_COST, _VOTE_COST = 60, 2
 
 
@@ -109,13 +110,25 @@ class _VotingSearcher(ApproximateSearcher):
             samples = recalls[:, sample, None]
             rungs.append(RecallCurve.from_samples(ks, np.array([effort]), samples))
 
-        for effort in effort_ladder(greatest, 1.4)[:-1].tolist():
-            found = self._search(trial.queries[pending], k + 1, effort, workers)
+        def search(queries: np.ndarray, effort: int) -> float:
+            """Note the queries' recalls; return the most that their mean fell for any k."""
+            if not len(queries):
+                return 0
+            before = recalls[:, queries].mean(axis=1)
+            found = self._search(trial.queries[queries], k + 1, effort, workers)
             if trial.own_rows is not None:
-                found = drop_self(found, trial.own_rows[pending])
+                found = drop_self(found, trial.own_rows[queries])
             for row, n in enumerate(ks):
-                hits = found[0][:, :n] <= truth[pending, n - 1 : n]
-                recalls[row, pending] = hits.mean(axis=1)
+                hits = found[0][:, :n] <= truth[queries, n - 1 : n]
+                recalls[row, queries] = hits.mean(axis=1)
+            return float(np.max(before - recalls[:, queries].mean(axis=1)))
+
+        for effort in effort_ladder(greatest, 1.4)[:-1].tolist():
+            search(pending, effort)
+            # More votes can unseat a neighbour, so a few of the others keep watch.
+            others = np.setdiff1d(sample, pending)
+            if search(others[::_WATCHED], effort) > _SETBACK:
+                search(np.delete(others, slice(None, None, _WATCHED)), effort)
             record(effort)
             is_met = rungs[-1].assured[ks <= self.n_neighbors].min() >= self.target_recall
             is_dear = len(pending) * self._effort_cost(effort) > _DEAR / (1 + 3 * is_met)

@@ -151,12 +151,14 @@ class InvertedIndexSearcher(ApproximateSearcher):
         ks = np.unique(np.minimum(sizes, truth.shape[1]))
 
         def recalls(k: int) -> np.ndarray:
-            sample = np.zeros((len(truth), len(_PERCENTS)))
-            for column, percent in enumerate(_PERCENTS):
+            sample = np.ones((len(truth), len(_PERCENTS)))
+            for column, percent in enumerate(_PERCENTS[:-1]):
                 distances, _ = self._lists.search(
                     self._X, trial.queries, k, workers, percent / _EXACT, trial.own_rows
                 )
                 sample[:, column] = (distances <= truth[:, k - 1 : k]).mean(axis=1)
+                if column and sample[:, column - 1 : column + 1].min() == 1:
+                    break  # Nothing was missed twice running, and the rest are the dearest.
             # Recall can dip as the share rises; an effort promises only what all above do.
             means = sample.mean(axis=0)
             return sample[:, [c + means[c:].argmin() for c in range(len(means))]]

@@ -13,7 +13,7 @@ from sknnx._core.simd cimport sk_prefetch
 
 import numpy as np
 
-from sknnx._core.ruler import make_ruler
+from sknnx._core.ruler import is_counting, make_ruler
 from sknnx._core.threads import stop_flag
 from sknnx._core.vectors import row_norms
 
@@ -86,7 +86,7 @@ cdef class Walk:
         self.gauge = make_ruler(space.geometry, tree.images, images)
         self.query = self.gauge.query
         self.ruler = self.gauge if self.link == SAME else make_ruler(space.metric, X, Q)
-        if space.is_flat(self.width):
+        if space.is_flat(self.width) and not is_counting():
             flat = tree.images
             self.images = &flat[0, 0]
         self.stack = <Visit*>self.arena.take((nodes.shape[0] + 2) * sizeof(Visit))

@@ -94,7 +94,7 @@ def test_short_results_widen():
 
 @pytest.mark.parametrize("metric", MAIN_METRICS)
 def test_an_inverted_file_can_route_another(data, metric):
-    X, Q = data
+    X, Q = data[0][:3000], data[1]
     router = IVFSearcher()
     searcher = IVFSearcher(
         n_clusters=400, router=router, metric=metric, random_state=0

@@ -116,7 +116,7 @@ def test_more_codebooks_than_narrow_sums_can_hold(d, rng):
 @pytest.mark.parametrize("codebooks", ["shared", "per-cluster"])
 @pytest.mark.parametrize("apart", [0, 1], ids=["near", "apart"])
 def test_lists_hold_residual_codes(name, metric, codebooks, apart):
-    X, Q = manifold(1500, 21, n_queries=30)
+    X, Q = manifold(1500, 21, n_queries=90)
     X[::2] += 9 * apart
     params = {"metric": metric, "codebooks": codebooks, "keep_vectors": False}
     searcher = inverted(QUANTIZERS[name], 4, n_clusters=4, **params).fit(X)

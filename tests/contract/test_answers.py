@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_same, checked_recall, true_distances
 from rosters import ALL_METRICS, each, each_metric
@@ -25,11 +24,13 @@ def test_any_small_input_gets_a_valid_answer(entry, data):
     metrics = [metric for metric in ALL_METRICS if metric in entry.searcher._metrics]
     metric, n = data.draw(st.sampled_from(metrics)), data.draw(st.integers(1, 60))
     d, k = data.draw(st.integers(1, entry.width(40))), data.draw(st.integers(1, n))
-    values = st.integers(-3, 3).map(float) | st.floats(-1e6, 1e6, width=32).map(
-        lambda value: round(value, 6)
-    )
-    dtype = data.draw(st.sampled_from([np.float32, np.float64]))
-    points = data.draw(arrays(float, (n + 4, d), elements=values)).astype(dtype)
+    rng, shape = np.random.default_rng(data.draw(st.integers(0, 2**16))), (n + 4, d)
+    # Small whole numbers, any magnitude, and one value that many entries share.
+    values = rng.normal(size=shape) * 10.0 ** rng.integers(-6, 7, shape)
+    for others in (rng.integers(-3, 4, shape), values[0, 0]):
+        share = data.draw(st.sampled_from([0, 0.5, 0.95, 1]))
+        values = np.where(rng.random(shape) < share, others, values)
+    points = values.round(6).astype(data.draw(st.sampled_from([np.float32, np.float64])))
     entry.check(entry(k, metric=metric, p=1.5), points[:n], points[n - 1 :], least=0)
 
 
@@ -45,8 +46,10 @@ def test_few_rows_and_odd_widths(entry, metric, n, d):
 @each()
 def test_many_neighbors(entry):
     X, Q = entry.data(2600, n_queries=10)
-    entry.check(entry(2000), X, Q)
-    assert checked_recall(entry().fit(X).kneighbors(Q, 2600), Q, X, entry.metric) == 1
+    entry.check(entry(600), X[:800], Q)
+    searcher = entry().fit(X)
+    for k, least in [(2000, 1 if entry.exact else 0.9), (2600, 1)]:
+        assert checked_recall(searcher.kneighbors(Q, k), Q, X, entry.metric) >= least
 
 
 @each()

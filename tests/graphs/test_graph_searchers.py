@@ -121,7 +121,8 @@ def test_descent_finds_the_knn_graph_and_can_mirror_it():
 )
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_the_graph_of_all_rows_meets_the_target(kind, n, metric, monkeypatch):
-    monkeypatch.setattr("sknnx.clustering._all_points._LEAST_PROBES", 0)
+    for name in ("_PROBES_TO_MIRROR", "_PROBES_TO_LOWER"):
+        monkeypatch.setattr(f"sknnx.clustering._all_points.{name}", 0)
     X = manifold(n, 32, latent=16)[0].astype(np.float32)
     X[1:200:2] = X[:200:2]
     searcher = kind(15, metric=metric, random_state=0).fit(X)

@@ -61,7 +61,7 @@ def test_every_older_version_has_a_migration():
 
 def index_arrays(record):
     for item in vars(record).values():
-        if isinstance(item, np.ndarray) and item.dtype == np.uint8:
+        if isinstance(item, np.ndarray) and item.dtype == np.uint8 and item.size:
             yield item
         elif hasattr(item, "__dataclass_fields__"):
             yield from index_arrays(item)
