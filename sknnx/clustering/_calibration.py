@@ -68,8 +68,12 @@ class CalibratedFile(InvertedFile):
             truth = self._search(pilots, k, self.n_clusters_, workers.quiet)
             needed = self._needed_probes(pilots, truth[1], workers.quiet)
             needed = self._with_windows(needed, Trial(pilots, truth), workers.quiet)(k)
-            effort = 1.5 * np.quantile(needed, 0.999)
-            if effort * self.n_assignments_ < self.n_clusters_:
+            enough = np.quantile(needed, 0.999)
+            effort = min(1.5 * enough, self.n_clusters_ - 1)
+            # Heads are so much quicker than exact search that they may scan all twice.
+            n_passes = 2 if isinstance(self._lists, HeadLists) else 1
+            is_quicker = effort * self.n_assignments_ < n_passes * self.n_clusters_
+            if enough <= effort and is_quicker:
                 efforts.insert(0, effort)
         return self._widening_search(
             Q, k, efforts, workers.stage("calibrating", Q.shape[0])

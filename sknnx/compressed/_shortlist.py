@@ -101,7 +101,7 @@ class Shortlist:
             # Narrowed tables shuffle near ties, the more if codes are precise or additive.
             is_precise = d < 3 * len(tables.starts) or tables.bounds[-1] > d
             is_precise |= self.lists.blocks.factors is not None or tables.n_words > 16
-            count += 2 * width + 8 if is_precise else width // 4 + 2
+            count += 2 * width + 8 if is_precise else width // 2 + 5
         scan, (scores, rows) = self._scan(count), empty_neighbors(len(self.queries), width)
         is_undecided = scan.undecided()
         scan.best(scores, rows)
