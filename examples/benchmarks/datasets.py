@@ -12,6 +12,8 @@ import json
 import os
 import re
 import zlib
+from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -111,11 +113,22 @@ def make_cities() -> Split:
     return split(np.column_stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)]))
 
 
-RECIPES = {
+def reduced(name: str, n_components: int) -> Split:
+    """A collection's leading principal components, as a table of few features."""
+    X, Q = load(name)
+    center = X.mean(axis=0)
+    sample = X[:: len(X) // 20_000 + 1] - center
+    axes = np.linalg.eigh(sample.T @ sample)[1][:, : -n_components - 1 : -1].copy()
+    return (X - center) @ axes, (Q - center) @ axes
+
+
+RECIPES: dict[str, Callable[[], Split]] = {
     "fashion": make_fashion,
     "text": make_text,
     "sift": make_sift,
     "cities": make_cities,
+    "fashion-10": partial(reduced, "fashion", 10),
+    "fashion-50": partial(reduced, "fashion", 50),
 }
 
 

@@ -36,6 +36,7 @@ def make_rows(n: int) -> datasets.Split:
     X, Q = datasets.load("sift")
     if n <= len(X):
         return X[:n].copy() if n < len(X) else X, Q
+    n += len(Q)  # The queries are generated too, so as to be like the rows.
     rows, rng = np.empty((n, X.shape[1]), X.dtype), np.random.default_rng(0)
     rows[: len(X)] = X
     # Sorting by a coarse random hash puts similar rows side by side, at little cost.
@@ -50,7 +51,7 @@ def make_rows(n: int) -> datasets.Split:
         rows[first : first + count] = mixed + 20 * (
             rng.random(near.shape, np.float32) - 0.5
         )
-    return rows, Q
+    return rows[: -len(Q)], rows[-len(Q) :]
 
 
 def build(name: str, n: int, threads: int) -> Build:

@@ -32,6 +32,7 @@ class Course:
     n_threads: int
     n_queries: int
     batch_size: int
+    our_dtype: str = "float32"
 
     def load(self) -> datasets.Split:
         X, Q = datasets.load(self.collection)
@@ -60,6 +61,8 @@ def peak_bytes() -> int:
 def enter(kind: type[Contestant], course: Course, rebuild: bool) -> dict[str, Any]:
     """Build the index or load it from the cache, and report what the build cost."""
     X, Q = course.load()
+    if kind.package == "sknnx":
+        X, Q = np.asarray(X, course.our_dtype), np.asarray(Q, course.our_dtype)
     import_module(kind.package)
     contestant = kind(course.metric, course.k, course.n_threads, X.shape)
     release = version(packages_distributions().get(kind.package, [kind.package])[0])

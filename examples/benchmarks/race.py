@@ -90,6 +90,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--threads", type=int, default=2)
     add("--queries", type=int, default=5000)
     add("--batch-size", type=int, default=5000)
+    add("--dtype", default="float32", help="of sknnx's input; peers always get float32")
     add("--rounds", type=int, default=5, help="extra turns for the deciding settings")
     add("--rebuild", action="store_true", help="build the peers' indexes afresh")
     add("--output", type=Path, default=Path("race-results"), help="for the plot and JSON")
@@ -107,7 +108,13 @@ def main() -> None:
         if metric not in Contestant.metrics:
             sys.exit(f"Unknown metric {metric!r}: choose from {Contestant.metrics}.")
         course = Course(
-            collection, metric, args.k, args.threads, args.queries, args.batch_size
+            collection,
+            metric,
+            args.k,
+            args.threads,
+            args.queries,
+            args.batch_size,
+            args.dtype,
         )
         with ExitStack() as stack:
             race = Race(course, stack)

@@ -77,7 +77,7 @@ def tabulate(entries: list[Entry]) -> str:
         rivals = [e for e in entries if not e.is_ours and e.is_exact >= ours.is_exact]
         for target in TARGETS[-1:] if ours.is_exact else TARGETS:
             rival = max(rivals, key=lambda entry: entry.rate_at(target), default=None)
-            if rival and rival.rate_at(target):
+            if rival and rival.rate_at(target) and ours.rate_at(target):
                 speed = ours.rate_at(target) / rival.rate_at(target)
                 build = ours.build["build_seconds"] / rival.build["build_seconds"]
                 lines.append(
