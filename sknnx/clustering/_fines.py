@@ -12,10 +12,12 @@ from .._core.memory import aligned_empty
 from .._core.metrics import Metric
 from .._core.ruler import Ruler, is_counting, make_ruler
 from .._core.threads import Workers
+from ._blocks import refine_rows
 from ._lattice import LatticeRuler, write_bytes
 
 _WIDEST_LATTICE = 2**15
 _HEADER_BYTES = 8
+_CHUNK_ENTRIES = 2**16
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,8 @@ class Fines:
     lattice: tuple[float, float] | None = None  # Its step and its base.
 
     @classmethod
-    def prepare(cls, X: np.ndarray, frame: Frame, width: int, workers: Workers) -> Fines:
-        """Beside heads of that width. Rounded codes are left for the caller to write."""
+    def build(cls, X: np.ndarray, frame: Frame, width: int, workers: Workers) -> Fines:
+        """What suits these rows, beside heads of that width."""
         # Wide heads leave little to refine, and short rows are as quickly read themselves.
         if 2 * width > frame.width:
             return cls(np.empty((len(X), 0), np.uint8))
@@ -35,14 +37,19 @@ class Fines:
         is_likely = could_be_exact and cls._exact(X[:: len(X) // 64 + 1], workers)
         if is_likely and (exact := cls._exact(X, workers)):
             return exact
-        return cls(aligned_empty((len(X), frame.width + _HEADER_BYTES), np.uint8))
+        codes = aligned_empty((len(X), frame.width + _HEADER_BYTES), np.uint8)
+
+        def encode(part: slice) -> None:
+            refine_rows(frame.rows(X, np.arange(part.start, part.stop)), codes[part])
+
+        workers.map(encode, len(X), frame.width, most=_CHUNK_ENTRIES // frame.width + 1)
+        return cls(codes)
 
     @classmethod
     def _exact(cls, X: np.ndarray, workers: Workers) -> Fines | None:
         n, d = X.shape
-        ends = workers.map(
-            lambda rows: (X[rows].min(), X[rows].max()), n, d, most=2**16 // d + 1
-        )
+        most = _CHUNK_ENTRIES // d + 1
+        ends = workers.map(lambda rows: (X[rows].min(), X[rows].max()), n, d, most=most)
         low, high = float(np.min(ends)), float(np.max(ends))
         step = 2.0 ** ceil(log2((high - low) / 255 or 1))
         if not (base := low / step).is_integer() or abs(base) > 2**40:

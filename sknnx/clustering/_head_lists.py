@@ -1,4 +1,4 @@
-"""Lists of heads, with a fine code of each row beside them. `_skim` has the search."""
+"""Lists of heads, with `Fines` beside them. `_skim` has the search."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from .._core.sieve import Sieve
 from .._core.subspace import Subspace
 from .._core.threads import Workers
 from .._core.vectors import Neighbors, empty_neighbors
-from ._blocks import fill_blocks, place_heads, refine_rows, score_pairs
+from ._blocks import fill_blocks, place_heads, score_pairs
 from ._fines import Fines
 from ._grid import empty_blocks
 from ._simd import BLOCK
@@ -54,9 +54,9 @@ class HeadLists:
     ) -> HeadLists:
         centers = np.pad(centers, ((0, 1), (0, 0)))
         filing = file_rows(labels, len(centers) - 1, BLOCK)
-        return cls(
-            frame, centers, heads, *filing, *_encode(X, frame, heads, filing, workers)
-        )
+        blocks = _encode(X, frame, heads, filing, workers)
+        fines = Fines.build(X, frame, heads.width(frame), workers.quiet)
+        return cls(frame, centers, heads, *filing, *blocks, fines)
 
     def updated(
         self,
@@ -67,7 +67,8 @@ class HeadLists:
         workers: Workers,
     ) -> HeadLists:
         filing, _ = refile(self.ids, self.starts, kept, labels, BLOCK)
-        codes, norms, fines = _encode(X, self.frame, self.heads, filing, workers)
+        codes, norms = _encode(X, self.frame, self.heads, filing, workers)
+        fines = Fines.build(X, self.frame, self.width, workers.quiet)
         return replace(self, **filing._asdict(), codes=codes, norms=norms, fines=fines)
 
     @property
@@ -161,17 +162,14 @@ class HeadLists:
 
 def _encode(
     X: np.ndarray, frame: Frame, heads: Subspace, filing: Filing, workers: Workers
-) -> tuple[np.ndarray, np.ndarray, Fines]:
+) -> tuple[np.ndarray, np.ndarray]:
     width, d = heads.width(frame), frame.width
     placed = np.empty((len(X), width), np.int8)
-    fines = Fines.prepare(X, frame, width, workers.quiet)
     codes, norms = empty_blocks(len(filing.ids), width)
 
     def encode(part: slice) -> None:
         vectors = frame.rows(X, np.arange(part.start, part.stop))
         place_heads(heads(vectors), placed[part])
-        if fines.are_rounded:
-            refine_rows(vectors, fines.codes[part])
 
     def fill(blocks: slice) -> None:
         slots = slice(blocks.start * BLOCK, blocks.stop * BLOCK)
@@ -180,4 +178,4 @@ def _encode(
     most = _CHUNK_ENTRIES // d + 1
     workers.stage("encoding", len(X)).map(encode, len(X), d * (1 + width / 100), most=most)
     workers.quiet.map(fill, len(codes), BLOCK * (20 + width))
-    return codes, norms, fines
+    return codes, norms
