@@ -33,8 +33,8 @@ class IVFSearcher(CalibratedFile):
     """Inverted-file search: the fastest for batches of dense queries.
 
     Rows are clustered by k-means (spherical for cosine and inner product) and filed
-    in their nearest lists, one byte a feature or as a quantizer's codes. A query scans the
-    lists of its nearest centroids, and its best rows are re-ranked by their true distances.
+    in their nearest lists, as short codes or as a quantizer's. A query scans the lists of
+    its nearest centroids, and its best rows are re-ranked by their true distances.
 
     Parameters
     ----------
@@ -47,8 +47,8 @@ class IVFSearcher(CalibratedFile):
         inside a cluster fewer. "auto" is the least that meets ``target_recall``.
         Probing every list is exact. It can be changed after `fit`.
     n_assignments : int or "auto", default="auto"
-        The lists that each row is filed in. "auto" is 2, or 1 with a quantizer or for
-        rows of few features.
+        The lists that each row is filed in. "auto" is 2; 3 where the variance is widely
+        spread; and 1 with a quantizer or for rows of few features.
     router : NeighborsSearcher, default=None
         Finds a query's nearest centroids; a clone is fitted on them, with the metric
         that routing needs. None scans them all.
@@ -57,7 +57,7 @@ class IVFSearcher(CalibratedFile):
         of clusters. It rounds ``n_clusters`` down to a square, and takes no ``router``.
     quantizer : quantizer, default=None
         Encodes each row's residual from its list's centre; a clone is fitted. None
-        stores one byte a feature. The next three parameters go with a quantizer.
+        stores at most a byte a feature. The next three parameters go with a quantizer.
     codebooks : {"shared", "per-cluster"}, default="shared"
         Whether one clone serves all lists, or each has its own.
     n_candidates : int or "auto", default="auto"
