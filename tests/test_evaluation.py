@@ -162,6 +162,7 @@ def test_the_count_is_that_of_the_calls_to_a_metric(kind):
 def test_flat_trees_and_lone_queries_are_counted():
     tree = sweep(KDTreeSearcher(10).fit(X[:, :3]), Q[:, :3], n_repeats=1)
     assert 10 <= tree.distance_evaluations[-1] < len(X) / 5
+    assert tree.recall[tree.param_range == 0] == 1
     graph = VamanaSearcher(10, beam_width=20, random_state=0).fit(X[:500])
     graph.kneighbors(Q[:1])
     assert sweep(graph, Q[:1], param_range=[20]).distance_evaluations >= 10

@@ -35,6 +35,7 @@ cdef class Walk:
     cdef const uint8_t* allowed  # NULL lets every row pass.
     cdef const double* regions
     cdef const double* images  # NULL unless the space is flat.
+    cdef int64_t[::1] n_measured  # Of flat images, which no ruler counts.
     cdef const double* query
     cdef const double[::1] lengths
     cdef int64_t width, n_columns, n_rows

@@ -13,7 +13,7 @@ from sknnx._core.simd cimport sk_prefetch
 
 import numpy as np
 
-from sknnx._core.ruler import is_counting, make_ruler
+from sknnx._core.ruler import add_count, make_ruler
 from sknnx._core.threads import stop_flag
 from sknnx._core.vectors import row_norms
 
@@ -86,9 +86,11 @@ cdef class Walk:
         self.gauge = make_ruler(space.geometry, tree.images, images)
         self.query = self.gauge.query
         self.ruler = self.gauge if self.link == SAME else make_ruler(space.metric, X, Q)
-        if space.is_flat(self.width) and not is_counting():
+        if space.is_flat(self.width):
             flat = tree.images
             self.images = &flat[0, 0]
+            self.n_measured = np.zeros(16, np.int64)[8:]  # A cache line to itself.
+            add_count(self.n_measured)
         self.stack = <Visit*>self.arena.take((nodes.shape[0] + 2) * sizeof(Visit))
 
     def nearest(
@@ -217,6 +219,7 @@ cdef class Walk:
                 gap = squared_gap(self.query, self.images + slot * width, width)
                 squares[n], rows[n] = gap, self.rows[slot]
                 n += gap <= limit
+            self.n_measured[0] += min(<int64_t>SCAN_BLOCK, last - first)
             for i in range(n):
                 if passes(self.allowed, rows[i]):
                     if self.link == SAME:

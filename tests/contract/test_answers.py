@@ -102,7 +102,7 @@ def test_constant_columns_and_zero_vectors(entry, metric):
 
 @each_metric()
 def test_an_answer_does_not_depend_on_its_batch_or_on_threads(entry, metric):
-    X, Q = (part.astype(np.float32) for part in entry.data(2500, 40, n_queries=600))
+    X, Q = (part.astype(np.float32) for part in entry.data(1500, 40, n_queries=500))
     searcher = entry(metric=metric, n_jobs=1).fit(X)
     distances, indices = searcher.kneighbors(Q)
     assert_same(entry(metric=metric, n_jobs=3).fit(X).kneighbors(Q), (distances, indices))

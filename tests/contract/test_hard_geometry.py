@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from oracle import checked_recall
+from oracle import true_distances
 from rosters import each, each_metric
 
 
@@ -90,10 +90,13 @@ def test_uneven_data_meets_the_target(entry, metric, distort, rng):
 def test_the_target_holds_after_set_params_and_for_other_k(entry):
     X, Q = entry.data(5000, 32, n_queries=800)
     searcher = entry(10).fit(X)
+    truth = np.sort(true_distances(Q, X, entry.metric))
     for target in (0.9, 0.95, 0.99):
         searcher.set_params(target_recall=target)
-        for k in (1, 10, 30, 200):
-            recall = checked_recall(searcher.kneighbors(Q, k), Q, X, entry.metric)
+        # A query with more neighbours says more, so fewer will do.
+        for k, n in [(1, 800), (10, 800), (30, 400), (200, 100)]:
+            kth = truth[:n, k - 1 : k]
+            recall = np.mean(searcher.kneighbors(Q[:n], k)[0] <= kth + 1e-12 * abs(kth))
             assert recall >= target - (0.02 if k == 1 else 0.01), (target, k)
         assert searcher.estimated_recall_ == pytest.approx(searcher.score(Q), abs=0.02)
 

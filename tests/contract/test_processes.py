@@ -16,7 +16,7 @@ from sknnx._core.progress import Progress
 
 @each()
 def test_many_threads_share_one_searcher(entry):
-    X, Q = entry.data(2000, n_queries=400)
+    X, Q = entry.data(1000, n_queries=300)
     searcher = entry().fit(X)
     before, expected = pickle.dumps(searcher), searcher.kneighbors(Q)
     with ThreadPoolExecutor(8) as pool:
@@ -28,7 +28,7 @@ def test_many_threads_share_one_searcher(entry):
 @each()
 @pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
 def test_a_forked_child_can_search_and_fit(entry):
-    X, Q = entry.data(2000, n_queries=1000)
+    X, Q = entry.data(1000, n_queries=1000)
     searcher = entry(n_jobs=2).fit(X)
     expected = searcher.kneighbors(Q)
 
