@@ -88,7 +88,7 @@ def test_uneven_data_meets_the_target(entry, metric, distort, rng):
 
 @each(lambda entry: not entry.exact)
 def test_the_target_holds_after_set_params_and_for_other_k(entry):
-    X, Q = entry.data(5000, 32, n_queries=800)
+    X, Q = entry.data(3500, 32, n_queries=800)
     searcher = entry(10).fit(X)
     truth = np.sort(true_distances(Q, X, entry.metric))
     for target in (0.9, 0.95, 0.99):

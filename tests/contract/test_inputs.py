@@ -41,13 +41,14 @@ LAYOUTS = {
 
 
 @each()
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_layouts(entry, layout):
-    X, Q = entry.data(150)
-    rows, queries = LAYOUTS[layout](X.copy()), LAYOUTS[layout](Q.copy())
-    assert_same(entry().fit(rows).kneighbors(queries), entry().fit(X).kneighbors(Q))
-    assert_array_equal(rows, X)
-    assert_array_equal(queries, Q)
+def test_layouts(entry):
+    X, Q = entry.data(150, n_queries=40)
+    expected = entry().fit(X).kneighbors(Q)
+    for lay_out in LAYOUTS.values():
+        rows, queries = lay_out(X.copy()), lay_out(Q.copy())
+        assert_same(entry().fit(rows).kneighbors(queries), expected)
+        assert_array_equal(rows, X)
+        assert_array_equal(queries, Q)
 
 
 @each()
