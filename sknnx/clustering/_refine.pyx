@@ -37,7 +37,8 @@ cdef class Refiner:
 
     cdef void offer(self, int64_t i, const Entry* entries, int64_t count) noexcept nogil:
         """Take some entries of the query in place i of the batch."""
-        cdef int64_t j, n = self.distinct(entries, count), query = self.shortlists.queries[i]
+        cdef int64_t j, n = self.distinct(entries, count)
+        cdef int64_t query = self.shortlists.queries[i]
         if self.are_rounded and self.shortlists.terms[query, 1] < INFINITY:
             self.offer_rounded(i, n)
             return
