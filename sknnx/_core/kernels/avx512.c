@@ -4,9 +4,6 @@
 #ifdef SK_HAS_AVX2
 #include "avx512.h"
 
-/* With fewer blocks at a time, loads and broadcasts crowd out the products. */
-enum { SIDES = 3 };
-
 /* Score `sides` blocks at once, from slot `first` on. */
 SK_INLINE void score_blocks(const sk_blocks *blocks, const sk_probe *probes, const int n,
                             int64_t first, const int sides, float *scores, int64_t stride)
@@ -29,14 +26,7 @@ SK_INLINE void score_blocks(const sk_blocks *blocks, const sk_probe *probes, con
         do {
             sk_prefetch_far(ahead); /* The processor fills in the lines between. */
             ahead += ahead_step * sides / 2;
-            __m512i row[SIDES];
-            for (int side = 0; side < sides; side++)
-                row[side] = _mm512_loadu_si512(rows + side * SK_BLOCK * width);
-            for (int q = 0; q < n; q++) {
-                const __m512i query = _mm512_set1_epi32(load_word(queries[q] + i));
-                for (int side = 0; side < sides; side++)
-                    multiply_add(&sums[q][side], row[side], query);
-            }
+            multiply_rows(sums, rows, SK_BLOCK * width, sides, queries, i, n);
             rows += 64, i += 4;
         } while (i < end);
         for (int q = 0; q < n; q++)
