@@ -12,7 +12,8 @@ from collections.abc import Callable
 from queue import Empty, SimpleQueue
 from typing import TypeAlias
 
-_Inbox: TypeAlias = "SimpleQueue[tuple[Callable[[], None], SimpleQueue[None]]]"
+_Job: TypeAlias = Callable[[], None]
+_Inbox: TypeAlias = "SimpleQueue[tuple[_Job, SimpleQueue[None]]]"
 _LINGER_SECONDS = 2.0
 
 # Single list operations are atomic, so no lock can be left held by a fork or Ctrl-C.
@@ -21,11 +22,13 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)
 
 
-def run_together(job: Callable[[], None], n_threads: int) -> None:
+def run_together(job: _Job, n_threads: int, meanwhile: _Job | None = None) -> None:
     """Run a job that raises nothing on each of several threads, and wait for all."""
     finished: SimpleQueue[None] = SimpleQueue()
     for inbox in [_claim_thread() for _ in range(n_threads)]:
         inbox.put((job, finished))
+    if meanwhile is not None:
+        meanwhile()
     while n_threads:
         try:
             finished.get(timeout=0.05)  # An endless wait would miss some interrupts.

@@ -1,7 +1,8 @@
 """The one threading helper: ``nogil`` kernels over ranges of rows.
 
-The caller only waits, which leaves it free to take Ctrl-C and raise the flag that long
-kernels watch. Small work runs inline, and so does work that a task starts.
+During long work the caller only waits, which leaves it free to take Ctrl-C and raise the
+flag that kernels watch. It takes its share of brief work, which spares waking one thread.
+Small work runs inline, and so does work that a helper's task starts.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ T = TypeVar("T")
 
 # Costs are rough nanoseconds, worked out from sizes. They shape chunks, never results.
 _INLINE_COST = 4e5
+_BRIEF_COST = 1e7
 _CHUNK_COST = 1e8
 
 _local = threading.local()
@@ -76,27 +78,32 @@ class Workers:
 
         if is_small or hasattr(_local, "stop"):
             return [run(chunk) for chunk in range(n_chunks)]
-        return _run_on_threads(run, n_chunks, n_threads)
+        return _run_on_threads(run, n_chunks, n_threads, n_items * cost < _BRIEF_COST)
 
 
-def _run_on_threads(run: Callable[[int], T], n_chunks: int, n_threads: int) -> list[T]:
+def _run_on_threads(
+    run: Callable[[int], T], n_chunks: int, n_threads: int, is_brief: bool
+) -> list[T]:
     results: list[Any] = [None] * n_chunks
     errors: list[BaseException] = []
     chunks, stop = iter(range(n_chunks)), bytearray(1)
 
     def work() -> None:
+        for chunk in chunks:
+            if stop[0]:
+                break
+            results[chunk] = run(chunk)
+
+    def assist() -> None:
         _local.stop = stop
         try:
-            for chunk in chunks:
-                if stop[0]:
-                    break
-                results[chunk] = run(chunk)
+            work()
         except BaseException as error:
             errors.append(error)
             stop[0] = 1
 
     try:
-        run_together(work, min(n_threads, n_chunks))
+        run_together(assist, min(n_threads, n_chunks) - is_brief, work if is_brief else None)
     finally:
         stop[0] = 1
     if errors:

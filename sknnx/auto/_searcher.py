@@ -200,9 +200,11 @@ class AutoSearcher(NeighborsSearcher):
         self._fit(self._X, self._queries)
 
     def _shortcut(self, X: Any, k: Any) -> Neighbors | None:
-        if "feature_names_in_" in vars(self):  # The chosen searcher cannot check them.
+        state = vars(self)
+        # The chosen searcher cannot check names.
+        if "searcher_" not in state or "feature_names_in_" in state:
             return None
-        return self.searcher_._shortcut(X, self.n_neighbors if k is None else k)
+        return state["searcher_"]._shortcut(X, self.n_neighbors if k is None else k)
 
     def _radius_neighbors(
         self, Q: Matrix, radius: float, skip_self: bool, workers: Workers

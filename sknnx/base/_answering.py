@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.machine import require_memory
-from .._core.params import check_count, check_real
+from .._core.params import check_count, check_real, steady
 from .._core.threads import Workers
 from .._core.vectors import Matrix, Neighbors, row_norms
 from ._results import drop_self, to_graph, within_radius
@@ -23,9 +23,14 @@ class Answering(Updating):
     def _shortcut(self, X: Any, k: Any) -> Neighbors | None:
         """Answer a call whose arguments are plainly valid, or leave it to the checks.
 
-        The searcher is fitted, but nothing is validated yet. It answers by positions.
+        Nothing is validated yet, and another thread may refit: read the state only once.
         """
         return None
+
+    @steady
+    def _checked_neighbors(self, X: Any, k: Any, allowed: Any) -> Neighbors:
+        Q, workers = self._check_queries(X)
+        return self._kneighbors(Q, k, X is None, workers, allowed=allowed)
 
     def _require_fit(self) -> None:
         if "n_samples_fit_" not in vars(self):

@@ -157,7 +157,6 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         self._require_fit()
         return self._ledger.live_indices()
 
-    @steady
     def kneighbors(
         self,
         X: Any = None,
@@ -187,14 +186,9 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         indices : int64 ndarray of shape (n_queries, n_neighbors)
             The neighbours' positions among the fitted rows.
         """
-        ledger, found = vars(self).get("_ledger"), None
-        if allowed is None and ledger is not None and ledger.is_settled:
-            found = self._shortcut(X, n_neighbors)
+        found = self._shortcut(X, n_neighbors) if allowed is None else None
         if found is None:
-            Q, workers = self._check_queries(X)
-            found = self._kneighbors(Q, n_neighbors, X is None, workers, allowed=allowed)
-        elif ledger is not None and ledger.indexed is not None:
-            found = found[0], ledger.indexed[found[1]]
+            found = self._checked_neighbors(X, n_neighbors, allowed)
         return found if return_distance else found[1]
 
     @steady

@@ -113,5 +113,5 @@ def by_mask(
     if len(batches) < 4 * workers.n_threads:  # Threads had better split each batch.
         solve(slice(None))
     else:
-        workers.stage("searching", len(batches)).map(solve, len(batches), 1e6)
+        workers.stage("searching", len(batches)).map(solve, len(batches), 1e7)
     return distances, indices

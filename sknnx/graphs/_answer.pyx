@@ -8,7 +8,7 @@ the set width as that is flatter than the graph's typical one.
 
 cimport cython
 cimport numpy as cnp
-from libc.math cimport INFINITY, log
+from libc.math cimport INFINITY, ceil, log
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 from sknnx._core.heap cimport Neighbor, heap_clear, precedes
@@ -17,8 +17,11 @@ from sknnx._core.ruler cimport Ruler
 from sknnx._core.simd cimport sk_prefetch
 from sknnx.graphs._beam cimport Beam
 from sknnx.graphs._gauge cimport Gauge, node_of, score_of
+from sknnx.graphs._simd cimport sk_lock, sk_unlock
 
 import numpy as np
+
+from sknnx._core.vectors import empty_neighbors
 
 cnp.import_array()
 
@@ -52,6 +55,30 @@ cdef inline void keep_best(Neighbor* best, int64_t n, Neighbor new) noexcept nog
 
 
 @cython.final
+cdef class Batch:
+    """Queries that threads take one by one, as their walks differ much in length."""
+
+    cdef readonly tuple found
+    cdef readonly bint is_doubtful  # Some query was not plainly in range, or fell short.
+    cdef Rows queries
+    cdef double[:, ::1] distances
+    cdef int64_t[:, ::1] indices
+    cdef int64_t n_taken
+    cdef char lock
+
+    def __init__(self, Q, int64_t k):
+        self.queries, self.found = Rows(Q), empty_neighbors(len(Q), k)
+        self.distances, self.indices = self.found
+
+    cdef inline int64_t take(self) noexcept nogil:
+        sk_lock(&self.lock)
+        cdef int64_t i = self.n_taken
+        self.n_taken += 1
+        sk_unlock(&self.lock)
+        return i
+
+
+@cython.final
 cdef class Answerer:
     """Finds k neighbours with a beam of a given width. For one thread at a time."""
 
@@ -64,11 +91,13 @@ cdef class Answerer:
     cdef Neighbor* best
     cdef int32_t* shortlist
     cdef int64_t k, reach, width, n_nodes, near, far
-    cdef double typical
-    cdef bint has_copies, has_sieve
+    cdef double usual, typical
+    cdef bint has_copies, has_sieve, is_detached
 
-    def __init__(self, graph, int64_t k, int64_t width, sieve=None):
-        nodes = graph.nodes
+    def __init__(self, graph, int64_t k, double usual, sieve=None):
+        """``usual`` is the width of a typical query, and need not be whole."""
+        cdef int64_t width = <int64_t>ceil(usual)
+        nodes, self.usual = graph.nodes, usual
         self.k, self.reach, self.width = k, k, width
         self.has_copies, self.has_sieve = len(nodes.next_copy), sieve is not None
         if self.has_sieve:
@@ -87,8 +116,8 @@ cdef class Answerer:
         self.shortlist = <int32_t*>self.beam.arena.take(4 * (self.beam.capacity + 2))
 
     def detached(self) -> Answerer:
-        """Stop watching the flag of the task that made it, so as to outlive that task."""
-        self.beam.stop = bytes(1)
+        """Outlive the task that made it: watch no flag, and take no query on trust."""
+        self.beam.stop, self.is_detached = bytes(1), True
         return self
 
     cdef inline int64_t n_ranked(self, int64_t k, int64_t width) noexcept nogil:
@@ -114,7 +143,7 @@ cdef class Answerer:
             return
         self.beam.search(half, max(self.n_kept(width), self.far + 1), own)
         cdef double contrast = max(self.contrast(), self.typical / MOST_WIDENING)
-        width = max(<int64_t>(width * self.typical / contrast + 0.5), half)
+        width = max(<int64_t>(self.usual * self.typical / contrast + 0.5), half)
         self.beam.resume(width, self.n_kept(width))
 
     cdef void answer(self, double* distances, int64_t* indices) noexcept nogil:
@@ -194,26 +223,24 @@ cdef class Answerer:
         for i in range(self.k):
             distances[i], indices[i] = self.best[i].distance, self.best[i].index
 
-    def answer_all(self, Q, double[:, ::1] distances, int64_t[:, ::1] indices) -> None:
-        cdef Rows queries = Rows(Q)
-        cdef int64_t i
+    def answer_share(self, Batch batch, share: slice) -> None:
+        """Take queries from a batch: about a share, or more if other threads lag."""
+        cdef int64_t i, most = (share.stop - share.start) * 5 // 4
         with nogil:
-            for i in range(queries.n):
-                if self.beam.stop[0]:
+            for _ in range(most):
+                i = batch.take()
+                if i >= batch.queries.n or self.beam.stop[0]:
                     break
-                self.gauge.load(queries, i)
-                self.answer(&distances[i, 0], &indices[i, 0])
+                if not self.gauge.load(batch.queries, i) and self.is_detached:
+                    batch.is_doubtful = True
+                    break
+                self.answer(&batch.distances[i, 0], &batch.indices[i, 0])
+                if batch.indices[i, self.k - 1] < 0:
+                    batch.is_doubtful = True
 
     def answer_one(self, cnp.ndarray Q):
         """The neighbours of one clean query, or None if it needs a closer look."""
-        if not (
-            Q.ndim == 2
-            and Q.shape[0] == 1
-            and Q.shape[1] == self.ruler.d
-            and cnp.PyArray_TYPE(Q) <= cnp.NPY_DOUBLE
-        ):
-            return None
-        if not self.gauge.load(Rows(Q), 0):
+        if cnp.PyArray_TYPE(Q) > cnp.NPY_DOUBLE or not self.gauge.load(Rows(Q), 0):
             return None
         cdef cnp.npy_intp[2] shape = [1, self.k]
         cdef cnp.ndarray distances = cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, 0)

@@ -2,39 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from math import ceil
+from typing import Any
 
 import numpy as np
 
 from .._core.frame import FRAME_METRICS
-from .._core.params import steady
 from .._core.sieve import Sieve
 from .._core.threads import Workers
 from .._core.vectors import Neighbors, empty_neighbors
-from ._answer import Answerer
+from ._answer import Answerer, Batch
 from ._building import GraphBuilding
 from ._calibration import WIDEST_BEAM, least_width
-from ._network import Network
+from ._desk import answer_at_desk, open_desk
 from ._sparse import live_graph
 
 _N_OWN_SAMPLES = 500
 # A wider walk could outlast the second in which Ctrl-C must stop it.
 _WIDEST_SHORTCUT = 2048
-
-
-class _Desk(NamedTuple):
-    """Answerers that are ready for single queries, and the parameters they were for."""
-
-    k: Any
-    beam_width: Any
-    target_recall: Any
-    n_jobs: Any
-    idle: list[Answerer]
-
-
-# Scratch space is no part of a fitted searcher, which queries never change.
-_desks: WeakKeyDictionary[Network, _Desk] = WeakKeyDictionary()
 
 
 class GraphSearcher(GraphBuilding):
@@ -43,41 +28,41 @@ class GraphSearcher(GraphBuilding):
     _metrics = (*FRAME_METRICS, "manhattan", "hamming")
     _uses_blas = False
     _effort_name = "beam_width"
+    _effort_step = 1 / 8
+    _shortcut = answer_at_desk
 
-    beam_width: int | str
+    beam_width: float | str
 
     @property
-    def beam_width_(self) -> int:
-        return int(self._effort(self.n_neighbors))
+    def beam_width_(self) -> float:
+        return self._effort(self.n_neighbors)
 
     @property
     def graph_(self) -> Any:
         return live_graph(self, lambda settled: settled._stored.edges())
 
-    def _search(self, Q: np.ndarray, k: int, effort: int, workers: Workers) -> Neighbors:
+    def _search(self, Q: np.ndarray, k: int, effort: float, workers: Workers) -> Neighbors:
         if effort > WIDEST_BEAM and self._fixed_effort() is None:
             return self._exact_neighbors(Q, k, workers)
         return self._walk(Q, k, effort, None, workers)
 
     def _sift(self, Q: np.ndarray, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
         """Walk through all nodes, but measure only the allowed rows."""
-        width = int(self._effort(sieve.reach))
+        width = self._effort(sieve.reach)
         if width > WIDEST_BEAM and self._fixed_effort() is None:
             return self._scan_allowed(Q, k, sieve.allowed, workers)
         return self._walk(Q, k, width, sieve, workers)
 
     def _walk(
-        self, Q: np.ndarray, k: int, width: int, sieve: Sieve | None, workers: Workers
+        self, Q: np.ndarray, k: int, width: float, sieve: Sieve | None, workers: Workers
     ) -> Neighbors:
-        network, (distances, indices) = self._network, empty_neighbors(len(Q), k)
-
-        def solve(part: slice) -> None:
-            answerer = Answerer(network, k, width, sieve)
-            answerer.answer_all(Q[part], distances[part], indices[part])
-
-        cost = self._walk_cost(width, k if sieve is None else sieve.reach)
-        workers.map(solve, len(Q), cost, most=max(len(Q) // 8, 64))
-        return distances, indices
+        network, batch = self._network, Batch(Q, k)
+        workers.map(
+            lambda share: Answerer(network, k, width, sieve).answer_share(batch, share),
+            len(Q),
+            self._walk_cost(width, k if sieve is None else sieve.reach),
+        )
+        return batch.found
 
     def _walk_cost(self, width: float, k: int) -> float:
         """Rough nanoseconds to fetch and score, keep the beam sorted, and re-rank."""
@@ -88,44 +73,11 @@ class GraphSearcher(GraphBuilding):
     def _search_cost(self, k: int) -> float:
         return self._walk_cost(self._effort(k), k)
 
-    def _shortcut(self, X: Any, k: Any) -> Neighbors | None:
-        """One query in a plain array: reuse an answerer, while the parameters last."""
-        if type(X) is not np.ndarray or X.shape[:1] != (1,) or self.verbose is not False:
-            return None
-        k = self.n_neighbors if k is None else k
-        try:
-            its_k, beam_width, target_recall, n_jobs, idle = _desks[self._stored]
-        except KeyError:
-            return self._open_desk(X, k)
-        if not (
-            its_k == k
-            and type(its_k) is type(k)
-            and beam_width is self.beam_width
-            and target_recall is self.target_recall
-            and n_jobs is self.n_jobs
-        ):
-            return self._open_desk(X, k)
-        try:
-            answerer = idle.pop()
-        except IndexError:  # Other threads have them all.
-            return self._open_desk(X, k, idle)
-        found = answerer.answer_one(X)
-        idle.append(answerer)
-        return found
-
-    @steady
-    def _open_desk(
-        self, X: np.ndarray, k: Any, idle: list[Answerer] | None = None
-    ) -> Neighbors:
-        """Answer with every check, which vouches for the parameters from then on."""
-        Q, workers = self._check_queries(X)
-        found = self._neighbors(Q, self._check_count(k, False), workers)
-        width = int(self._effort(k))
-        if max(width, k) <= _WIDEST_SHORTCUT and not hasattr(self, "feature_names_in_"):
-            idle = [] if idle is None else idle
-            idle.append(Answerer(self._network, k, width).detached())
-            parameters = (k, self.beam_width, self.target_recall, self.n_jobs)
-            _desks[self._stored] = _Desk(*parameters, idle)
+    def _neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
+        found, width = super()._neighbors(Q, k, workers), self._effort(k)
+        is_plain = not self.verbose and "feature_names_in_" not in vars(self)
+        if is_plain and self._ledger.is_settled and max(width, k) <= _WIDEST_SHORTCUT:
+            open_desk(self, k, width, self._walk_cost(width, k))
         return found
 
     def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
@@ -148,7 +100,7 @@ class GraphSearcher(GraphBuilding):
             workers.map(solve, len(which), width * network.hop_cost + k * X.shape[1] / 2)
             return found
 
-        width = int(self._effort(k))
+        width = ceil(self._effort(k))
         if self._fixed_effort() is None:
             sample = self._rng(4).choice(n_nodes, _N_OWN_SAMPLES, False).astype(np.int32)
 

@@ -59,7 +59,7 @@ class HNSWSearcher(GraphSearcher):
         *,
         n_links: int = 16,
         build_beam_width: int = 128,
-        beam_width: int | str = "auto",
+        beam_width: float | str = "auto",
         metric: Any = "euclidean",
         p: float = 2,
         metric_params: dict[str, Any] | None = None,

@@ -66,7 +66,7 @@ class KNNGraphSearcher(GraphSearcher):
         *,
         n_links: int | str = "auto",
         symmetric: bool = True,
-        beam_width: int | str = "auto",
+        beam_width: float | str = "auto",
         metric: Any = "euclidean",
         p: float = 2,
         metric_params: dict[str, Any] | None = None,

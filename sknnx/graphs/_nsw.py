@@ -59,7 +59,7 @@ class NSWSearcher(GraphSearcher):
         *,
         n_links: int = 12,
         build_beam_width: int = 64,
-        beam_width: int | str = "auto",
+        beam_width: float | str = "auto",
         metric: Any = "euclidean",
         p: float = 2,
         metric_params: dict[str, Any] | None = None,

@@ -67,7 +67,7 @@ class VamanaSearcher(GraphSearcher):
         alpha: float = 1.2,
         build_beam_width: int = 80,
         n_passes: int = 1,
-        beam_width: int | str = "auto",
+        beam_width: float | str = "auto",
         metric: Any = "euclidean",
         p: float = 2,
         metric_params: dict[str, Any] | None = None,

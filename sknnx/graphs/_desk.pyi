@@ -1,0 +1,6 @@
+from typing import Any
+
+from .._core.vectors import Neighbors
+
+def open_desk(searcher: Any, k: int, width: float, cost: float) -> None: ...
+def answer_at_desk(searcher: Any, X: Any, k: Any) -> Neighbors | None: ...
