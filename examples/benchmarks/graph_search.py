@@ -1,14 +1,10 @@
-"""Race the graph searchers at recall@10 = 0.95, and check their ``target_recall``.
+"""Race the graph searchers at recall@10 = 0.95.
 
     python examples/benchmarks/graph_search.py [COLLECTION[:METRIC] ...] [--only PART ...]
 
 vamana      one query a call on one thread, against SymphonyQG
 hnsw        batches on all threads, against hnswlib
-nsw         recall only
-knn-graph   recall only
 tiny        the cost of a call on a tiny index
-
---rows N checks only the recalls, on a random sample of the rows, which is much quicker.
 
 Indexes are built on all threads. Peers' are cached, and query timings never are.
 """
@@ -18,7 +14,6 @@ from __future__ import annotations
 import argparse
 import os
 import time
-from collections.abc import Iterator
 from contextlib import ExitStack
 from importlib.metadata import version
 from timeit import repeat
@@ -26,13 +21,11 @@ from typing import Any
 
 import lane
 import numpy as np
-import truth
 from lane import Course
 from ours import TARGETS
 from race import CONTESTANTS, Race
 
 TARGET = 0.95
-GRAPHS = ("vamana", "hnsw", "nsw", "knn-graph")
 RIVALS = {"vamana": "symphonyqg", "hnsw": "hnswlib"}
 
 
@@ -90,28 +83,6 @@ def duel(race: Race, part: str, args: argparse.Namespace) -> str:
     return "\n".join(lines)
 
 
-def check_recalls(course: Course, parts: list[str], n_rows: int | None) -> Iterator[str]:
-    """Build each graph in this process, and query it once for each target."""
-    X, Q = course.load()
-    if n_rows is None or n_rows >= len(X):
-        with ExitStack() as stack:
-            kth = Race(course, stack).kth
-    else:
-        X, Q = X[np.random.default_rng(0).choice(len(X), n_rows, replace=False)], Q[:2000]
-        kth = truth.kth_distances(X, Q, course.k, course.metric)
-    for name in (f"sknnx-{part}" for part in parts):
-        ours = CONTESTANTS[name](course.metric, course.k, course.n_threads, X.shape)
-        start = time.perf_counter()
-        ours.build(X)
-        seconds = time.perf_counter() - start
-        recalls = ", ".join(
-            f"{truth.recall(X, Q, ours.search(Q, target), kth, course.metric):.3f} for "
-            f"{target} (beam {ours.index.beam_width_})"
-            for target in TARGETS
-        )
-        yield f"{name}: recall {recalls}; {len(X):,} rows built in {seconds:.1f} s"
-
-
 def tiny_call() -> str:
     from sklearn.neighbors import NearestNeighbors
 
@@ -132,11 +103,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    add, parts = parser.add_argument, [*GRAPHS, "tiny"]
+    add, parts = parser.add_argument, [*RIVALS, "tiny"]
     add("races", nargs="*", default=["fashion", "text:cosine", "sift"])
     add("--only", nargs="+", choices=parts, default=parts)
-    add("--without", nargs="+", default=[], metavar="PEER", help="peers to leave out")
-    add("--rows", type=int, help="check only the recalls, on this many rows")
     add("--threads", type=int, default=2)
     add("--rounds", type=int, default=5, help="turns of each timing; the best stands")
     add("--rebuild", action="store_true", help="build the peers' indexes afresh")
@@ -148,15 +117,9 @@ def main() -> None:
     for title in args.races:
         collection, _, metric = title.partition(":")
         course = Course(collection, metric or "euclidean", 10, args.threads, 5000, 5000)
-        alone = []
-        for part in (part for part in GRAPHS if part in args.only):
-            if args.rows or part not in RIVALS or RIVALS[part] in args.without:
-                alone.append(part)
-                continue
+        for part in (part for part in RIVALS if part in args.only):
             with ExitStack() as stack:
                 print(f"{title}, {duel(Race(course, stack), part, args)}", flush=True)
-        for line in check_recalls(course, alone, args.rows) if alone else ():
-            print(f"{title}, {line}", flush=True)
 
 
 if __name__ == "__main__":

@@ -103,7 +103,9 @@ def _run_on_threads(
             stop[0] = 1
 
     try:
-        run_together(assist, min(n_threads, n_chunks) - is_brief, work if is_brief else None)
+        run_together(
+            assist, min(n_threads, n_chunks) - is_brief, work if is_brief else None
+        )
     finally:
         stop[0] = 1
     if errors:

@@ -115,7 +115,8 @@ class InvertedFile(LossySearcher):
             if grid.is_roomy and is_auto(self.n_assignments):
                 self.n_assignments_ = min(3, self.n_clusters_)
             filing = self._divide(X, frame, grid)
-            self._lists = HeadLists.build(X, *filing, grid.heads, workers)
+            self._lists = HeadLists.build(X, *filing, grid, workers)
+            del grid, filing
             if self._fit_windows():
                 return
             self._lists, self.n_assignments_ = None, n_copies
@@ -137,10 +138,10 @@ class InvertedFile(LossySearcher):
         is_plain = self.quantizer is None and self.router is None and not sp.issparse(X)
         if not is_plain or self.partition != "kmeans" or frame.metric == "inner_product":
             return None
+        if len(X) < _LEAST_FOR_HEADS:
+            return None
         rows = np.delete(np.arange(len(X)), self._held_out())
-        return (
-            fit_grid(X, frame, rows, self._rng(6)) if len(X) >= _LEAST_FOR_HEADS else None
-        )
+        return fit_grid(X, frame, rows, self._rng(6), self._workers())
 
     def _divide(
         self, X: np.ndarray, frame: Frame, grid: Grid | None

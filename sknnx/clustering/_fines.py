@@ -20,6 +20,11 @@ _HEADER_BYTES = 8
 _CHUNK_ENTRIES = 2**16
 
 
+def pay_beside(head_width: int, row_width: int) -> bool:
+    """Wide heads leave little to refine, and short rows are as quickly read themselves."""
+    return 2 * head_width <= row_width
+
+
 @dataclass(frozen=True)
 class Fines:
     """One byte a feature: exact on a lattice, or else rounded. Or nothing at all."""
@@ -30,8 +35,7 @@ class Fines:
     @classmethod
     def build(cls, X: np.ndarray, frame: Frame, width: int, workers: Workers) -> Fines:
         """What suits these rows, beside heads of that width."""
-        # Wide heads leave little to refine, and short rows are as quickly read themselves.
-        if 2 * width > frame.width:
+        if not pay_beside(width, frame.width):
             return cls(np.empty((len(X), 0), np.uint8))
         could_be_exact = frame.metric != "cosine" and X.shape[1] <= _WIDEST_LATTICE
         is_likely = could_be_exact and cls._exact(X[:: len(X) // 64 + 1], workers)

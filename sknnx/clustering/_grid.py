@@ -22,6 +22,7 @@ from .._core.subspace import Subspace, principal_axes
 from .._core.threads import Workers
 from .._core.vectors import row_norms
 from ._blocks import fill_blocks, nearest_heads, place_heads
+from ._fines import pay_beside
 from ._routing import Router
 from ._simd import BLOCK, LIMIT, RADIUS
 
@@ -30,11 +31,11 @@ _N_PAIRS = 400
 _GAP_SHARE = 0.72  # Of the squared gaps between near rows, what a head must hold.
 _NARROWEST = 32  # A narrower head saves less than telling its rows apart again costs.
 _USUAL, _WIDEST = 192, 512
-# Beside a head of over half the features, fine codes no longer pay. It takes this share.
-_ROOMY_SHARE = 0.72
+_ROOMY_SHARE = 0.72  # Of the features, the most for a head that has no fine codes.
 _LEAST_STEPS = 20  # Near rows must be this far apart, or rounding would shuffle them.
 _ROUTING_SHARE = 0.86
 _INSIDE = 0.995  # The share of the rows that the grid covers.
+_CHUNK_ENTRIES = 2**17
 
 
 class Grid(NamedTuple):
@@ -43,10 +44,15 @@ class Grid(NamedTuple):
     # the whole vectors, to a grid of this scale.
     whole_scale: float | None
     is_roomy: bool  # No fine codes are kept, which leaves room for a third list.
+    placed: np.ndarray  # The head of every row.
 
 
 def fit_grid(
-    X: np.ndarray, frame: Frame, rows: np.ndarray, rng: np.random.Generator
+    X: np.ndarray,
+    frame: Frame,
+    rows: np.ndarray,
+    rng: np.random.Generator,
+    workers: Workers,
 ) -> Grid | None:
     """A grid for the listed rows, if one can tell near rows apart."""
     sample = frame.rows(X, np.sort(rng.permutation(rows)[:_N_SAMPLES]))
@@ -67,10 +73,11 @@ def fit_grid(
     step = unit * _step_for(heads)
     if np.quantile(row_norms(gaps), 0.05) <= _LEAST_STEPS * step:
         return None
-    is_roomy = frame.width / 2 < len(axes) < frame.width
+    is_roomy = len(axes) < frame.width and not pay_beside(len(axes), frame.width)
     is_routable = np.square(heads).sum() >= _ROUTING_SHARE * np.square(sample).sum()
     scale = None if is_routable and not is_roomy else 1 / float(unit * _step_for(sample))
-    return Grid(Subspace.of((axes / step).astype(np.float32)), scale, is_roomy)
+    projection = Subspace.of((axes / step).astype(np.float32))
+    return Grid(projection, scale, is_roomy, place_rows(X, frame, projection, workers))
 
 
 def _step_for(vectors: np.ndarray) -> float:
@@ -93,15 +100,23 @@ def _choose_axes(
             shares = np.square(directions @ axes.T).mean(axis=0).cumsum()
         for rank in range(_NARROWEST, min(most, width * 5 // 8) + 1, 8):
             if shares[rank - 1] >= _GAP_SHARE:
-                return axes[:rank] if 2 * rank <= width else axes
+                return axes[:rank] if pay_beside(rank, width) else axes
     return np.eye(width, dtype=np.float32) if width <= _WIDEST else None
 
 
-def placed(heads: np.ndarray) -> np.ndarray:
-    """Heads rounded into the grid."""
-    out = np.empty(heads.shape, np.int8)
-    place_heads(heads, out)
-    return out
+def place_rows(
+    X: np.ndarray, frame: Frame, heads: Subspace, workers: Workers
+) -> np.ndarray:
+    """The rows' heads, rounded into the grid."""
+    (n, d), width = (len(X), frame.width), heads.width(frame)
+    placed = np.empty((n, width), np.int8)
+
+    def place(part: slice) -> None:
+        place_heads(heads(frame.rows(X, np.arange(part.start, part.stop))), placed[part])
+
+    workers = workers.stage("encoding", n)
+    workers.map(place, n, d * (1 + width / 100), most=_CHUNK_ENTRIES // d + 1)
+    return placed
 
 
 def empty_blocks(n_slots: int, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +136,9 @@ class GridRouter(Router):
         ids = np.full(-(-len(vectors) // BLOCK) * BLOCK, -1, np.int32)
         ids[: len(vectors)] = np.arange(len(vectors))
         blocks = empty_blocks(len(ids), vectors.shape[1])
-        fill_blocks(placed(vectors * np.float32(scale)), ids, *blocks)
+        placed = np.empty(vectors.shape, np.int8)
+        place_heads(vectors * np.float32(scale), placed)
+        fill_blocks(placed, ids, *blocks)
         return cls(vectors, blocks, None, scale)
 
     @property

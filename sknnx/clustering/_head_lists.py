@@ -16,14 +16,12 @@ from .._core.sieve import Sieve
 from .._core.subspace import Subspace
 from .._core.threads import Workers
 from .._core.vectors import Neighbors, empty_neighbors
-from ._blocks import fill_blocks, place_heads, score_pairs
+from ._blocks import fill_blocks, score_pairs
 from ._fines import Fines
-from ._grid import empty_blocks
+from ._grid import Grid, empty_blocks, place_rows
 from ._simd import BLOCK
 from ._skim import least_gaps, pool_bytes, skim_lists
 from ._windows import Windows
-
-_CHUNK_ENTRIES = 2**17
 
 
 @dataclass(frozen=True)
@@ -49,14 +47,14 @@ class HeadLists:
         frame: Frame,
         centers: np.ndarray,
         labels: np.ndarray,
-        heads: Subspace,
+        grid: Grid,
         workers: Workers,
     ) -> HeadLists:
         centers = np.pad(centers, ((0, 1), (0, 0)))
         filing = file_rows(labels, len(centers) - 1, BLOCK)
-        blocks = _encode(X, frame, heads, filing, workers)
-        fines = Fines.build(X, frame, heads.width(frame), workers.quiet)
-        return cls(frame, centers, heads, *filing, *blocks, fines)
+        blocks = _fill(grid.placed, filing, workers.quiet)
+        fines = Fines.build(X, frame, grid.placed.shape[1], workers.quiet)
+        return cls(frame, centers, grid.heads, *filing, *blocks, fines)
 
     def updated(
         self,
@@ -67,7 +65,8 @@ class HeadLists:
         workers: Workers,
     ) -> HeadLists:
         filing, _ = refile(self.ids, self.starts, kept, labels, BLOCK)
-        codes, norms = _encode(X, self.frame, self.heads, filing, workers)
+        placed = place_rows(X, self.frame, self.heads, workers)
+        codes, norms = _fill(placed, filing, workers.quiet)
         fines = Fines.build(X, self.frame, self.width, workers.quiet)
         return replace(self, **filing._asdict(), codes=codes, norms=norms, fines=fines)
 
@@ -160,22 +159,14 @@ class HeadLists:
         share_out(scan, routes, self.sizes, *costs, scratch, workers)
 
 
-def _encode(
-    X: np.ndarray, frame: Frame, heads: Subspace, filing: Filing, workers: Workers
+def _fill(
+    placed: np.ndarray, filing: Filing, workers: Workers
 ) -> tuple[np.ndarray, np.ndarray]:
-    width, d = heads.width(frame), frame.width
-    placed = np.empty((len(X), width), np.int8)
-    codes, norms = empty_blocks(len(filing.ids), width)
-
-    def encode(part: slice) -> None:
-        vectors = frame.rows(X, np.arange(part.start, part.stop))
-        place_heads(heads(vectors), placed[part])
+    codes, norms = empty_blocks(len(filing.ids), placed.shape[1])
 
     def fill(blocks: slice) -> None:
         slots = slice(blocks.start * BLOCK, blocks.stop * BLOCK)
         fill_blocks(placed, filing.ids[slots], codes[blocks], norms[slots])
 
-    most = _CHUNK_ENTRIES // d + 1
-    workers.stage("encoding", len(X)).map(encode, len(X), d * (1 + width / 100), most=most)
-    workers.quiet.map(fill, len(codes), BLOCK * (20 + width))
+    workers.map(fill, len(codes), BLOCK * (20 + placed.shape[1]))
     return codes, norms

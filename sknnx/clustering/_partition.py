@@ -32,6 +32,9 @@ _SPILL_CANDIDATES = 12
 _VARIANCE_SHARE = 0.88
 _CHUNK_ENTRIES = 2**18
 
+Images = Callable[[np.ndarray], np.ndarray]
+"""From the numbers of rows to the vectors that they are clustered by."""
+
 
 def imbalance(sizes: np.ndarray) -> float:
     """How much longer a typical row's list is than the average list."""
@@ -46,13 +49,20 @@ class Filer:
     subspace: Subspace
     centroids: Centroids
 
-    def assign(self, X: np.ndarray, n_assignments: int, workers: Workers) -> np.ndarray:
-        """The lists of each row, nearest first."""
+    def assign(
+        self,
+        X: np.ndarray,
+        n_assignments: int,
+        workers: Workers,
+        images: Images | None = None,
+    ) -> np.ndarray:
+        """The lists of each row, nearest first. ``images`` may spare projecting them."""
         labels, centroids = np.empty((len(X), n_assignments), np.int32), self.centroids
         n_nearest = min(1 + _SPILL_CANDIDATES * (n_assignments - 1), len(centroids.vectors))
 
         def assign(part: slice) -> None:
-            vectors = self.subspace(self.space.rows(X, np.arange(part.start, part.stop)))
+            rows = np.arange(part.start, part.stop)
+            vectors = images(rows) if images else self.subspace(self.space.rows(X, rows))
             _, nearest = centroids.nearest(vectors, n_nearest, Workers())
             if n_assignments > 1:
                 choose_lists(vectors, centroids.vectors, nearest, n_assignments)
@@ -104,6 +114,8 @@ class Partition:
             space, subspace = frame, _choose_subspace(X, frame, sample, n_clusters, rng)
 
         def images(rows: np.ndarray) -> np.ndarray:
+            if grid is not None and not grid.whole_scale:
+                return grid.placed[rows].astype(np.float32)
             return subspace(space.rows(X, rows))
 
         chunk = _CHUNK_ENTRIES // frame.width + 1
@@ -131,7 +143,7 @@ class Partition:
             else index(centroids)
         )
         filer = Filer(space, subspace, router)
-        labels = filer.assign(X, n_assignments, workers)
+        labels = filer.assign(X, n_assignments, workers, images)
         centers = _list_means(X, frame, labels[:, 0], n_clusters, rows_per_list, workers)
         if is_product:
             reaches = _list_reaches(X, labels[:, 0], n_clusters)[:, None]
@@ -153,7 +165,7 @@ def _sample_rows(
 
 
 def _gather(
-    images: Callable[[np.ndarray], np.ndarray],
+    images: Images,
     rows: np.ndarray,
     chunk: int,
     workers: Workers,
