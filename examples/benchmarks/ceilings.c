@@ -2,6 +2,8 @@
 #include <immintrin.h>
 #include <stdint.h>
 
+#include "grid.h"
+
 #ifdef __AVX512BW__
 typedef __m512i vector;
 #else
@@ -34,4 +36,39 @@ double read_rows(const char *memory, const int64_t *starts, int64_t n_rows, int6
             (void)*(const volatile char *)(memory + starts[row] + i);
         }
     return (double)(n_rows - lookahead) * row_bytes;
+}
+
+/* One list of a usual size, for a full tile of queries. The values do not matter. */
+enum { POINTS = 480, WIDTH = 256, SCANS = 5000 };
+
+#define ZEROS(type, name, n) _Alignas(64) type name[n] = {0}
+
+double scan_residuals(const sk_kernels *kernels)
+{
+    ZEROS(uint8_t, codes, POINTS * WIDTH);
+    ZEROS(int8_t, queries, SK_MAX_TILE * 2 * WIDTH);
+    ZEROS(float, terms, POINTS);
+    ZEROS(float, scores, SK_MAX_TILE * POINTS);
+    const sk_blocks blocks = {codes, terms, terms, POINTS / SK_BLOCK, WIDTH, (uintptr_t)codes};
+    sk_probe probes[SK_MAX_TILE];
+    for (int i = 0; i < SK_MAX_TILE; i++)
+        probes[i] = (sk_probe){queries + i * 2 * WIDTH};
+    for (int turn = 0; turn < SCANS; turn++)
+        kernels->scan(&blocks, probes, SK_MAX_TILE, scores, POINTS);
+    return (double)SCANS * SK_MAX_TILE * POINTS * WIDTH;
+}
+
+double scan_heads(const sk_grid_kernels *kernels)
+{
+    ZEROS(uint8_t, codes, POINTS * WIDTH);
+    ZEROS(int8_t, queries, SK_GRID_TILE * 2 * WIDTH);
+    ZEROS(uint16_t, norms, POINTS);
+    ZEROS(int16_t, scores, SK_GRID_TILE * POINTS);
+    const sk_grid_blocks blocks = {codes, norms, POINTS / SK_GRID_BLOCK, WIDTH, (uintptr_t)codes};
+    sk_grid_probe probes[SK_GRID_TILE];
+    for (int i = 0; i < SK_GRID_TILE; i++)
+        probes[i] = (sk_grid_probe){queries + i * 2 * WIDTH};
+    for (int turn = 0; turn < SCANS; turn++)
+        kernels->scan(&blocks, probes, SK_GRID_TILE, scores, POINTS);
+    return (double)SCANS * SK_GRID_TILE * POINTS * WIDTH;
 }

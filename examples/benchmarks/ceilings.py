@@ -19,17 +19,24 @@ from pathlib import Path
 import numpy as np
 
 from sknnx import BruteSearcher, IVFSearcher
+from sknnx._core import simd
+from sknnx.clustering import _simd as grid_simd
 
 Work = Callable[[int], float]  # From a number of threads to the amount that they did.
-N_ROUNDS = 7
+LOOPS = ("byte_products", "float_products", "read_rows", "scan_residuals", "scan_heads")
+N_ROUNDS = 11
 
 
 def compile_loops(folder: str) -> ctypes.CDLL:
-    source, library = Path(__file__).with_suffix(".c"), Path(folder, "ceilings.so")
+    source, library = (
+        Path(__file__).resolve().with_suffix(".c"),
+        Path(folder, "ceilings.so"),
+    )
     flags = ["-O2", "-march=native", "-shared", "-fPIC"]
+    flags += [f"-I{path}" for path in source.parents[2].glob("sknnx/*/kernels")]
     subprocess.run(["cc", *flags, source, "-o", library], check=True)
     loops = ctypes.CDLL(str(library))
-    for name in ("byte_products", "float_products", "read_rows"):
+    for name in LOOPS:
         getattr(loops, name).restype = ctypes.c_double
     return loops
 
@@ -52,9 +59,26 @@ def reading(loops: ctypes.CDLL, memory: np.ndarray, row_bytes: int, shuffle: boo
     return partial(on_threads, read)
 
 
+def bare_scans(loops: ctypes.CDLL) -> dict[str, Work]:
+    """The two scan kernels of the installed package, on codes that stay in cache."""
+    level = simd.current_level()
+    core, grid = (ctypes.CDLL(module.__file__) for module in (simd, grid_simd))
+    core.sk_level.restype = grid.sk_grid_level.restype = ctypes.c_void_p
+    residuals = ctypes.c_void_p(core.sk_level(simd.levels().index(level)))
+    heads = ctypes.c_void_p(grid.sk_grid_level(level.encode()))
+    return {
+        "products of the residuals' scan": partial(
+            on_threads, lambda _: loops.scan_residuals(residuals)
+        ),
+        "products of the heads' scan": partial(
+            on_threads, lambda _: loops.scan_heads(heads)
+        ),
+    }
+
+
 def scanning(searcher: BruteSearcher | IVFSearcher, share: float) -> Work:
     """Whole calls of `kneighbors`, credited with the products of their scans alone."""
-    X, Q = np.split(np.random.default_rng(0).random((52_000, 256), np.float32), [50_000])
+    X, Q = np.split(np.random.default_rng(0).random((55_000, 256), np.float32), [50_000])
     searcher.fit(X)
 
     def search(n_threads: int) -> float:
@@ -74,6 +98,7 @@ def main() -> None:
         "bytes read in order": reading(loops, memory, 4096, False),
         "bytes read, 1,024 at a random place": reading(loops, memory, 1024, True),
         "bytes read, 128 at a random place": reading(loops, memory, 128, True),
+        **bare_scans(loops),
         "products of BruteSearcher": scanning(BruteSearcher(10), 1),
         "products of IVFSearcher": scanning(half, 0.5),
     }
@@ -87,7 +112,7 @@ def main() -> None:
     print(f"{'Billions a second':36} 1 thread  2 threads")
     for name, (one, two) in rates.items():
         shares = rates[name] / rates["byte products"]
-        note = ", {:.0%} and {:.0%} of the ceiling".format(*shares) * ("Searcher" in name)
+        note = ", {:.0%} and {:.0%} of the ceiling".format(*shares) * (" of " in name)
         print(f"{name:36} {one:8.1f} {two:10.1f}  {two / one:.2f} times{note}")
 
 

@@ -51,6 +51,18 @@ def check_share(name: str, value: Any) -> float:
     return float(value)
 
 
+def check_chance(name: str, value: Any) -> float:
+    if not 0 < check_real(name, value) < 1:
+        raise ParameterError(f"{name} must be above 0 and under 1, got {value!r}.")
+    return float(value)
+
+
+def check_positive(name: str, value: Any, or_auto: bool = False) -> float:
+    if not 0 < check_real(name, value, or_auto=or_auto) < inf:
+        raise ParameterError(f"{name} must be finite and above 0, got {value!r}.")
+    return float(value)
+
+
 def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ParameterError(f"{name} must be True or False, got {value!r}.")

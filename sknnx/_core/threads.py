@@ -78,7 +78,9 @@ class Workers:
 
         if is_small or hasattr(_local, "stop"):
             return [run(chunk) for chunk in range(n_chunks)]
-        return _run_on_threads(run, n_chunks, n_threads, n_items * cost < _BRIEF_COST)
+        # A lone item is often a call that cannot be stopped, at a cost that is a guess.
+        is_brief = n_items > 1 and n_items * cost < _BRIEF_COST
+        return _run_on_threads(run, n_chunks, n_threads, is_brief)
 
 
 def _run_on_threads(

@@ -19,7 +19,7 @@ from .._core.params import (
     steady,
 )
 from .._core.threads import Workers
-from .._core.vectors import Matrix
+from .._core.vectors import Matrix, Neighbors
 from ._answering import Answering
 from ._docs import fill_docstring
 from ._ledger import Ledger
@@ -319,12 +319,9 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
             As that of `transform`.
         """
         self.fit(X, y, **fit_params)
-        found = self._kneighbors(
-            self._X, self._row_length(), True, self._workers(), keep_self=True
-        )
-        if self._metric.name != "inner_product":
-            found = put_self_first(found)
-        return self._graph(self._X, found, self.mode)
+        Q, workers = self._X, self._workers()
+        found = self._kneighbors(Q, self._row_length(), True, workers, keep_self=True)
+        return self._own_graph(Q, found)
 
     @steady
     def score(self, X: Any, y: Any = None) -> float:
@@ -357,6 +354,12 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         tags.input_tags.pairwise = tags.input_tags.positive_only = is_precomputed
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+    def _own_graph(self, X: Matrix, found: Neighbors) -> Any:
+        """The result of `fit_transform`, given the neighbours of the fitted rows."""
+        if self._metric.name != "inner_product":
+            found = put_self_first(found)
+        return self._graph(X, found, self.mode)
 
     def _row_length(self) -> int:
         is_distance = check_choice("mode", self.mode, _MODES) == "distance"

@@ -23,7 +23,7 @@ from ..base import ApproximateSearcher
 from ..base._approximate import Trial, effort_ladder
 from ..base._curve import RecallCurve
 from ..base._ledger import Ledger
-from ..base._results import drop_self, put_self_first
+from ..base._results import drop_self
 from ._encoded import EncodedRows
 from ._lists import QuantizedLists
 
@@ -131,10 +131,7 @@ class LossySearcher(ApproximateSearcher):
         if check_flag("keep_vectors", self.keep_vectors):
             return super().fit_transform(X, y, **fit_params)
         Q, workers = self.fit(X, y, **fit_params)._check_queries(X)
-        found = self._kneighbors(Q, self._row_length(), False, workers)
-        if self._metric.name != "inner_product":
-            found = put_self_first(found)
-        return self._graph(Q, found, self.mode)
+        return self._own_graph(Q, self._kneighbors(Q, self._row_length(), False, workers))
 
     def score(self, X: Any, y: Any = None) -> float:
         self._require_vectors("score", "Read estimated_recall_")

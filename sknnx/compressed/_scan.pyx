@@ -13,6 +13,7 @@ from libc.string cimport memset
 
 from sknnx._core.memory cimport Arena
 from sknnx._core.simd cimport current_kernels, sk_kernels, sk_prefetch
+from sknnx._core.visits cimport Visits
 from sknnx.compressed._keys cimport keep_least
 from sknnx.quantization._simd cimport (
     LK_BLOCK,
@@ -94,17 +95,15 @@ cdef class Scan:
         if masks is not None:
             self.run.masks = &masks[0]
         self.allocate(routes.shape[0])
-        cdef int32_t* ends = <int32_t*>self.arena.take(4 * (self.sizes.shape[0] + 1))
-        cdef int32_t* visitors = <int32_t*>self.arena.take(
-            4 * routes.shape[0] * routes.shape[1]
-        )
+        batch = np.arange(routes.shape[0], dtype=np.int64)
+        cdef Visits nearest = Visits(routes[:, :1], batch, self.sizes)
+        cdef Visits others = Visits(routes[:, 1:], batch, self.sizes)
         cdef int64_t i
         with nogil:
             for i in range(0 if self.is_local else routes.shape[0]):
                 self.prepare(i, 0, self.tables + i * self.table_bytes)
-            self.visit(routes, 0, 1, ends, visitors)
-            if routes.shape[1] > 1:
-                self.visit(routes, 1, routes.shape[1], ends, visitors)
+            self.visit(nearest)
+            self.visit(others)
 
     cdef read(self, lists, queries):
         coder, tables = lists.coder, lists.coder.tables
@@ -207,33 +206,13 @@ cdef class Scan:
             keep_least(self.kernels, probe.keys, probe.count, self.count)
             probe.count, probe.limit = self.count, lk_score(probe.keys[self.count - 1])
 
-    cdef void visit(
-        self,
-        const int32_t[:, ::1] routes,
-        int64_t first,
-        int64_t last,
-        int32_t* ends,
-        int32_t* visitors,
-    ) noexcept nogil:
-        """Scan the lists in some columns of the routes."""
-        cdef int64_t n_lists = self.sizes.shape[0], start = 0, query, j, which
-        memset(ends, 0, 4 * (n_lists + 1))
-        for query in range(routes.shape[0]):
-            for j in range(first, last):
-                ends[routes[query, j] + 1] += routes[query, j] >= 0
-        for which in range(n_lists):
-            ends[which + 1] += ends[which]
-        for query in range(routes.shape[0]):
-            for j in range(first, last):
-                which = routes[query, j]
-                if which >= 0:
-                    visitors[ends[which]] = query
-                    ends[which] += 1
-        for which in range(n_lists):
-            if ends[which] > start and self.sizes[which]:
-                self.scan_list(which, visitors + start, ends[which] - start)
-            start = ends[which]
-        for query in range(routes.shape[0]):
+    cdef void visit(self, Visits visits) noexcept nogil:
+        cdef int64_t which = visits.next_list(0), first, query
+        while which < self.sizes.shape[0]:
+            first = visits.first[which]
+            self.scan_list(which, visits.visitors + first, visits.first[which + 1] - first)
+            which = visits.next_list(which + 1)
+        for query in range(self.queries.shape[0]):
             self.prune(self.probes + query)
 
     cdef void scan_list(self, int64_t which, int32_t* visitors, int64_t n) noexcept nogil:

@@ -36,7 +36,6 @@ from .._core.vectors import (
 from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
 from ..base._ledger import Ledger
-from ..base._results import put_self_first
 from . import _shard
 from ._fleet import Change, Fleet, workers_of
 from ._querying import _Querying
@@ -158,10 +157,7 @@ class ShardedSearcher(_Querying):
         Q, workers = self.fit(X, y, **fit_params)._check_queries(
             None if self._has_vectors else X
         )
-        found = self._kneighbors(Q, self._row_length(), False, workers)
-        if self._metric.name != "inner_product":
-            found = put_self_first(found)
-        return self._graph(Q, found, self.mode)
+        return self._own_graph(Q, self._kneighbors(Q, self._row_length(), False, workers))
 
     def close(self) -> None:
         """Free the shards, and stop the local cluster if no other searcher uses it.

@@ -42,12 +42,9 @@ def best_times(
 
 def counted_search(searcher: NeighborsSearcher, Q: Matrix) -> tuple[Neighbors, float]:
     """The neighbours, and the true distances that a query measured on average."""
-    # A lone query may be answered with a ruler made earlier, which nobody would hear.
-    n_queries = Q.shape[0]
-    batch = Q[[0, 0]] if n_queries == 1 else Q
     with counting() as total:
-        distances, indices = searcher.kneighbors(batch)
-    return (distances[:n_queries], indices[:n_queries]), total() / batch.shape[0]
+        found = searcher.kneighbors(Q)
+    return found, total() / Q.shape[0]
 
 
 def index_bytes(searcher: NeighborsSearcher) -> int:

@@ -24,7 +24,7 @@ class SweepDisplay:
     """A plot of recall against speed, work, size or epsilon.
 
     Make one with `from_estimator`, or from the results of `sweep`. It needs the extra
-    ``sknnx[plot]``.
+    ``plot``.
 
     Parameters
     ----------
@@ -179,6 +179,6 @@ def _pyplot() -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            "SweepDisplay needs Matplotlib: pip install 'sknnx[plot]'."
+            "SweepDisplay needs Matplotlib: install sknnx with the extra `plot`."
         ) from error
     return pyplot

@@ -11,6 +11,7 @@ from libc.math cimport INFINITY
 from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t, uint64_t
 from libc.string cimport memmove
 
+from sknnx._core.mixing cimport scramble
 from sknnx._core.simd cimport sk_prefetch
 from sknnx.graphs._gauge cimport Gauge, make_entry, node_of, place_of, score_of
 from sknnx.graphs._simd cimport sk_lock, sk_unlock
@@ -21,12 +22,6 @@ from sknnx._core.threads import stop_flag
 
 cdef enum:
     BATCH = 256
-
-
-cdef inline uint64_t scramble(uint64_t value) noexcept nogil:
-    value = (value ^ value >> 31) * 0x9e3779b97f4a7c15ULL
-    value = (value ^ value >> 29) * 0xbf58476d1ce4e5b9ULL
-    return value ^ value >> 32
 
 
 @cython.final

@@ -19,7 +19,9 @@ from sknnx.graphs._answer import Answerer, Batch
 cnp.import_array()
 
 cdef Py_ssize_t MOST_RESULTS = 2**20  # A call for more does not notice its set-up.
-cdef tuple VOUCHED = ("_ledger", "_curve", "beam_width", "target_recall", "n_jobs", "verbose")
+cdef tuple VOUCHED = (
+    "_ledger", "_curve", "beam_width", "target_recall", "n_jobs", "verbose"
+)
 
 # By the id of a stored network. They are no part of a searcher, which queries never change.
 cdef dict desks = {}
@@ -82,8 +84,8 @@ def answer_at_desk(searcher, X, k):
     cdef Desk desk = desks.get(id(state.get("_stored")))
     if desk is None or type(X) is not np.ndarray or cnp.PyArray_NDIM(X) != 2:
         return None
-    # A desk's rulers report to no one.
-    if not desk.vouches_for(state, state["n_neighbors"] if k is None else k) or is_counting():
+    k = state["n_neighbors"] if k is None else k
+    if not desk.vouches_for(state, k) or is_counting():  # Its rulers report to no one.
         return None
     cdef Py_ssize_t n = cnp.PyArray_DIM(X, 0)
     if cnp.PyArray_DIM(X, 1) != desk.d or not 0 < n * desk.k <= MOST_RESULTS:

@@ -23,8 +23,8 @@ from sknnx._core.frontier cimport (
     open_frontier,
 )
 from sknnx._core.memory cimport Arena
+from sknnx._core.mixing cimport below, scramble
 from sknnx._core.simd cimport sk_prefetch
-from sknnx.hashing._mixing cimport mix
 
 cdef double DEAREST = 2.5  # The most that a bucket may cost, in average prices.
 cdef int64_t FREE_ROWS = 32  # Counting so few costs no more than finding the bucket did.
@@ -34,12 +34,12 @@ cdef uint64_t* make_weights(Arena arena, int64_t length) except NULL:
     cdef uint64_t* weights = <uint64_t*>arena.take(8 * length)
     cdef int64_t j
     for j in range(length):
-        weights[j] = mix(j + 1) | 1
+        weights[j] = scramble(j + 1) | 1
     return weights
 
 
 cdef inline int64_t bucket_of(uint64_t key, int64_t n_buckets) noexcept nogil:
-    return (mix(key) >> 32) * <uint64_t>n_buckets >> 32
+    return below(scramble(key), n_buckets)
 
 
 def assign_buckets(

@@ -20,6 +20,7 @@ from .._core.params import (
     atomic,
     check_choice,
     check_count,
+    check_positive,
     check_real,
     draw_seed,
     is_auto,
@@ -78,12 +79,6 @@ def plan_tables(n_samples: int, p_near: float, p_far: float) -> TablePlan:
     return TablePlan(abs(log(p_near)) / decay, n_hashes, ceil(p_near**-n_hashes - 1e-9))
 
 
-def _check_positive(name: str, value: Any) -> float:
-    if not 0 < check_real(name, value) < np.inf:
-        raise ParameterError(f"{name} must be finite and above 0, got {value!r}.")
-    return float(value)
-
-
 class _Locator(LastingEstimator):
     epsilon: float
     n_repeats: int
@@ -114,7 +109,7 @@ class _Locator(LastingEstimator):
         self : object
             The fitted estimator.
         """
-        _check_positive("epsilon", self.epsilon)
+        check_positive("epsilon", self.epsilon)
         check_count("n_repeats", self.n_repeats)
         self._metric = Metric.resolve(self.metric, 2, None)
         check_choice("metric", self._metric.name, _METRICS)
@@ -204,7 +199,7 @@ class PointLocator(_Locator):
         keep_parameters(self, locals())
 
     def _plan(self, X: Matrix) -> None:
-        radius = _check_positive("radius", self.radius)
+        radius = check_positive("radius", self.radius)
         family = choose_family(self.family, self._metric.name)
         if isinstance(family, PStableHash) and is_auto(family.width):
             family.set_params(width=WIDTH_IN_RADII * radius)
@@ -238,11 +233,8 @@ class PointLocator(_Locator):
         self._file(workers)
 
     def _locate(self, Q: Matrix, workers: Workers) -> np.ndarray:
-        found, family, n_tables = (
-            np.empty(Q.shape[0], np.int64),
-            self.family_,
-            self.n_tables_,
-        )
+        found = np.empty(Q.shape[0], np.int64)
+        family, n_tables = self.family_, self.n_tables_
 
         def solve(part: slice) -> None:
             queries = Q[part]
@@ -327,9 +319,9 @@ class RadiusLadder(_Locator):
             factor = 4 if self._metric.name == "cosine" else 2
             highest = factor * rows.search(X[:1], n, workers)[0].max() or 1.0
         else:
-            highest = _check_positive("max_radius", self.max_radius)
+            highest = check_positive("max_radius", self.max_radius)
         if not is_auto(self.min_radius):
-            return _check_positive("min_radius", self.min_radius), highest
+            return check_positive("min_radius", self.min_radius), highest
         gaps, _ = rows.search(X[:: -(-n // 1000)], min(n, 16), workers)
         return gaps[gaps > 1e-12 * highest].min(initial=highest), highest
 

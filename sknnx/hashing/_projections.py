@@ -19,6 +19,7 @@ from .._core.params import (
     ParameterError,
     check_choice,
     check_count,
+    check_positive,
     check_real,
     is_auto,
     keep_parameters,
@@ -291,9 +292,7 @@ class PStableHash(_ProjectingFamily):
         if is_auto(self.width):
             self.width_ = WIDTH_IN_RADII * _usual_spacing(X, metric, rng)
         else:
-            self.width_ = check_real("width", self.width, 0, or_auto=True)
-        if not 0 < self.width_ < np.inf:
-            raise ParameterError(f"width must be finite and above 0, got {self.width!r}.")
+            self.width_ = check_positive("width", self.width, or_auto=True)
 
     def _draw(self, rng: np.random.Generator) -> None:
         self._draw_gaussian(self.n_hashes, rng)

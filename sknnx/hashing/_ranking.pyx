@@ -6,7 +6,7 @@ from libc.stdint cimport int64_t, uint8_t, uint64_t
 
 from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_sort
 from sknnx._core.memory cimport Arena
-from sknnx.hashing._mixing cimport mix
+from sknnx._core.mixing cimport scramble
 
 import numpy as np
 
@@ -83,7 +83,7 @@ def first_members(
             for h in range(0 if stop[0] else salts.shape[0]):
                 heap_clear(best, n_choices)
                 for entry in range(starts[i], starts[i + 1]):
-                    place = <int64_t>(mix(mix(columns[entry]) + salts[h]) >> 11)
+                    place = <int64_t>(scramble(scramble(columns[entry]) + salts[h]) >> 11)
                     place *= 2.0 ** -53
                     if place < best[0].distance:
                         heap_offer(best, n_choices, place, columns[entry])

@@ -11,9 +11,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
-from .._core.params import (
-    growing,
-)
+from .._core.params import growing
 from ..base._docs import fill_docstring
 from ._base import Learner, check_outputs
 

@@ -113,10 +113,8 @@ def _learn_stage(
     words = first_words(coordinates[:, :2], n_words)
     for width in np.unique(np.geomspace(min(4, d), d, 6).round().astype(int)):
         words = np.pad(words, ((0, 0), (0, width - words.shape[1])))
-        part, books = (
-            np.ascontiguousarray(coordinates[:, :width]),
-            Codebooks.product(words, 1),
-        )
+        part = np.ascontiguousarray(coordinates[:, :width])
+        books = Codebooks.product(words, 1)
         n_rounds = _N_STAGE_ROUNDS if width <= 64 else _N_STAGE_ROUNDS // 2
         books, losses, _ = lloyd(books, part, n_rounds, workers)
         words = books.words

@@ -15,9 +15,7 @@ from .._core.frame import FRAME_METRICS
 from .._core.inputs import check_rows
 from .._core.machine import require_memory
 from .._core.metrics import Metric
-from .._core.params import (
-    atomic,
-)
+from .._core.params import atomic
 from .._core.vectors import row_norms, squared_norms
 from ._engine import QuantizerEngine
 from ._loops import sum_tables, tabulate

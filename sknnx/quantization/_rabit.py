@@ -161,10 +161,8 @@ class RaBitQuantizer(Quantizer):
         return row_norms(self._books.decode(indices))
 
     def _pack(self, codes: Any) -> np.ndarray:
-        norms, lengths = (
-            np.sqrt(codes.squares),
-            codes.factors * self._grid_norms(codes.indices),
-        )
+        norms = np.sqrt(codes.squares)
+        lengths = codes.factors * self._grid_norms(codes.indices)
         cosines = np.divide(norms, lengths, out=np.ones_like(norms), where=lengths > 0)
         tails = np.c_[norms, np.minimum(cosines, 1)].astype("<f4", order="C")
         indices = codes.indices.astype(np.uint8)[:, :, None]

@@ -185,10 +185,8 @@ class ScoreAwareQuantizer(Quantizer):
         squares[:, len(books.words) :] = np.inf
         search, crossings, excess = None, None, self.parallel_weight_ - 1
         if not books.is_product:
-            search, words = (
-                BeamSearch(books, self.beam_width, self._workers()),
-                books.split(),
-            )
+            search = BeamSearch(books, self.beam_width, self._workers())
+            words = books.split()
             crossings = np.array([Stage.of(own, words).crossings for own in words])
         step = 2**17 // squares.size + 1 if search is None else 256
 

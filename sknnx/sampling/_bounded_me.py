@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._core.frame import FRAME_METRICS, Frame
-from .._core.params import ParameterError, check_real, check_share, is_auto, keep_parameters
+from .._core.params import check_chance, check_real, is_auto, keep_parameters
 from .._core.vectors import unit_rows
 from ..base._docs import fill_docstring
 from ._halving import halve
@@ -120,14 +120,10 @@ class BoundedMESearcher(_Sampler):
         """From here on, the first round would read every feature."""
         return _LARGEST_EPSILON * (self._X.shape[1] // 4 + 1)
 
-    def _check_delta(self) -> float:
-        if check_share("delta", self.delta) == 1:
-            raise ParameterError("delta must be under 1.")
-        return self.delta
-
     def _build(self, X: np.ndarray) -> None:
         (n, d), workers = X.shape, self._workers()
-        self._delta, self._order = self._check_delta(), self._rng().permutation(d)
+        self._delta = check_chance("delta", self.delta)
+        self._order = self._rng().permutation(d)
         if self._metric.name == "cosine":
             self._frame = Frame("inner_product", np.zeros(d), 1.0)
         else:
@@ -144,7 +140,7 @@ class BoundedMESearcher(_Sampler):
         """For each round: the terms read by its end, and the rows that it keeps."""
         (n_left, d), rounds = self._X.shape, []
         # A calibration holds for the delta that it was made with.
-        delta = self._delta if is_auto(self.epsilon) else self._check_delta()
+        delta = self._delta if is_auto(self.epsilon) else check_chance("delta", self.delta)
         epsilon, delta = _LARGEST_EPSILON / effort / 4, delta / 2
         while n_left > k:
             excess = n_left - k

@@ -10,9 +10,9 @@ from libc.stdint cimport INT32_MIN, int32_t, int64_t, uint8_t, uint32_t, uint64_
 from libc.string cimport memset
 
 from sknnx._core.memory cimport Arena
+from sknnx._core.mixing cimport advance, below, mix
 from sknnx._core.select cimport select
 from sknnx._core.simd cimport sk_prefetch
-from sknnx.sketching._mix cimport advance, below, mix
 
 from sknnx._core.threads import stop_flag
 

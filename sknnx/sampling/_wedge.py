@@ -171,10 +171,8 @@ class WedgeSamplingSearcher(_Sampler):
 
         def bound(part: slice) -> list[float]:
             queries = locate(columns, as_csr(Q[part])).known(len(columns)).T
-            products, sums = (
-                (rows @ queries).toarray(),
-                (magnitudes @ abs(queries)).toarray(),
-            )
+            products = (rows @ queries).toarray()
+            sums = (magnitudes @ abs(queries)).toarray()
             return [_bennett(*pair, delta) for pair in zip(products.T, sums.T, strict=True)]
 
         cost = 3 * rows.nnz + 100 * rows.shape[0]

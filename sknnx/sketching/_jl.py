@@ -118,10 +118,8 @@ class JLSketch(ClassNamePrefixFeaturesOutMixin, Sketch):
         self._center = np.median(typical.astype(np.float64), axis=0)
 
     def _choose_width(self, n: int) -> int:
-        epsilon, delta = (
-            check_share("epsilon", self.epsilon),
-            check_share("delta", self.delta),
-        )
+        epsilon = check_share("epsilon", self.epsilon)
+        delta = check_share("delta", self.delta)
         if not is_auto(self.n_components):
             return check_count("n_components", self.n_components, or_auto=True)
         # The lengths of all u + v and u - v must hold: n**2 of them, with two tails each.

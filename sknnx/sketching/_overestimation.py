@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from .._core.params import ParameterError, check_count, check_real, check_share
+from .._core.params import check_chance, check_count, check_real
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,7 @@ class OverestimationModel:
         the result with `probability`.
         """
         check_real("epsilon", epsilon, 0)
-        if check_share("delta", delta) == 1:
-            raise ParameterError("delta must be under 1.")
+        check_chance("delta", delta)
         share = stats.norm.sf(epsilon, scale=sqrt(2) * self._values.std())
         load = -log1p(-(delta ** (1 / self.n_mappings)))
         return 2 * (floor(self.n_mappings * self.n_active * share / load) + 1)

@@ -5,8 +5,8 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from sknnx._core.butterfly cimport butterflies
 from sknnx._core.memory cimport Arena
+from sknnx._core.mixing cimport below, fraction, mix
 from sknnx._core.rows cimport Rows
-from sknnx.sketching._mix cimport below, fraction, mix
 
 
 cdef enum Kind:

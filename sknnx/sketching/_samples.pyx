@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
-from sknnx.sketching._mix cimport fraction, mix
+from sknnx._core.mixing cimport fraction, mix
 
 import numpy as np
 

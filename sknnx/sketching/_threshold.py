@@ -93,10 +93,8 @@ class ThresholdSamplingSketch(Sketch):
         """The kept entries, and each row's cutoff."""
         n, lengths, size = X.shape[0], np.diff(X.indptr), self.n_components_
         fractions = feature_fractions(X.indices.astype(np.int64), self._seed)
-        priorities, owners = (
-            abs(X.data) / np.sqrt(fractions),
-            np.repeat(np.arange(n), lengths),
-        )
+        priorities = abs(X.data) / np.sqrt(fractions)
+        owners = np.repeat(np.arange(n), lengths)
         if self._by_priority:
             ordered = priorities[np.lexsort((-priorities, owners))]
             cutoffs, is_long = np.zeros(n), lengths > size

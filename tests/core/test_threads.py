@@ -27,6 +27,18 @@ def test_small_work_is_inline_and_large_work_is_shared():
     assert sorted(Workers(3).map(lambda _: meeting.wait(), 3, 1e9)) == [0, 1, 2]
 
 
+def test_the_caller_shares_brief_work_but_not_long_work_or_a_lone_item():
+    meeting, caller = threading.Barrier(2, timeout=30), threading.get_ident()
+
+    def attend(_):
+        meeting.wait()
+        return threading.get_ident()
+
+    assert Workers(2).map(attend, 2, 1e6).count(caller) == 1
+    assert caller not in Workers(2).map(attend, 2, 1e9)
+    assert Workers(2).map(lambda _: threading.get_ident(), 1, 1e6) != [caller]
+
+
 def test_an_error_stops_the_rest_and_reaches_the_caller():
     started = []
 

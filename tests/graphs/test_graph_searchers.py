@@ -1,5 +1,7 @@
 """What the approximate graph searchers promise beyond the contract."""
 
+import gc
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -158,6 +160,45 @@ def test_single_queries_follow_the_parameters_and_keep_the_checks():
     }.items():
         with pytest.raises(ValueError, match=message):
             searcher.kneighbors(*arguments)
+
+
+def test_batches_at_a_desk_answer_alike_and_keep_the_checks(monkeypatch):
+    X, Q = manifold(1500, 30, latent=20)
+    searcher = VamanaSearcher(n_jobs=2, random_state=0).fit(X).remove(range(0, 1500, 3))
+    checked = searcher.kneighbors(Q.tolist())
+    with monkeypatch.context() as patch:
+        patch.setattr(VamanaSearcher, "_search", None)
+        assert_same(searcher.kneighbors(Q), checked)
+        assert_same(searcher.kneighbors(Q, np.int64(5)), checked)
+    for message, queries in {
+        "NaN": np.r_[Q, Q[:1] * np.nan],
+        "infinity": np.r_[Q[:1] + np.inf, Q],
+        "29 features": Q[:, 1:],
+        "0 sample": Q[:0],
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            searcher.kneighbors(queries)
+    with pytest.raises(ValueError, match="n_jobs"):
+        searcher.set_params(n_jobs=0).kneighbors(Q[:1])
+    removed = checked[1][0, 0]
+    assert removed not in searcher.set_params(n_jobs=2).remove(removed).kneighbors(Q)[1]
+
+
+def test_a_desk_does_not_keep_its_searchers_rows_alive():
+    X, Q = manifold(300, 8)
+    X = X.copy()
+    searcher, rows = VamanaSearcher(random_state=0).fit(X), weakref.ref(X)
+    assert_same(searcher.kneighbors(Q), searcher.kneighbors(Q))
+    del searcher, X
+    gc.collect()
+    assert rows() is None
+
+
+def test_a_fractional_beam_lies_between_the_whole_ones():
+    X, Q = manifold(3000, 30, latent=20)
+    searcher = VamanaSearcher(10, beam_width=5, random_state=0).fit(X)
+    low, middle, high = (searcher.set_params(beam_width=w).score(Q) for w in (5, 5.5, 6))
+    assert low < middle < high
 
 
 @pytest.mark.parametrize(

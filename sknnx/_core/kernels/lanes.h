@@ -27,9 +27,9 @@ SK_INLINE int32_t load_word(const int8_t *bytes)
 }
 
 /* Calls `tile` with its count of probes as a constant, so that it unrolls. */
-#define SK_SCAN(scan, tile)                                                         \
-    void scan(const sk_blocks *blocks, const sk_probe *probes, int n_probes,        \
-              float *scores, int64_t stride)                                        \
+#define SK_SCAN_OF(blocks_type, probe_type, score_type, scan, tile)                 \
+    void scan(const blocks_type *blocks, const probe_type *probes, int n_probes,    \
+              score_type *scores, int64_t stride)                                   \
     {                                                                               \
         switch (n_probes) {                                                         \
         case 1: tile(blocks, probes, 1, scores, stride); break;                     \
@@ -39,5 +39,6 @@ SK_INLINE int32_t load_word(const int8_t *bytes)
         default: tile(blocks, probes, SK_MAX_TILE, scores, stride);                 \
         }                                                                           \
     }
+#define SK_SCAN(scan, tile) SK_SCAN_OF(sk_blocks, sk_probe, float, scan, tile)
 
 #endif

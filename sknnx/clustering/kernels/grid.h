@@ -26,7 +26,7 @@ enum {
     SK_GRID_LIMIT = 90,
     SK_GRID_OFFSET = 91,
     SK_GRID_RADIUS = 181,
-    SK_GRID_TILE = 5,
+    SK_GRID_TILE = SK_MAX_TILE,
     SK_GRID_RUN = 1024 /* The most scores that `under` looks at in one go. */
 };
 

@@ -72,17 +72,7 @@ static void aim(const float *head, int64_t width, int8_t *code, sk_grid_probe *p
     probe->start = (int16_t)(uint16_t)(SK_GRID_OFFSET * sum);
 }
 
-static void scan(const sk_grid_blocks *blocks, const sk_grid_probe *probes, int n_probes,
-                 int16_t *scores, int64_t stride)
-{
-    switch (n_probes) { /* A constant count unrolls. */
-    case 1: tile(blocks, probes, 1, scores, stride); break;
-    case 2: tile(blocks, probes, 2, scores, stride); break;
-    case 3: tile(blocks, probes, 3, scores, stride); break;
-    case 4: tile(blocks, probes, 4, scores, stride); break;
-    default: tile(blocks, probes, SK_GRID_TILE, scores, stride);
-    }
-}
+static SK_SCAN_OF(sk_grid_blocks, sk_grid_probe, int16_t, scan, tile)
 
 SK_INLINE int count_bits(uint64_t bits)
 {

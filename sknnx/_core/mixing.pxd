@@ -1,6 +1,14 @@
-# Random numbers by position (SplitMix64), so that no table over the features is stored.
+# Random numbers by position (SplitMix64), so that no table of them is stored.
+# Stored sketches and hash tables depend on these very bits.
 
 from libc.stdint cimport uint64_t
+
+
+cdef inline uint64_t scramble(uint64_t word) noexcept nogil:
+    """A permutation of the 64-bit integers that looks random."""
+    word = (word ^ word >> 30) * 0xbf58476d1ce4e5b9ULL
+    word = (word ^ word >> 27) * 0x94d049bb133111ebULL
+    return word ^ word >> 31
 
 
 cdef inline uint64_t advance(uint64_t key, uint64_t n) noexcept nogil:
@@ -10,10 +18,7 @@ cdef inline uint64_t advance(uint64_t key, uint64_t n) noexcept nogil:
 
 cdef inline uint64_t mix(uint64_t key, uint64_t position) noexcept nogil:
     """The word at a position of the key's stream. It can serve as a key in turn."""
-    cdef uint64_t word = advance(key, position + 1)
-    word = (word ^ word >> 30) * 0xbf58476d1ce4e5b9ULL
-    word = (word ^ word >> 27) * 0x94d049bb133111ebULL
-    return word ^ word >> 31
+    return scramble(advance(key, position + 1))
 
 
 cdef inline uint64_t below(uint64_t word, uint64_t n) noexcept nogil:
