@@ -241,7 +241,7 @@ def test_the_display(ivf):
 
 def test_without_matplotlib(ivf, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"sknnx\[plot\]"):
+    with pytest.raises(ImportError, match="extra `plot`"):
         SweepDisplay.from_estimator(ivf, Q)
 
 

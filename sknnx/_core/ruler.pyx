@@ -21,6 +21,7 @@ from sknnx._core.simd cimport (
     SK_SQUARED_GAPS,
     SK_UNEQUAL,
     current_kernels,
+    sk_angle,
 )
 
 from contextlib import contextmanager
@@ -147,8 +148,16 @@ cdef class Ruler:
 
     @cython.final
     cdef double cosine(self) noexcept nogil:
-        cdef double product = self.reduce(SK_PRODUCTS)
-        cdef double row_squares = self.reduce(SK_ROW_SQUARES)
+        cdef sk_angle angle
+        if self.row_is_float:
+            angle = self.kernels.angle_float(
+                self.query, <const float*>self.row, self.length, self.ahead
+            )
+        else:
+            angle = self.kernels.angle_double(
+                self.query, <const double*>self.row, self.length, self.ahead
+            )
+        cdef double product = angle.product, row_squares = angle.row_squares
         if row_squares == 0 or self.query_squares == 0:
             return 1.0
         if product == row_squares == self.query_squares:
@@ -222,7 +231,7 @@ cdef class DenseRuler(CountedRuler):
         self.queries.prefetch(query)
 
     cdef void expect(self, int64_t row) noexcept nogil:
-        if self.rows.kind == b"f" and self.rows.itemsize >= 4 and self.row_bytes > 1024:
+        if self.rows.kind == b"f" and self.rows.itemsize >= 4 and self.row_bytes >= 1024:
             self.ahead = self.rows.data + row * self.rows.stride
         else:
             self.rows.prefetch(row)

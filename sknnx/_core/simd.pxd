@@ -19,6 +19,9 @@ cdef extern from "kernels.h" nogil:
         SK_ONE_NONZERO
         SK_ANY_NONZERO
 
+    ctypedef struct sk_angle:
+        double product, row_squares
+
     ctypedef struct sk_encoding:
         float step
         float squared_norm
@@ -48,6 +51,12 @@ cdef extern from "kernels.h" nogil:
         const char* name
         float_reducer* reduce_float
         double_reducer* reduce_double
+        sk_angle (*angle_float)(
+            const double*, const float*, int64_t, const void*
+        ) noexcept nogil
+        sk_angle (*angle_double)(
+            const double*, const double*, int64_t, const void*
+        ) noexcept nogil
         float (*dot)(const float*, const float*, int64_t) noexcept nogil
         float (*squared_distance)(const float*, const float*, int64_t) noexcept nogil
         void (*widen)(const float*, int64_t, double*) noexcept nogil

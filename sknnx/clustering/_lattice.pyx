@@ -60,7 +60,10 @@ cdef class LatticeRuler(Ruler):
         self.rows.prefetch(row)
 
     cdef void expect(self, int64_t row) noexcept nogil:
-        self.rows.prefetch(row)
+        if self.is_on_lattice and self.d >= 512:
+            self.ahead = self.rows.data + row * self.rows.stride
+        else:
+            self.rows.prefetch(row)
 
     cdef void prefetch_query(self, int64_t query) noexcept nogil:
         self.queries.prefetch(query)
@@ -69,7 +72,7 @@ cdef class LatticeRuler(Ruler):
         cdef const uint8_t* code = <const uint8_t*>self.rows.data + row * self.rows.stride
         cdef double squares = self.lattice.step * self.lattice.step
         if self.is_on_lattice:
-            squares *= self.grid.byte_squares(self.query_bytes, code, self.d)
+            squares *= self.grid.byte_squares(self.query_bytes, code, self.d, self.ahead)
         else:
             self.grid.from_bytes(code, self.d, self.lattice, self.scratch)
             squares = self.kernels.reduce_double[<int>SK_SQUARED_GAPS](

@@ -51,7 +51,9 @@ cdef extern from "grid.h" nogil:
         int32_t (*fine_dot)(const sk_fine*, const int16_t*, int64_t) noexcept nogil
         bint (*to_bytes)(const double*, int64_t, sk_lattice, uint8_t*) noexcept nogil
         void (*from_bytes)(const uint8_t*, int64_t, sk_lattice, double*) noexcept nogil
-        int32_t (*byte_squares)(const uint8_t*, const uint8_t*, int64_t) noexcept nogil
+        int32_t (*byte_squares)(
+            const uint8_t*, const uint8_t*, int64_t, const void*
+        ) noexcept nogil
 
     const sk_grid_kernels* sk_grid_level(const char* name)
 

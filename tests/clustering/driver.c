@@ -68,7 +68,7 @@ static void use_lattice(const sk_grid_kernels *kernels, int d)
     double *results = calloc(d + 3, 8);
     for (int row = 0; row < 2; row++)
         results[row] = kernels->to_bytes(input(8 * d), d, lattice, bytes + row * d);
-    results[2] = kernels->byte_squares(bytes, bytes + d, d);
+    results[2] = kernels->byte_squares(bytes, bytes + d, d, bytes);
     kernels->from_bytes(bytes, d, lattice, results + 3);
     fwrite(results, 8, d + 3, stdout);
 }

@@ -32,6 +32,9 @@ static void reduce(const sk_kernels *kernels, int64_t d)
                          kernels->reduce_double[i](query, wide, d, wide)};
         give(both, sizeof both);
     }
+    sk_angle angles[] = {kernels->angle_float(query, row, d, row),
+                         kernels->angle_double(query, wide, d, wide)};
+    give(angles, sizeof angles);
     kernels->shift_float(row, offset, 3, d, shifted);
     kernels->shift_double(query, offset, 3, d, shifted + d);
     float singles[] = {kernels->dot(shifted, shifted + d, d),

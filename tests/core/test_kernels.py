@@ -32,7 +32,8 @@ def test_reductions(run, rng, d):
     u = u.astype(np.float32)
     q[::3], u[::4], q[1::5] = 0, 0, u[1::5]
     out = run("reduce", [d], q, offset, u)
-    sums, singles = np.frombuffer(out[:128]).reshape(8, 2), np.frombuffer(out[128:], "f4")
+    sums, singles = np.frombuffer(out[:128]).reshape(8, 2), np.frombuffer(out[160:], "f4")
+    assert_array_equal(np.frombuffer(out[128:160]), sums[[1, 2, 1, 2], 0])
     gaps, wide = abs(q - u), u.astype(float)
     counts = [q != u, (q != 0) ^ (u != 0), (q != 0) | (u != 0)]
     expected = [gaps @ gaps, q @ u, wide @ wide, gaps.sum(), gaps.max(), *np.sum(counts, 1)]

@@ -48,6 +48,10 @@ typedef enum {
 } sk_reduction;
 
 typedef struct {
+    double product, row_squares;
+} sk_angle;
+
+typedef struct {
     float step;
     float squared_norm;
 } sk_encoding;
@@ -80,6 +84,9 @@ typedef struct {
                                             const void *ahead);
     double (*reduce_double[SK_N_REDUCTIONS])(const double *q, const double *u, int64_t d,
                                              const void *ahead);
+    /* SK_PRODUCTS and SK_ROW_SQUARES, to the last bit, in one pass. */
+    sk_angle (*angle_float)(const double *q, const float *u, int64_t d, const void *ahead);
+    sk_angle (*angle_double)(const double *q, const double *u, int64_t d, const void *ahead);
     void (*widen)(const float *row, int64_t d, double *out);
     /* out = (row - offset) * scale */
     void (*shift_float)(const float *row, const double *offset, double scale, int64_t d,

@@ -9,28 +9,30 @@
 
 #include "lanes.h"
 
+/* Runs `statement` on each whole round of `parts` times 8 coordinates, fetching `ahead`. */
+#define SK_ROUNDS(row_type, parts, statement)                                          \
+    while (i + parts * 8 <= d)                                                         \
+        for (int part = 0; part < parts; part++, i += 8) {                             \
+            if (part * 8 * sizeof *u % 64 == 0)                                        \
+                sk_prefetch((const row_type *)ahead + i);                              \
+            SK_LANES for (int j = 0; j < 8; j++)                                       \
+                statement;                                                             \
+        }
+
 #define SK_REDUCE(name, sum_type, row_type, parts, combine, term)                      \
-    SK_INLINE sum_type name##_add(sum_type sum, sum_type q, sum_type u)                \
+    SK_INLINE void name##_add(sum_type *sum, sum_type q, sum_type u)                   \
     {                                                                                  \
         sum_type value = (term);                                                       \
         (void)q;                                                                       \
-        return combine(sum, value);                                                    \
+        *sum = combine(*sum, value);                                                   \
     }                                                                                  \
-    static sum_type name(const sum_type *q, const row_type *u, int64_t d,              \
-                         const void *ahead)                                            \
+    SK_INLINE sum_type name##_finish(sum_type sums[parts][8], const sum_type *q,       \
+                                     const row_type *u, int64_t i, int64_t d)          \
     {                                                                                  \
-        sum_type sums[parts][8] = {{0}}, total = 0, *lanes = sums[0];                  \
-        int64_t i = 0;                                                                 \
-        while (i + parts * 8 <= d)                                                     \
-            for (int part = 0; part < parts; part++, i += 8) {                         \
-                if (part * 8 * sizeof *u % 64 == 0)                                    \
-                    sk_prefetch((const row_type *)ahead + i);                          \
-                SK_LANES for (int j = 0; j < 8; j++)                                   \
-                    sums[part][j] = name##_add(sums[part][j], q[i + j], u[i + j]);     \
-            }                                                                          \
+        sum_type total = 0, *lanes = sums[0];                                          \
         for (; i + 8 <= d; i += 8)                                                     \
             SK_LANES for (int j = 0; j < 8; j++)                                       \
-                lanes[j] = name##_add(lanes[j], q[i + j], u[i + j]);                   \
+                name##_add(lanes + j, q[i + j], u[i + j]);                             \
         if (i) {                                                                       \
             for (int part = 1; part < parts; part++)                                   \
                 SK_LANES for (int j = 0; j < 8; j++)                                   \
@@ -40,8 +42,16 @@
             total = combine(combine(lanes[0], lanes[2]), combine(lanes[1], lanes[3])); \
         }                                                                              \
         for (; i < d; i++)                                                             \
-            total = name##_add(total, q[i], u[i]);                                     \
+            name##_add(&total, q[i], u[i]);                                            \
         return total;                                                                  \
+    }                                                                                  \
+    static sum_type name(const sum_type *q, const row_type *u, int64_t d,              \
+                         const void *ahead)                                            \
+    {                                                                                  \
+        sum_type sums[parts][8] = {{0}};                                               \
+        int64_t i = 0;                                                                 \
+        SK_ROUNDS(row_type, parts, name##_add(&sums[part][j], q[i + j], u[i + j]))     \
+        return name##_finish(sums, q, u, i, d);                                        \
     }
 
 #define SK_REDUCE_ROWS(name, combine, term)                                            \
@@ -58,6 +68,21 @@ SK_REDUCE_ROWS(one_nonzero, SK_SUM, (q != 0) != (u != 0) ? 1.0 : 0.0)
 SK_REDUCE_ROWS(any_nonzero, SK_SUM, fabs(q) + fabs(u) != 0 ? 1.0 : 0.0)
 SK_REDUCE(products_single, float, float, 4, SK_SUM, q * u)
 SK_REDUCE(squared_gaps_single, float, float, 4, SK_SUM, (q - u) * (q - u))
+
+#define SK_ANGLE(type)                                                                 \
+    static sk_angle angle_##type(const double *q, const type *u, int64_t d,            \
+                                 const void *ahead)                                    \
+    {                                                                                  \
+        double products[2][8] = {{0}}, squares[2][8] = {{0}};                          \
+        int64_t i = 0;                                                                 \
+        SK_ROUNDS(type, 2, (products_##type##_add(&products[part][j], q[i + j], u[i + j]), \
+                            row_squares_##type##_add(&squares[part][j], 0, u[i + j]))) \
+        return (sk_angle){products_##type##_finish(products, q, u, i, d),              \
+                          row_squares_##type##_finish(squares, q, u, i, d)};           \
+    }
+
+SK_ANGLE(float)
+SK_ANGLE(double)
 
 static float dot(const float *a, const float *b, int64_t width)
 {
@@ -179,9 +204,9 @@ SK_INLINE float choose_step(float largest, float squared_half, int limit)
      largest_gap_##type,  unequal_##type,  one_nonzero_##type, any_nonzero_##type}
 
 #define SK_TABLE(name, scan)                                                           \
-    {name, SK_REDUCTIONS(float), SK_REDUCTIONS(double), widen, shift_float,            \
-     shift_double, dot, squared_distance, multiply, encode, scan, between, lane_minima,\
-     rank, insert, contains}
+    {name, SK_REDUCTIONS(float), SK_REDUCTIONS(double), angle_float, angle_double,     \
+     widen, shift_float, shift_double, dot, squared_distance, multiply, encode, scan,  \
+     between, lane_minima, rank, insert, contains}
 
 /* ---- Plain versions, for the levels that have none of their own. ---- */
 

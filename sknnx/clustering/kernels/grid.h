@@ -79,8 +79,8 @@ typedef struct {
     /* Write the bytes that stand for x; return whether they do so exactly. */
     int (*to_bytes)(const double *x, int64_t d, sk_lattice lattice, uint8_t *bytes);
     void (*from_bytes)(const uint8_t *bytes, int64_t d, sk_lattice lattice, double *x);
-    /* The sum of the squared gaps. d is at most 2^15. */
-    int32_t (*byte_squares)(const uint8_t *a, const uint8_t *b, int64_t d);
+    /* The sum of the squared gaps. d is at most 2^15. `ahead` is as in sk_kernels. */
+    int32_t (*byte_squares)(const uint8_t *a, const uint8_t *b, int64_t d, const void *ahead);
 } sk_grid_kernels;
 
 /* The table for one of the core's levels. */

@@ -228,13 +228,24 @@ static void from_bytes(const uint8_t *restrict bytes, int64_t d, sk_lattice latt
         x[i] = (lattice.base + bytes[i]) * lattice.step;
 }
 
-static int32_t byte_squares(const uint8_t *a, const uint8_t *b, int64_t d)
+SK_INLINE int32_t byte_square(uint8_t a, uint8_t b)
+{
+    const int16_t gap = (int16_t)(a - b);
+    return gap * gap;
+}
+
+static int32_t byte_squares(const uint8_t *a, const uint8_t *b, int64_t d, const void *ahead)
 {
     int32_t sum = 0;
-    for (int64_t i = 0; i < d; i++) {
-        const int16_t gap = (int16_t)(a[i] - b[i]);
-        sum += gap * gap;
+    int64_t i = 0;
+    for (; i + 128 <= d; i += 128) {
+        sk_prefetch((const char *)ahead + i), sk_prefetch((const char *)ahead + i + 64);
+        SK_LANES for (int j = 0; j < 128; j++)
+            sum += byte_square(a[i + j], b[i + j]);
     }
+    sk_prefetch((const char *)ahead + (i + d - 1) / 2), sk_prefetch((const char *)ahead + d - 1);
+    for (; i < d; i++)
+        sum += byte_square(a[i], b[i]);
     return sum;
 }
 
