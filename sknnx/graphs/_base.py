@@ -18,6 +18,7 @@ from ._desk import answer_at_desk, open_desk
 from ._sparse import live_graph
 
 _N_OWN_SAMPLES = 500
+_LEAST_FRACTIONAL = 5
 # A wider walk could outlast the second in which Ctrl-C must stop it.
 _WIDEST_SHORTCUT = 2048
 
@@ -40,6 +41,11 @@ class GraphSearcher(GraphBuilding):
     @property
     def graph_(self) -> Any:
         return live_graph(self, lambda settled: settled._stored.edges())
+
+    def _calibrated_effort(self, k: int) -> float:
+        """A fraction tells only on walks that adapt their width, and have room to."""
+        width = super()._calibrated_effort(k)
+        return width if width > _LEAST_FRACTIONAL and self._stored.contrast else ceil(width)
 
     def _search(self, Q: np.ndarray, k: int, effort: float, workers: Workers) -> Neighbors:
         if effort > WIDEST_BEAM and self._fixed_effort() is None:
