@@ -4,6 +4,9 @@ A query is hard where many nodes lie nearly as near as its nearest. So a walk pa
 half its width, and reads the contrast off its beam: the slope of log score against log
 rank, which falls with the local dimension. The rest of the walk is as much wider than
 the set width as that is flatter than the graph's typical one.
+
+A set width between two whole ones is a lot, drawn by the query's code, so that recall and
+time follow it in a straight line.
 """
 
 cimport cython
@@ -12,6 +15,7 @@ from libc.math cimport INFINITY, ceil, log
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 from sknnx._core.heap cimport Neighbor, heap_clear, precedes
+from sknnx._core.mixing cimport fraction, scramble
 from sknnx._core.rows cimport Rows
 from sknnx._core.ruler cimport Ruler
 from sknnx._core.simd cimport sk_prefetch
@@ -95,7 +99,6 @@ cdef class Answerer:
     cdef bint has_copies, has_sieve, is_detached
 
     def __init__(self, graph, int64_t k, double usual, sieve=None):
-        """``usual`` is the width of a typical query, and need not be whole."""
         cdef int64_t width = <int64_t>ceil(usual)
         nodes, self.usual = graph.nodes, usual
         self.k, self.reach, self.width = k, k, width
@@ -105,7 +108,7 @@ cdef class Answerer:
         self.n_nodes = len(graph.links)
         # The ranks between which the contrast is read.
         self.near = max(self.reach, 10) // 2
-        self.far = (width + 1) // 2 + 2 * self.near + 4
+        self.far = self.far_for(width)
         self.typical = graph.contrast if max(width, self.far) < self.n_nodes else 0
         widest = width * (MOST_WIDENING if self.typical else 1)
         self.beam = Beam(graph, False, max(self.n_kept(widest), self.far + 1))
@@ -129,6 +132,9 @@ cdef class Answerer:
     cdef inline int64_t n_kept(self, int64_t width) noexcept nogil:
         return max(min(width, self.n_nodes), self.n_ranked(self.reach, width))
 
+    cdef inline int64_t far_for(self, int64_t width) noexcept nogil:
+        return (width + 1) // 2 + 2 * self.near + 4
+
     cdef double contrast(self) noexcept nogil:
         if self.beam.size <= self.far:
             return INFINITY
@@ -137,13 +143,15 @@ cdef class Answerer:
         return log(far / near) / log(self.far / <double>self.near) if near > 0 else INFINITY
 
     cdef void walk(self, int32_t own) noexcept nogil:
-        cdef int64_t width = self.width, half = (width + 1) // 2
+        cdef double lot = fraction(scramble(self.gauge.aim.query_squares))
+        cdef int64_t width = <int64_t>ceil(self.usual - lot), half = (width + 1) // 2
+        self.far = self.far_for(width)
         if not self.typical:
             self.beam.search(width, self.n_kept(width), own)
             return
         self.beam.search(half, max(self.n_kept(width), self.far + 1), own)
         cdef double contrast = max(self.contrast(), self.typical / MOST_WIDENING)
-        width = max(<int64_t>(self.usual * self.typical / contrast + 0.5), half)
+        width = max(<int64_t>(width * self.typical / contrast + 0.5), half)
         self.beam.resume(width, self.n_kept(width))
 
     cdef void answer(self, double* distances, int64_t* indices) noexcept nogil:

@@ -18,7 +18,6 @@ from ._desk import answer_at_desk, open_desk
 from ._sparse import live_graph
 
 _N_OWN_SAMPLES = 500
-_LEAST_FRACTIONAL = 5
 # A wider walk could outlast the second in which Ctrl-C must stop it.
 _WIDEST_SHORTCUT = 2048
 
@@ -43,9 +42,10 @@ class GraphSearcher(GraphBuilding):
         return live_graph(self, lambda settled: settled._stored.edges())
 
     def _calibrated_effort(self, k: int) -> float:
-        """A fraction tells only on walks that adapt their width, and have room to."""
         width = super()._calibrated_effort(k)
-        return width if width > _LEAST_FRACTIONAL and self._stored.contrast else ceil(width)
+        if self._curve is not None and k > self._curve.ks[-1]:
+            width = max(width, k // 3)  # Among so many, a narrow walk meets ever fewer new.
+        return width if self.code_bits_ else ceil(width)  # Codes draw the lots.
 
     def _search(self, Q: np.ndarray, k: int, effort: float, workers: Workers) -> Neighbors:
         if effort > WIDEST_BEAM and self._fixed_effort() is None:

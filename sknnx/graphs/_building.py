@@ -39,7 +39,7 @@ class GraphBuilding(ApproximateSearcher):
         """Link the first ``n_nodes``."""
 
     def _n_leaders(self, n_nodes: int) -> int:
-        """How many nodes, drawn at random, are numbered first."""
+        """How many nodes, drawn from all over the data, are numbered first."""
         return min(isqrt(n_nodes) // 4 + 1, _MOST_LEADERS)
 
     @property

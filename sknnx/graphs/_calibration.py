@@ -96,7 +96,7 @@ def beam_curve(
             truth[first:last, :k] = exact(slice(first, last), k)
     for k, count in zip(ks.tolist(), counts, strict=True):
         # A beam far narrower than k is of no use, and counts as finding nothing.
-        n_skipped = min(int(np.searchsorted(efforts, k / 3)), len(efforts) - 1)
+        n_skipped = min(int(np.searchsorted(efforts, k / 10)), len(efforts) - 1)
         kth, budget = truth[:count, k - 1], max(n_nodes, 100_000)
         recalls = climb(probe, kth, k, efforts[n_skipped:], target, budget)
         samples.append(np.pad(recalls, ((0, 0), (n_skipped, 0))))
@@ -104,8 +104,8 @@ def beam_curve(
 
 
 def stretched(curve: RecallCurve, n_nodes: int) -> RecallCurve:
-    """The curve of a graph that has since grown. Effort grows slower than its root."""
-    efforts = curve.efforts * np.sqrt(n_nodes / curve.efforts[-1])
+    """The curve of a graph that has since grown. Effort grows far slower than it does."""
+    efforts = curve.efforts * (n_nodes / curve.efforts[-1]) ** 0.25
     efforts[-1] = n_nodes
     return replace(curve, efforts=efforts)
 

@@ -144,11 +144,13 @@ class Nodes:
         return Splitter(self, len(self), 16).grow(rng.integers(2**62))[0]
 
     def arranged(self, n_first: int, n_last: int, rng: np.random.Generator) -> Nodes:
-        """Renumber: random nodes at both ends, and between them the rest by place."""
-        drawn = rng.choice(len(self), n_first + n_last, replace=False).astype(np.int32)
+        """Renumber: a sample of every region, the rest by place, and a random sample."""
+        last = rng.choice(len(self), n_last, replace=False).astype(np.int32)
         order = self.by_place(rng)
-        rest = order[np.isin(order, drawn, invert=True, kind="table")]
-        return self.renumbered(np.concatenate([drawn[:n_first], rest, drawn[n_first:]]))
+        rest = order[np.isin(order, last, invert=True, kind="table")]
+        spread = (np.arange(n_first) * len(rest) + rng.integers(len(rest))) // n_first
+        first = rng.permutation(rest[spread])
+        return self.renumbered(np.concatenate([first, np.delete(rest, spread), last]))
 
     def renumbered(self, order: np.ndarray) -> Nodes:
         codes = aligned_empty(self.codes.shape, np.uint8)

@@ -14,6 +14,7 @@ cdef extern from "walk.h" nogil:
         bint is_packed
         sk_measure measure
         uint8_t* query
+        int32_t query_squares
 
     ctypedef struct sk_walk_kernels:
         void (*score)(

@@ -55,7 +55,7 @@ def test_every_row_is_reachable(searcher, metric, rng):
     "metric", ["euclidean", "cosine", "inner_product", "manhattan", "hamming"]
 )
 def test_a_narrow_beam_on_short_codes_meets_the_target(kind, metric):
-    X, Q = manifold(2000, 130)
+    X, Q = manifold(2000, 130, n_queries=1000)
     if metric == "hamming":
         X, Q = X > 0.2, Q > 0.2
     searcher = kind(10, metric=metric, random_state=0).fit(X)
