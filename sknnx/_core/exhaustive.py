@@ -28,7 +28,7 @@ from .threads import Workers, stop_flag
 from .vectors import Matrix, Neighbors, empty_neighbors, merge_neighbors
 
 _BLOCK_ENTRIES = 2**20
-_SLAB_ENTRIES = 2**25
+_SLAB_ENTRIES = 2**24
 _QUERIES_TO_ENCODE = 300  # Copying and encoding a row costs as much as this many scans.
 
 

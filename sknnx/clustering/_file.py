@@ -117,6 +117,7 @@ class InvertedFile(LossySearcher):
             filing = self._divide(X, frame, grid)
             self._lists = HeadLists.build(X, *filing, grid, workers)
             del grid, filing
+            self._lists = self._lists.with_fines(X, workers)
             if self._fit_windows():
                 return
             self._lists, self.n_assignments_ = None, n_copies

@@ -33,10 +33,14 @@ class Fines:
     lattice: tuple[float, float] | None = None  # Its step and its base.
 
     @classmethod
+    def none(cls, n_rows: int) -> Fines:
+        return cls(np.empty((n_rows, 0), np.uint8))
+
+    @classmethod
     def build(cls, X: np.ndarray, frame: Frame, width: int, workers: Workers) -> Fines:
         """What suits these rows, beside heads of that width."""
         if not pay_beside(width, frame.width):
-            return cls(np.empty((len(X), 0), np.uint8))
+            return cls.none(len(X))
         could_be_exact = frame.metric != "cosine" and X.shape[1] <= _WIDEST_LATTICE
         is_likely = could_be_exact and cls._exact(X[:: len(X) // 64 + 1], workers)
         if is_likely and (exact := cls._exact(X, workers)):

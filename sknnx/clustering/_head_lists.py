@@ -50,11 +50,14 @@ class HeadLists:
         grid: Grid,
         workers: Workers,
     ) -> HeadLists:
+        """Without fines, so that the grid's scratch space can go before they come."""
         centers = np.pad(centers, ((0, 1), (0, 0)))
         filing = file_rows(labels, len(centers) - 1, BLOCK)
         blocks = _fill(grid.placed, filing, workers.quiet)
-        fines = Fines.build(X, frame, grid.placed.shape[1], workers.quiet)
-        return cls(frame, centers, grid.heads, *filing, *blocks, fines)
+        return cls(frame, centers, grid.heads, *filing, *blocks, Fines.none(len(X)))
+
+    def with_fines(self, X: np.ndarray, workers: Workers) -> HeadLists:
+        return replace(self, fines=Fines.build(X, self.frame, self.width, workers.quiet))
 
     def updated(
         self,
@@ -65,10 +68,11 @@ class HeadLists:
         workers: Workers,
     ) -> HeadLists:
         filing, _ = refile(self.ids, self.starts, kept, labels, BLOCK)
-        placed = place_rows(X, self.frame, self.heads, workers)
-        codes, norms = _fill(placed, filing, workers.quiet)
-        fines = Fines.build(X, self.frame, self.width, workers.quiet)
-        return replace(self, **filing._asdict(), codes=codes, norms=norms, fines=fines)
+        codes, norms = _fill(
+            place_rows(X, self.frame, self.heads, workers), filing, workers.quiet
+        )
+        lists = replace(self, **filing._asdict(), codes=codes, norms=norms)
+        return lists.with_fines(X, workers)
 
     @property
     def width(self) -> int:
