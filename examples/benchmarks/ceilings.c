@@ -39,7 +39,7 @@ double read_rows(const char *memory, const int64_t *starts, int64_t n_rows, int6
 }
 
 /* One list of a usual size, for a full tile of queries. The values do not matter. */
-enum { POINTS = 480, WIDTH = 256, SCANS = 15000 };
+enum { POINTS = 480, WIDTH = 256, SCANS = 5000 };
 
 #define ZEROS(type, name, n) _Alignas(64) type name[n] = {0}
 
