@@ -14,7 +14,7 @@ from .._core.vectors import Neighbors, empty_neighbors
 from ._answer import Answerer, Batch
 from ._building import GraphBuilding
 from ._calibration import WIDEST_BEAM, least_width
-from ._desk import answer_at_desk, open_desk
+from ._desk import answer_at_desk, has_desk, open_desk
 from ._sparse import live_graph
 
 _N_OWN_SAMPLES = 500
@@ -80,10 +80,12 @@ class GraphSearcher(GraphBuilding):
         return self._walk_cost(self._effort(k), k)
 
     def _neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
-        found, width = super()._neighbors(Q, k, workers), self._effort(k)
+        found = super()._neighbors(Q, k, workers)
         is_plain = not self.verbose and "feature_names_in_" not in vars(self)
-        if is_plain and self._ledger.is_settled and max(width, k) <= _WIDEST_SHORTCUT:
-            open_desk(self, k, width, self._walk_cost(width, k))
+        if is_plain and self._ledger.is_settled and not has_desk(self, k):
+            width = self._effort(k)
+            if max(width, k) <= _WIDEST_SHORTCUT:
+                open_desk(self, k, width, self._walk_cost(width, k))
         return found
 
     def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:

@@ -108,7 +108,7 @@ class GraphBuilding(ApproximateSearcher):
         rows, counts = np.unique(answers, return_counts=True)
         frequent = rows[np.argsort(-counts, kind="stable")[:_N_WINNERS]]
         is_winner = np.isin(nodes.rows[:n_nodes], frequent)
-        is_winner[np.argsort(nodes.weights[:n_nodes], kind="stable")[:16]] = True
+        is_winner[nodes.longest(16, n_nodes)] = True
         return np.flatnonzero(is_winner).astype(np.int32)
 
     def _calibrate_on_held_out(self, X: np.ndarray, held_out: np.ndarray) -> None:

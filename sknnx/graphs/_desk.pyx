@@ -65,6 +65,11 @@ cdef class Desk:
         return None if batch.is_doubtful else batch.found
 
 
+def has_desk(searcher, k: int) -> bool:
+    cdef Desk desk = desks.get(id(searcher._stored))
+    return desk is not None and desk.vouches_for(searcher.__dict__, k)
+
+
 def open_desk(searcher, k: int, width: float, cost: float) -> None:
     """Vouch for a settled searcher as it is. ``cost`` is that of one query."""
     cdef Desk desk = Desk()

@@ -4,10 +4,12 @@ A score orders nodes as their distance does. It is the square of the distance fo
 Euclidean kinds. Where the nodes have no codes, or a query lies far off their grid, the
 core's ruler supplies it.
 
-Between nodes, inner product is measured after inversion in the unit sphere, which
-takes u to u / |u|^2. The Delaunay graph of the images contains the IP-Delaunay graph,
-so a Euclidean construction on them suits inner product. The images are never formed:
-their squared distance is |u - v|^2 times the weights 1 / |u|^2 and 1 / |v|^2.
+Between nodes under inner product, the score is |u - v|^2 / (|u| |v|)^p: a squared distance
+times two weights. At p = 1 it depends only on the angle and the ratio of the lengths. At
+p = 2 it is the distance after inversion in the unit sphere, where the Delaunay graph
+contains the IP-Delaunay graph. But with many features, the longest rows then lie between
+any two others, and pruning leaves a star. So p is a little over 1, and links lean towards
+long rows, which are the likely answers.
 """
 
 cimport cython

@@ -25,6 +25,7 @@ _MOST_CODED_FEATURES = 2**16  # Sums of more could overflow.
 _N_PILOTS = 64
 _N_LISTED = 48  # The neighbours of each pilot.
 _MOST_JUDGED = 4096
+_LENGTH_POWER = 1.25  # See _gauge.pyx.
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Nodes:
             grid=Grid(np.zeros(X.shape[1]), 1.0, 0),
             rows=rows,
             codes=np.empty((len(rows), 0), np.uint8),
-            weights=_inversion_weights(X, rows, metric),
+            weights=_length_weights(X, rows, metric),
             next_copy=next_copy if len(rows) < len(X) else nothing,
             fingerprints=fingerprints[rows],
             directory=nothing,
@@ -72,6 +73,10 @@ class Nodes:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def longest(self, count: int, n_nodes: int) -> np.ndarray:
+        """Under inner product, the longest few of the first nodes."""
+        return np.argsort(self.weights[:n_nodes], kind="stable")[:count]
 
     def updated(self, X: np.ndarray, workers: Workers) -> tuple[Nodes, np.ndarray]:
         """The nodes of other rows on the same grid, and each one's old number, or -1.
@@ -112,10 +117,13 @@ class Nodes:
         """On the coarsest grid that keeps some rows' nearest neighbours near the top."""
         X, d = self.X, self.X.shape[1]
         drawn = self.rows[rng.choice(len(self), min(len(self), 512), replace=False)]
-        sample = X[drawn[: max(2**18 // d, _N_PILOTS)]].astype(float)
+        chosen = drawn[: max(2**18 // d, _N_PILOTS)]
+        if self.metric == "inner_product":  # Long rows are rare, but most of the answers.
+            chosen = np.r_[chosen, self.rows[self.longest(len(chosen) // 8, len(self))]]
+        sample = X[chosen].astype(float)
         if self.metric == "cosine":
             sample = unit_rows(sample)
-        may_clip = self.metric not in ("inner_product", "hamming")
+        may_clip = self.metric != "hamming"
         if len(self) > _N_PILOTS and d <= _MOST_CODED_FEATURES:
             trial = _Trial.of(self, X[drawn[:_N_PILOTS]], workers.quiet)
             # Up to 64 features, a plain code already fits one cache line.
@@ -217,9 +225,10 @@ def _chain_copies(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.sort(order[np.r_[True, ~is_repeat]]).astype(np.int32), next_copy
 
 
-def _inversion_weights(X: np.ndarray, rows: np.ndarray, metric: str) -> np.ndarray:
+def _length_weights(X: np.ndarray, rows: np.ndarray, metric: str) -> np.ndarray:
     if metric != "inner_product":
         return np.empty(0, np.float32)
     squares = squared_norms(X)[rows]
     typical = np.median(squares[squares > 0]) if squares.any() else 1.0
-    return (typical / squares.clip(1e-6 * typical, 1e18 * typical)).astype(np.float32)
+    lengths = np.sqrt(squares.clip(1e-6 * typical, 1e18 * typical) / typical)
+    return (lengths**-_LENGTH_POWER).astype(np.float32)

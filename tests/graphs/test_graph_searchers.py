@@ -64,6 +64,18 @@ def test_a_narrow_beam_on_short_codes_meets_the_target(kind, metric):
     assert searcher.score(Q) >= 0.94
 
 
+@each_kind
+def test_long_rows_neither_cut_links_nor_leave_the_grid(kind, rng):
+    """Under inner product, with many features and unequal lengths."""
+    lengths = rng.lognormal(0, 0.4, (6300, 1))
+    Q, X = np.split(
+        lengths * rng.normal(size=(6300, 200)) / np.arange(1, 201) ** 0.3, [300]
+    )
+    searcher = kind(10, metric="inner_product", beam_width=100, random_state=0).fit(X)
+    assert np.median(np.diff(searcher.graph_.indptr)) >= 12
+    assert searcher.score(Q) >= 0.99
+
+
 def test_hard_queries_get_wider_walks():
     """Most rows lie near a surface, and the rest fill 24 dimensions."""
     easy = manifold(2500, 24, latent=3)[0]
