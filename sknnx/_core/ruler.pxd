@@ -31,6 +31,7 @@ cdef class Ruler:
     cdef int64_t length
 
     cdef void aim(self, int64_t query) noexcept nogil
+    cdef void note_query(self) noexcept nogil
     cdef void fetch(self, int64_t row) noexcept nogil
     cdef void prefetch(self, int64_t row) noexcept nogil
     cdef void prefetch_query(self, int64_t query) noexcept nogil

@@ -102,6 +102,9 @@ cdef class Ruler:
     cdef void aim(self, int64_t query) noexcept nogil:
         """Choose the query to measure from."""
 
+    cdef void note_query(self) noexcept nogil:
+        """Aim at what the caller has written to `query` and `query_squares`."""
+
     cdef void fetch(self, int64_t row) noexcept nogil:
         """Lay out a row's coordinates against the query's."""
 

@@ -26,6 +26,9 @@ cdef extern from "kernels.h" nogil:
         float step
         float squared_norm
 
+    ctypedef struct sk_lattice:
+        double step, base
+
     ctypedef struct sk_probe:
         const int8_t* code
         float factor
@@ -80,6 +83,11 @@ cdef extern from "kernels.h" nogil:
         void (*rank)(const float*, int64_t, int32_t*) noexcept nogil
         void (*insert)(float*, int64_t, float) noexcept nogil
         bint (*contains)(const int32_t*, int64_t, int32_t) noexcept nogil
+        bint (*to_bytes)(const double*, int64_t, sk_lattice, uint8_t*) noexcept nogil
+        void (*from_bytes)(const uint8_t*, int64_t, sk_lattice, double*) noexcept nogil
+        int32_t (*byte_squares)(
+            const uint8_t*, const uint8_t*, int64_t, const void*
+        ) noexcept nogil
 
     const sk_kernels* sk_level(int index)
     int64_t sk_code_size(int64_t width)

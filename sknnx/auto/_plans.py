@@ -50,7 +50,7 @@ _TREE_DETOUR = 10  # Elsewhere, a row that a tree must meet costs this many of a
 _FLAT_METRICS = ("euclidean", "sqeuclidean", "cosine", "haversine")
 _TREE_METRICS = (*_FLAT_METRICS, "manhattan", "chebyshev", "minkowski")
 
-_GRAPH_INSERTION = 2000  # The nodes met in linking one row.
+_GRAPH_INSERTION = 2600  # The nodes met in linking one row.
 _GRAPH_VISITS = 100  # By a query, on the easiest data.
 
 _SPARSE_FILING = 60  # For each stored value.

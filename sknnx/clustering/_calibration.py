@@ -47,7 +47,7 @@ class CalibratedFile(InvertedFile):
         neighbors = (drop_self(pool, rows) if self._queries is None else pool)[1]
         gaps = lists.gaps_to(self._route(Q, 1, workers)[0].vectors, neighbors, workers)
         needed = self._needed_probes(Q, neighbors[:, :10], workers)
-        windows = Windows.fit(gaps, needed, lists.margin)
+        windows = Windows.fit(gaps, needed, lists.margin, lists.row_price)
         self._lists = replace(lists, windows=windows)
         return windows.crowd < POOL / 2
 

@@ -235,18 +235,19 @@ class InvertedFile(LossySearcher):
         vectors = aligned_empty((n, heads.width(frame)), np.float32)
         terms = np.empty((n, 4))
         routes = np.empty((n, routing.longest(effort)), np.int32)
-        # Lists of heads are routed on those, or on whole vectors.
+        # Lists of heads are routed on the first part of those, or on whole vectors.
         is_shared = heads.axes is not None and routing.subspace.axes is not None
+        n_routed = routing.subspace.width(frame)
 
         def route(part: slice) -> None:
             whole, terms[part] = frame.queries(Q[part])
             vectors[part] = own = heads(whole)
-            routing.write(
-                own if is_shared else routing.subspace(whole), effort, routes[part]
-            )
+            images = own[:, :n_routed].copy() if is_shared else routing.subspace(whole)
+            routing.write(images, effort, routes[part])
 
-        most = 2**17 // (frame.width + routes.shape[1]) + 64
-        workers.map(route, n, routing.cost(effort) + 2 * frame.width, most=most)
+        cost = routing.cost(effort) + frame.width * (2 + vectors.shape[1] / 100)
+        most = 2**20 // (frame.width + routes.shape[1]) + 64
+        workers.map(route, n, cost, most=most)
         return FramedQueries(vectors, terms), routes
 
     def _exact_neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:

@@ -2,7 +2,8 @@
 
 Most rows in a query's lists are plainly too far, and a fraction of the features shows
 it. A head keeps as many components as hold most of the difference between near rows.
-They are then mixed at random, so that no coordinate runs off the grid before the others.
+They are then mixed at random, so that no coordinate runs off the grid before the others;
+but those that routing reads, only among themselves.
 """
 
 from __future__ import annotations
@@ -33,16 +34,18 @@ _NARROWEST = 32  # A narrower head saves less than telling its rows apart again 
 _USUAL, _WIDEST = 192, 512
 _ROOMY_SHARE = 0.72  # Of the features, the most for a head that has no fine codes.
 _LEAST_STEPS = 20  # Near rows must be this far apart, or rounding would shuffle them.
-_ROUTING_SHARE = 0.86
+_ROUTING_SHARE, _AMPLE_SHARE = 0.86, 0.9  # Of the variance.
+_ROUTED_GAP_SHARE = 0.5
 _INSIDE = 0.995  # The share of the rows that the grid covers.
 _CHUNK_ENTRIES = 2**17
 
 
 class Grid(NamedTuple):
     heads: Subspace  # The projection to heads, in steps.
-    # Routing has no second look, so unless heads hold nearly all the variance it takes
-    # the whole vectors, to a grid of this scale.
-    whole_scale: float | None
+    # Routing has no second look, so it takes the first part of a head only if that holds
+    # nearly all the variance, and otherwise the whole vectors.
+    routed: Subspace
+    routed_scale: float  # From those to steps.
     is_roomy: bool  # No fine codes are kept, which leaves room for a third list.
     placed: np.ndarray  # The head of every row.
 
@@ -64,20 +67,42 @@ def fit_grid(
     # Outliers must not choose the axes, nor overflow.
     unit = np.quantile(norms, _INSIDE)
     sample /= np.maximum(norms, unit, dtype=np.float32)[:, None]
-    axes = _choose_axes(sample, (gaps / row_norms(gaps)[:, None]).astype(np.float32), rng)
-    if axes is None:
+    directions = (gaps / row_norms(gaps)[:, None]).astype(np.float32)
+    if (axes := _choose_axes(sample, directions, rng)) is None:
         return None
+    is_roomy = len(axes) < frame.width and not pay_beside(len(axes), frame.width)
+    n_routed = 0 if is_roomy else _count_routed(sample, directions, axes)
     with limit_blas(1):
-        axes = qr(rng.standard_normal((len(axes),) * 2, np.float32))[0] @ axes
+        for part in np.split(axes, [n_routed]):
+            part[:] = qr(rng.standard_normal((len(part),) * 2, np.float32))[0] @ part
         heads, gaps = sample @ axes.T, gaps @ axes.T
     step = unit * _step_for(heads)
     if np.quantile(row_norms(gaps), 0.05) <= _LEAST_STEPS * step:
         return None
-    is_roomy = len(axes) < frame.width and not pay_beside(len(axes), frame.width)
-    is_routable = np.square(heads).sum() >= _ROUTING_SHARE * np.square(sample).sum()
-    scale = None if is_routable and not is_roomy else 1 / float(unit * _step_for(sample))
-    projection = Subspace.of((axes / step).astype(np.float32))
-    return Grid(projection, scale, is_roomy, place_rows(X, frame, projection, workers))
+    axes = (axes / step).astype(np.float32)
+    projection = Subspace.of(axes)
+    placed = place_rows(X, frame, projection, workers)
+    if not n_routed:
+        return Grid(
+            projection, Subspace(), 1 / float(unit * _step_for(sample)), is_roomy, placed
+        )
+    return Grid(projection, Subspace.of(axes[:n_routed]), 1.0, is_roomy, placed)
+
+
+def _count_routed(sample: np.ndarray, directions: np.ndarray, axes: np.ndarray) -> int:
+    """How many leading axes are enough to route by, or 0 if not even all are."""
+    variance, gap = _held(sample, axes), _held(directions, axes)
+    if len(axes) < sample.shape[1]:  # Otherwise they are the features, in no order.
+        for count in range(_NARROWEST, len(axes) - _NARROWEST + 1, 8):
+            if variance[count - 1] >= _AMPLE_SHARE and gap[count - 1] >= _ROUTED_GAP_SHARE:
+                return count
+    return len(axes) if variance[-1] >= _ROUTING_SHARE else 0
+
+
+def _held(vectors: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """The share of the vectors' squares that lies along ever more of the axes."""
+    with limit_blas(1):
+        return np.square(vectors @ axes.T).sum(axis=0).cumsum() / np.square(vectors).sum()
 
 
 def _step_for(vectors: np.ndarray) -> float:
@@ -96,8 +121,7 @@ def _choose_axes(
         if most < _NARROWEST:
             break
         axes = principal_axes(sample, most, rng)[0]
-        with limit_blas(1):
-            shares = np.square(directions @ axes.T).mean(axis=0).cumsum()
+        shares = _held(directions, axes)
         for rank in range(_NARROWEST, min(most, width * 5 // 8) + 1, 8):
             if shares[rank - 1] >= _GAP_SHARE:
                 return axes[:rank] if pay_beside(rank, width) else axes

@@ -10,6 +10,7 @@ import numpy as np
 from .._core.exhaustive import Exhaustive
 from .._core.filing import Filing, file_rows, lists_of, refile
 from .._core.frame import Frame, FramedQueries
+from .._core.lattice import quickest_ruler
 from .._core.lists import share_out
 from .._core.metrics import Metric
 from .._core.sieve import Sieve
@@ -87,6 +88,13 @@ class HeadLists:
         """What rounding can add to the score of a row that lies next to the query."""
         return self.width / 4 + 2
 
+    @property
+    def row_price(self) -> float:
+        """The time to measure a row, in scans of a list. Scattered bytes count double."""
+        has_bytes = self.fines.are_rounded or self.fines.lattice is not None
+        row_bytes = self.frame.width * (1 if has_bytes else 4)
+        return float(2 * row_bytes / (self.sizes.mean() * self.width))
+
     def lists_of(self, rows: np.ndarray) -> np.ndarray:
         return lists_of(self.ids, self.starts, rows)
 
@@ -117,7 +125,7 @@ class HeadLists:
         found = empty_neighbors(len(Q), k)
 
         def skim(queries: np.ndarray) -> None:
-            ruler = self.fines.ruler(metric, X, Q)
+            ruler = quickest_ruler(metric, X, Q, self.fines.lattice)
             skim_lists(self, ruler, Q, framed, queries, routes, self.window, sieve, found)
 
         self._share_out(skim, routes, k if sieve is None else sieve.reach, workers)

@@ -105,7 +105,7 @@ class Partition:
         sample = _sample_rows(len(X), n_clusters, rows_per_list, held_out, rng)
         is_product = frame.metric == "inner_product"
         if grid is not None:
-            space, subspace = frame, Subspace() if grid.whole_scale else grid.heads
+            space, subspace = frame, grid.routed
         elif multi_index:
             space, subspace = frame, Subspace()
         elif is_product:
@@ -114,8 +114,8 @@ class Partition:
             space, subspace = frame, _choose_subspace(X, frame, sample, n_clusters, rng)
 
         def images(rows: np.ndarray) -> np.ndarray:
-            if grid is not None and not grid.whole_scale:
-                return grid.placed[rows].astype(np.float32)
+            if grid is not None and subspace.axes is not None:
+                return grid.placed[rows, : subspace.width(frame)].astype(np.float32)
             return subspace(space.rows(X, rows))
 
         chunk = _CHUNK_ENTRIES // frame.width + 1
@@ -133,7 +133,7 @@ class Partition:
         sphere = space if space.metric == "cosine" and subspace.axes is None else None
         index: Callable[[np.ndarray], Any] = Centroids.of
         if grid is not None:
-            index = partial(GridRouter.on_grid, scale=grid.whole_scale or 1.0)
+            index = partial(GridRouter.on_grid, scale=grid.routed_scale)
         centroids = kmeans(vectors, n_clusters, _N_ROUNDS, rng, workers, sphere, index)
         del vectors
         centroids = _order_by_place(centroids)

@@ -34,9 +34,6 @@ cdef extern from "grid.h" nogil:
         float step
         float bias
 
-    ctypedef struct sk_lattice:
-        double step, base
-
     ctypedef struct sk_grid_kernels:
         float (*place)(const float*, int64_t, int8_t*) noexcept nogil
         void (*aim)(const float*, int64_t, int8_t*, sk_grid_probe*) noexcept nogil
@@ -49,11 +46,6 @@ cdef extern from "grid.h" nogil:
         void (*refine_row)(const float*, int64_t, sk_fine*) noexcept nogil
         sk_fine (*refine_query)(const float*, int64_t, int16_t*) noexcept nogil
         int32_t (*fine_dot)(const sk_fine*, const int16_t*, int64_t) noexcept nogil
-        bint (*to_bytes)(const double*, int64_t, sk_lattice, uint8_t*) noexcept nogil
-        void (*from_bytes)(const uint8_t*, int64_t, sk_lattice, double*) noexcept nogil
-        int32_t (*byte_squares)(
-            const uint8_t*, const uint8_t*, int64_t, const void*
-        ) noexcept nogil
 
     const sk_grid_kernels* sk_grid_level(const char* name)
 

@@ -2,8 +2,8 @@
 
 A true neighbour's head can score a little worse than the k-th best. By what ratio is
 measured on some pilot queries, and its tail is about exponential. The window is then set
-to lose about a tenth as many neighbours as the lists left unscanned do, so it widens with
-the effort.
+to lose a share of what the lists left unscanned do, so it widens with the effort. That share
+is greater where the rows in a window cost more, beside the lists on a route.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ KS = np.array([1, 4, 16, 64])
 POOL = 4 * KS[-1]  # Of each pilot's best heads, how many get their true distance.
 _LIKELY, _RARE = 0.1, 0.005  # The two losses that the tail is fitted through.
 _GREATEST_LOSS = 0.02
-_SHARE = 0.1
+_LEAST_SHARE, _GREATEST_SHARE = 0.1, 0.5
 _LEAST_SLOPE = 0.01
 
 
@@ -34,10 +34,13 @@ class Windows:
     crowd: float = 0.0  # The rows in the narrowest window for ten neighbours.
 
     @classmethod
-    def fit(cls, gaps: np.ndarray, needed: np.ndarray, margin: float) -> Windows:
+    def fit(
+        cls, gaps: np.ndarray, needed: np.ndarray, margin: float, row_price: float
+    ) -> Windows:
         """Learn from the gaps to each pilot's nearest rows, in their true order.
 
-        ``needed`` has the efforts that reach the lists of the first few.
+        ``needed`` has the efforts that reach the lists of the first few, and ``row_price``
+        is the time to measure a row, in scans of a list.
         """
         least, quantiles = np.sort(gaps, axis=1), [1 - _LIKELY, 1 - _RARE]
         likely, rare = np.transpose(
@@ -51,10 +54,12 @@ class Windows:
         bases = np.maximum(likely + slopes * log(_LIKELY / _GREATEST_LOSS), 0)
         most, nearly_all = np.log(np.quantile(needed, [0.9, 0.99]))
         rate = log(10) / max(nearly_all - most, 1)
-        depth = log(_GREATEST_LOSS / (0.01 * _SHARE))
-        windows = cls(margin, bases, slopes, float(depth - rate * nearly_all), float(rate))
-        is_inside = windows.least_effort(10, gaps, least[:, :10][:, -1:]) <= 1
-        return replace(windows, crowd=float(is_inside.sum(axis=1).mean()))
+        narrowest = cls(margin, bases, slopes, 0.0, float(rate))
+        is_inside = narrowest.least_effort(10, gaps, least[:, :10][:, -1:]) <= 1
+        crowd = float(is_inside.sum(axis=1).mean())
+        share = np.clip(crowd * row_price / np.exp(most), _LEAST_SHARE, _GREATEST_SHARE)
+        depth = log(_GREATEST_LOSS / (0.01 * share)) - rate * nearly_all
+        return replace(narrowest, depth_at_one=float(depth), crowd=crowd)
 
     def window(self, k: int, effort: float) -> float:
         base, slope = self._line(k)

@@ -58,7 +58,8 @@ cdef class Beam:
     """Scratch space for walks on one graph, of up to ``capacity`` entries."""
 
     def __init__(self, graph, bint between_nodes, int64_t capacity):
-        self.gauge, self.arena = Gauge(graph.nodes, between_nodes), Arena()
+        lattice = None if between_nodes else graph.lattice
+        self.gauge, self.arena = Gauge(graph.nodes, between_nodes, lattice), Arena()
         self.arrays, self.starts, self.stop = graph.layers, graph.starts, stop_flag()
         self.n_layers, self.capacity = len(graph.layers), capacity
         self.layers = <Layer*>self.arena.take(self.n_layers * sizeof(Layer))

@@ -13,6 +13,7 @@ from math import isqrt
 
 import numpy as np
 
+from .._core.lattice import Lattice
 from .._core.threads import Workers
 from ..base import ApproximateSearcher
 from ..base._curve import RecallCurve
@@ -25,6 +26,7 @@ _MOST_WITHHELD = 2500
 _MOST_LEADERS = 128
 _N_WINNERS = 128
 _LARGEST_K = 64
+_LEAST_FOR_LATTICE = 256  # Features. Shorter rows are a small part of what a query reads.
 
 
 class GraphBuilding(ApproximateSearcher):
@@ -93,6 +95,9 @@ class GraphBuilding(ApproximateSearcher):
         if self._metric.name == "inner_product":
             winners = self._winners(network.nodes, len(network.links), workers.quiet)
             network = replace(network, winners=winners)
+        if network.lattice is None and self._X.shape[1] >= _LEAST_FOR_LATTICE:
+            lattice = Lattice.of(self._X, self._metric.name, workers.quiet)
+            network = replace(network, lattice=lattice)
         self._store(network.connected(rule, workers))
         self.code_bits_ = network.nodes.grid.n_bits
 

@@ -30,8 +30,8 @@ from sknnx.graphs._simd cimport (
 
 import numpy as np
 
+from sknnx._core.lattice import quickest_ruler
 from sknnx._core.metrics import Metric
-from sknnx._core.ruler import make_ruler
 
 MEASURES = {
     "manhattan": SK_WALK_GAPS,
@@ -42,12 +42,12 @@ MEASURES = {
 
 @cython.final
 cdef class Gauge:
-    def __init__(self, nodes, bint between_nodes):
+    def __init__(self, nodes, bint between_nodes, lattice=None):
         grid, metric = nodes.grid, nodes.metric
         self.has_weights = between_nodes and metric == "inner_product"
         if self.has_weights:
             metric, self.weights = "sqeuclidean", nodes.weights
-        self.ruler = make_ruler(Metric(metric), nodes.X, nodes.X)
+        self.ruler = quickest_ruler(Metric(metric), nodes.X, nodes.X, lattice)
         self.kernels, self.arena = walk_kernels(), Arena()
         self.codes, self.rows, self.has_codes = nodes.codes, nodes.rows, grid.n_bits > 0
         self.origin, self.scale = grid.origin, grid.scale
@@ -69,6 +69,7 @@ cdef class Gauge:
         self.ruler.query_squares = self.ruler.kernels.reduce_double[<int>SK_ROW_SQUARES](
             query, query, self.ruler.d, query
         )
+        self.ruler.note_query()
         return self.ruler.query_squares < 1e199
 
     cdef float quantize(self) noexcept nogil:

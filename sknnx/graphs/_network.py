@@ -15,6 +15,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from .._core.lattice import Lattice
 from .._core.machine import require_memory
 from .._core.memory import aligned_empty
 from .._core.threads import Workers
@@ -63,6 +64,7 @@ class Network:
     islands: np.ndarray = field(default_factory=_no_nodes)  # One of each that was cut off.
     winners: np.ndarray = field(default_factory=_no_nodes)  # Under inner product.
     contrast: float = 0.0  # The typical one, or 0 for walks of one width; see _answer.pyx.
+    lattice: Lattice | None = None  # For re-ranking, where long rows allow it.
 
     @property
     def starts(self) -> np.ndarray:

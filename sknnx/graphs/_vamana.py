@@ -27,7 +27,7 @@ class VamanaSearcher(GraphSearcher):
         The most links that a node has.
     alpha : float, default=1.2
         At least 1. It multiplies distances, not their squares. More keeps more links.
-    build_beam_width : int, default=80
+    build_beam_width : int, default=112
         The beam that finds a new node's candidates.
     n_passes : int, default=1
         How often each node chooses its links. A second pass doubles the build's time
@@ -65,7 +65,7 @@ class VamanaSearcher(GraphSearcher):
         *,
         max_degree: int = 32,
         alpha: float = 1.2,
-        build_beam_width: int = 80,
+        build_beam_width: int = 112,
         n_passes: int = 1,
         beam_width: float | str = "auto",
         metric: Any = "euclidean",

@@ -3,7 +3,6 @@
  *     driver LEVEL scan N_BLOCKS WIDTH N_QUERIES     codes, norms, heads
  *     driver LEVEL select N K                        scores
  *     driver LEVEL refine WIDTH                      a row, a query
- *     driver LEVEL lattice D                         a step and a base, two rows
  */
 #include <stdio.h>
 #include <stdlib.h>
@@ -61,18 +60,6 @@ static void refine(const sk_grid_kernels *kernels, int width)
     fwrite(results, 4, 3, stdout);
 }
 
-static void use_lattice(const sk_grid_kernels *kernels, int d)
-{
-    const sk_lattice lattice = *(sk_lattice *)input(sizeof lattice);
-    uint8_t *bytes = calloc(2, d);
-    double *results = calloc(d + 3, 8);
-    for (int row = 0; row < 2; row++)
-        results[row] = kernels->to_bytes(input(8 * d), d, lattice, bytes + row * d);
-    results[2] = kernels->byte_squares(bytes, bytes + d, d, bytes);
-    kernels->from_bytes(bytes, d, lattice, results + 3);
-    fwrite(results, 8, d + 3, stdout);
-}
-
 int main(int argc, char **argv)
 {
     if (argc < 6) {
@@ -85,8 +72,6 @@ int main(int argc, char **argv)
         scan(kernels, atoi(argv[3]), atoi(argv[4]), atoi(argv[5]));
     else if (strcmp(argv[2], "select") == 0)
         choose(kernels, atoi(argv[3]), atoi(argv[4]));
-    else if (strcmp(argv[2], "lattice") == 0)
-        use_lattice(kernels, atoi(argv[3]));
     else
         refine(kernels, atoi(argv[3]));
     return 0;

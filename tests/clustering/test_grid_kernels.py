@@ -63,17 +63,3 @@ def test_fine_codes(machine, name, rng):
         output = run("refine", [len(row)], row.astype("f4"), query.astype("f4"))
         expected = [row @ query, row @ row, query @ query]
         assert_allclose(np.frombuffer(output, np.float32), expected, rtol=5e-3)
-
-
-@every_target
-def test_lattices(machine, name, rng):
-    run, step, base = driver(machine, name, *SOURCES), 0.25, -7.0
-    for levels in [rng.integers(256, size=(2, 131)), np.tile([[0], [255]], 2**15)]:
-        rows, sizes = (base + levels) * step, [levels.shape[1]]
-        results = np.frombuffer(run("lattice", sizes, np.array([step, base]), rows))
-        squares = np.square(levels[0] - levels[1]).sum()
-        assert_array_equal(results, [1, 1, squares, *rows[0]])
-    for stray in (0.1, 1e-300, (base - 1) * step, (base + 256) * step, 1e100):
-        rows = np.array([[0, -0.0, 0], [0, stray, 0]])
-        results = np.frombuffer(run("lattice", [3], np.array([step, base]), rows))
-        assert_array_equal(results[:2], [1, 0])

@@ -96,6 +96,18 @@ static void choose(const sk_kernels *kernels, int64_t n, int64_t n_lanes)
     give(out, 4 * kernels->between(values, n, -3, 2, out));
 }
 
+static void use_lattice(const sk_kernels *kernels, int d)
+{
+    const sk_lattice lattice = *(sk_lattice *)take(sizeof lattice);
+    uint8_t *bytes = calloc(2, d);
+    double *results = calloc(d + 3, 8);
+    for (int row = 0; row < 2; row++)
+        results[row] = kernels->to_bytes(take(8 * d), d, lattice, bytes + row * d);
+    results[2] = kernels->byte_squares(bytes, bytes + d, d, bytes);
+    kernels->from_bytes(bytes, d, lattice, results + 3);
+    give(results, 8 * (d + 3));
+}
+
 int main(int argc, char **argv)
 {
     for (int level = 0; sk_level(level); level++) {
@@ -112,6 +124,8 @@ int main(int argc, char **argv)
                 encode(kernels, a, b);
             else if (!strcmp(argv[2], "scan"))
                 scan(kernels, a, b, c);
+            else if (!strcmp(argv[2], "lattice"))
+                use_lattice(kernels, a);
             else
                 choose(kernels, a, b);
         }

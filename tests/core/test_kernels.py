@@ -44,6 +44,19 @@ def test_reductions(run, rng, d):
     assert_allclose(singles[:2], [a @ b, (a - b) @ (a - b)], rtol=1e-5)
 
 
+def test_lattices(run, rng):
+    step, base = 0.25, -7.0
+    for levels in [rng.integers(256, size=(2, 131)), np.tile([[0], [255]], 2**15)]:
+        rows, sizes = (base + levels) * step, [levels.shape[1]]
+        results = np.frombuffer(run("lattice", sizes, np.array([step, base]), rows))
+        squares = np.square(levels[0] - levels[1]).sum()
+        assert_array_equal(results, [1, 1, squares, *rows[0]])
+    for stray in (0.1, 1e-300, (base - 1) * step, (base + 256) * step, 1e100):
+        rows = np.array([[0, -0.0, 0], [0, stray, 0]])
+        results = np.frombuffer(run("lattice", [3], np.array([step, base]), rows))
+        assert_array_equal(results[:2], [1, 0])
+
+
 @pytest.mark.parametrize("shape", [(1, 3, 16), (7, 97, 48)])
 def test_multiply(run, rng, shape):
     rows, matrix = rng.random(shape[:2], np.float32), rng.random(shape[1:], np.float32)

@@ -77,6 +77,10 @@ typedef struct {
 } sk_blocks;
 
 typedef struct {
+    double step, base; /* A byte stands for (base + byte) * step. */
+} sk_lattice;
+
+typedef struct {
     const char *name;
     /* Both accumulate in double, in the same order at every level. `ahead` is the row
      * to fetch meanwhile; it is never dereferenced. */
@@ -121,6 +125,11 @@ typedef struct {
     void (*insert)(float *sorted, int64_t n, float value);
     /* Whether an id is among n, a multiple of 32. */
     int (*contains)(const int32_t *ids, int64_t n, int32_t id);
+    /* Write the bytes that stand for x; return whether they do so exactly. */
+    int (*to_bytes)(const double *x, int64_t d, sk_lattice lattice, uint8_t *bytes);
+    void (*from_bytes)(const uint8_t *bytes, int64_t d, sk_lattice lattice, double *x);
+    /* The sum of the squared gaps. d is at most 2^15. */
+    int32_t (*byte_squares)(const uint8_t *a, const uint8_t *b, int64_t d, const void *ahead);
 } sk_kernels;
 
 /* The tables that this processor can run, slowest first; NULL past the last. */

@@ -203,10 +203,12 @@ SK_INLINE float choose_step(float largest, float squared_half, int limit)
     {squared_gaps_##type, products_##type, row_squares_##type, gaps_##type,         \
      largest_gap_##type,  unequal_##type,  one_nonzero_##type, any_nonzero_##type}
 
+#include "byte_loops.h"
+
 #define SK_TABLE(name, scan)                                                           \
     {name, SK_REDUCTIONS(float), SK_REDUCTIONS(double), angle_float, angle_double,     \
      widen, shift_float, shift_double, dot, squared_distance, multiply, encode, scan,  \
-     between, lane_minima, rank, insert, contains}
+     between, lane_minima, rank, insert, contains, to_bytes, from_bytes, byte_squares}
 
 /* ---- Plain versions, for the levels that have none of their own. ---- */
 

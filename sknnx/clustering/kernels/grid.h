@@ -52,10 +52,6 @@ typedef struct {
 } sk_fine;
 
 typedef struct {
-    double step, base; /* A byte stands for (base + byte) * step. */
-} sk_lattice;
-
-typedef struct {
     /* Round a head, given in steps, into the grid; return what it was divided by to fit. */
     float (*place)(const float *head, int64_t width, int8_t *code);
     /* Make a head the probe; `code` takes 2 * width bytes. */
@@ -76,11 +72,6 @@ typedef struct {
     /* Round a query to 16 bits, such that its products with a fine code fit 32. */
     sk_fine (*refine_query)(const float *x, int64_t width, int16_t *code);
     int32_t (*fine_dot)(const sk_fine *fine, const int16_t *query, int64_t width);
-    /* Write the bytes that stand for x; return whether they do so exactly. */
-    int (*to_bytes)(const double *x, int64_t d, sk_lattice lattice, uint8_t *bytes);
-    void (*from_bytes)(const uint8_t *bytes, int64_t d, sk_lattice lattice, double *x);
-    /* The sum of the squared gaps. d is at most 2^15. `ahead` is as in sk_kernels. */
-    int32_t (*byte_squares)(const uint8_t *a, const uint8_t *b, int64_t d, const void *ahead);
 } sk_grid_kernels;
 
 /* The table for one of the core's levels. */

@@ -1,7 +1,7 @@
 import numpy as np
 
-from .._core.metrics import Metric
-from .._core.ruler import Ruler
+from .metrics import Metric
+from .ruler import Ruler
 
 def write_bytes(X: np.ndarray, step: float, base: float, out: np.ndarray) -> bool: ...
 

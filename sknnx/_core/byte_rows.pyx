@@ -1,8 +1,4 @@
-"""Rows that one byte a feature holds without loss: pixels, counts, int8 embeddings.
-
-Each value is ``(base + byte) * step``, where the step is a power of two. Their true
-distances then come from a quarter of the memory, and to the last bit.
-"""
+"""Writing and measuring the bytes of a `Lattice`."""
 
 cimport cython
 from libc.math cimport sqrt
@@ -11,13 +7,12 @@ from libc.stdint cimport int64_t, uint8_t
 from sknnx._core.memory cimport Arena
 from sknnx._core.rows cimport Rows
 from sknnx._core.ruler cimport EUCLIDEAN, SQEUCLIDEAN, Ruler
-from sknnx._core.simd cimport SK_SQUARED_GAPS, current_kernels
-from sknnx.clustering._simd cimport grid_kernels, sk_grid_kernels, sk_lattice
+from sknnx._core.simd cimport SK_SQUARED_GAPS, current_kernels, sk_lattice
 
 
 def write_bytes(X, double step, double base, uint8_t[:, ::1] out) -> bool:
     """Write the rows' bytes, unless some value is off the lattice."""
-    cdef const sk_grid_kernels* kernels = grid_kernels()
+    cdef sk_lattice lattice = sk_lattice(step, base)
     cdef Rows rows = Rows(X)
     cdef Arena arena = Arena()
     cdef double* row = <double*>arena.take(8 * rows.d)
@@ -25,7 +20,7 @@ def write_bytes(X, double step, double base, uint8_t[:, ::1] out) -> bool:
     with nogil:
         while i < rows.n:
             rows.load(i, row)
-            if not kernels.to_bytes(row, rows.d, sk_lattice(step, base), &out[i, 0]):
+            if not current_kernels().to_bytes(row, rows.d, lattice, &out[i, 0]):
                 break
             i += 1
     return i == rows.n
@@ -35,7 +30,6 @@ def write_bytes(X, double step, double base, uint8_t[:, ::1] out) -> bool:
 cdef class LatticeRuler(Ruler):
     """Euclidean distances, or their squares, from any queries to rows of such bytes."""
 
-    cdef const sk_grid_kernels* grid
     cdef Rows rows, queries
     cdef sk_lattice lattice
     cdef uint8_t* query_bytes
@@ -44,7 +38,7 @@ cdef class LatticeRuler(Ruler):
     def __init__(self, metric, row_bytes, double step, double base, Q):
         self.rows, self.queries = Rows(row_bytes), Rows(Q)
         Ruler.__init__(self, self.rows.d)
-        self.kernels, self.grid = current_kernels(), grid_kernels()
+        self.kernels = current_kernels()
         self.formula = EUCLIDEAN if metric.name == "euclidean" else SQEUCLIDEAN
         self.lattice, self.row_bytes = sk_lattice(step, base), self.rows.d
         self.n, self.d, self.n_queries = self.rows.n, self.rows.d, self.queries.n
@@ -52,7 +46,10 @@ cdef class LatticeRuler(Ruler):
 
     cdef void aim(self, int64_t query) noexcept nogil:
         self.queries.load(query, self.query)
-        self.is_on_lattice = self.grid.to_bytes(
+        self.note_query()
+
+    cdef void note_query(self) noexcept nogil:
+        self.is_on_lattice = self.kernels.to_bytes(
             self.query, self.d, self.lattice, self.query_bytes
         )
 
@@ -72,9 +69,9 @@ cdef class LatticeRuler(Ruler):
         cdef const uint8_t* code = <const uint8_t*>self.rows.data + row * self.rows.stride
         cdef double squares = self.lattice.step * self.lattice.step
         if self.is_on_lattice:
-            squares *= self.grid.byte_squares(self.query_bytes, code, self.d, self.ahead)
+            squares *= self.kernels.byte_squares(self.query_bytes, code, self.d, self.ahead)
         else:
-            self.grid.from_bytes(code, self.d, self.lattice, self.scratch)
+            self.kernels.from_bytes(code, self.d, self.lattice, self.scratch)
             squares = self.kernels.reduce_double[<int>SK_SQUARED_GAPS](
                 self.query, self.scratch, self.d, self.scratch
             )
