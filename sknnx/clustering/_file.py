@@ -112,7 +112,7 @@ class InvertedFile(LossySearcher):
         self.quantizer_ = self._lists = None
         if (grid := self._choose_grid(X, frame)) is not None:
             n_copies = self.n_assignments_
-            if grid.is_roomy and is_auto(self.n_assignments):
+            if grid.has_room and is_auto(self.n_assignments):
                 self.n_assignments_ = min(3, self.n_clusters_)
             filing = self._divide(X, frame, grid)
             self._lists = HeadLists.build(X, *filing, grid, workers)

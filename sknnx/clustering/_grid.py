@@ -32,7 +32,7 @@ _N_PAIRS = 400
 _GAP_SHARE = 0.72  # Of the squared gaps between near rows, what a head must hold.
 _NARROWEST = 32  # A narrower head saves less than telling its rows apart again costs.
 _USUAL, _WIDEST = 192, 512
-_ROOMY_SHARE = 0.72  # Of the features, the most for a head that has no fine codes.
+_WIDE_SHARE = 0.72  # Of the features, the most for a head that has no fine codes.
 _LEAST_STEPS = 20  # Near rows must be this far apart, or rounding would shuffle them.
 _ROUTING_SHARE, _AMPLE_SHARE = 0.86, 0.9  # Of the variance.
 _ROUTED_GAP_SHARE = 0.5
@@ -46,7 +46,7 @@ class Grid(NamedTuple):
     # nearly all the variance, and otherwise the whole vectors.
     routed: Subspace
     routed_scale: float  # From those to steps.
-    is_roomy: bool  # No fine codes are kept, which leaves room for a third list.
+    has_room: bool  # For a third list: heads are short, or no fine codes are kept.
     placed: np.ndarray  # The head of every row.
 
 
@@ -70,10 +70,10 @@ def fit_grid(
     directions = (gaps / row_norms(gaps)[:, None]).astype(np.float32)
     if (axes := _choose_axes(sample, directions, rng)) is None:
         return None
-    is_roomy = len(axes) < frame.width and not pay_beside(len(axes), frame.width)
-    n_routed = 0 if is_roomy else _count_routed(sample, directions, axes)
+    is_wide = len(axes) < frame.width and not pay_beside(len(axes), frame.width)
+    n_routed = 0 if is_wide else _count_routed(sample, directions, axes)
     with limit_blas(1):
-        for part in np.split(axes, [n_routed]):
+        for part in filter(len, np.split(axes, [n_routed])):
             part[:] = qr(rng.standard_normal((len(part),) * 2, np.float32))[0] @ part
         heads, gaps = sample @ axes.T, gaps @ axes.T
     step = unit * _step_for(heads)
@@ -81,12 +81,13 @@ def fit_grid(
         return None
     axes = (axes / step).astype(np.float32)
     projection = Subspace.of(axes)
-    placed = place_rows(X, frame, projection, workers)
-    if not n_routed:
-        return Grid(
-            projection, Subspace(), 1 / float(unit * _step_for(sample)), is_roomy, placed
-        )
-    return Grid(projection, Subspace.of(axes[:n_routed]), 1.0, is_roomy, placed)
+    return Grid(
+        heads=projection,
+        routed=Subspace.of(axes[:n_routed]) if n_routed else Subspace(),
+        routed_scale=1.0 if n_routed else 1 / float(unit * _step_for(sample)),
+        has_room=is_wide or 3 * len(axes) <= frame.width,
+        placed=place_rows(X, frame, projection, workers),
+    )
 
 
 def _count_routed(sample: np.ndarray, directions: np.ndarray, axes: np.ndarray) -> int:
@@ -116,8 +117,8 @@ def _choose_axes(
 ) -> np.ndarray | None:
     """The fewest leading axes that hold enough of the unit gaps; or all, if most must."""
     width = sample.shape[1]
-    roomy = min(int(_ROOMY_SHARE * width), len(sample) // 2) // 8 * 8
-    for most in sorted({min(roomy, _USUAL), min(roomy, _WIDEST)}):
+    wide = min(int(_WIDE_SHARE * width), len(sample) // 2) // 8 * 8
+    for most in sorted({min(wide, _USUAL), min(wide, _WIDEST)}):
         if most < _NARROWEST:
             break
         axes = principal_axes(sample, most, rng)[0]

@@ -47,8 +47,8 @@ class IVFSearcher(CalibratedFile):
         inside a cluster fewer. "auto" is the least that meets ``target_recall``.
         Probing every list is exact. It can be changed after `fit`.
     n_assignments : int or "auto", default="auto"
-        The lists that each row is filed in. "auto" is 2; 3 where the variance is widely
-        spread; and 1 with a quantizer or for rows of few features.
+        The lists that each row is filed in. "auto" is 2; 3 where memory allows, by the
+        data's spectrum; and 1 with a quantizer or for rows of few features.
     router : NeighborsSearcher, default=None
         Finds a query's nearest centroids; a clone is fitted on them, with the metric
         that routing needs. None scans them all.

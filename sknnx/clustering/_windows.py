@@ -2,8 +2,8 @@
 
 A true neighbour's head can score a little worse than the k-th best. By what ratio is
 measured on some pilot queries, and its tail is about exponential. The window is then set
-to lose a share of what the lists left unscanned do, so it widens with the effort. That share
-is greater where the rows in a window cost more, beside the lists on a route.
+to lose a share of what the lists left unscanned do, so it widens with the effort. That
+share is greater where the rows in a window cost more, beside the lists on a route.
 """
 
 from __future__ import annotations

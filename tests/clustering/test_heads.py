@@ -23,17 +23,32 @@ def recall(searcher, X, Q, k=10):
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
-@pytest.mark.parametrize(("power", "n_lists"), [(0.9, 2), (0.3, 3)], ids=["steep", "flat"])
-def test_narrow_heads_get_fine_codes_and_wide_ones_a_third_list(
-    metric, power, n_lists, rng
+@pytest.mark.parametrize(
+    ("power", "d", "has_fines", "n_lists"),
+    [(0.9, 128, True, 3), (0.9, 80, True, 2), (0.3, 128, False, 3)],
+    ids=["narrow", "middling", "wide"],
+)
+def test_the_heads_width_decides_on_fine_codes_and_a_third_list(
+    metric, power, d, has_fines, n_lists, rng
 ):
-    X, Q = decaying(rng, power)
+    X, Q = decaying(rng, power, d=d)
     searcher = IVFSearcher(10, metric=metric, random_state=0).fit(X)
-    assert searcher._lists.width < X.shape[1]
+    assert searcher._lists.width < d
     assert searcher.n_assignments_ == n_lists
-    assert searcher._lists.fines.are_rounded == (n_lists == 2)
+    assert searcher._lists.fines.are_rounded == has_fines
     for target, k in [(0.9, 10), (0.99, 10), (0.95, 1), (0.95, 300)]:
         assert recall(searcher.set_params(target_recall=target), X, Q, k) >= target - 0.02
+
+
+def test_routing_reads_part_of_a_head_and_more_than_tells_groups_apart(rng):
+    centers = 0.3 * rng.normal(size=(20, 400))
+    X, Q = (
+        part + centers[rng.integers(20, size=len(part))]
+        for part in decaying(rng, 0.5, d=400)
+    )
+    searcher = IVFSearcher(10, random_state=0).fit(X[:2500]).partial_fit(X[2500:])
+    assert 48 <= searcher._routing.router.vectors.shape[1] < searcher._lists.width
+    assert recall(searcher, X, Q) >= 0.93
 
 
 @pytest.mark.parametrize(

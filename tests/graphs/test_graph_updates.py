@@ -165,3 +165,15 @@ def test_a_sieve_answers_from_within_its_reach(kind, by_class, rng):
     assert allowed[indices[is_full]].all()
     found = distances[is_full], np.searchsorted(rows, indices[is_full])
     assert checked_recall(found, Q[is_full], X[rows], "euclidean") >= 0.95
+
+
+def test_byte_rows_give_their_own_distances_until_one_is_not(monkeypatch):
+    X, Q = (np.round(60 * part + 100) for part in manifold(1500, 260))
+    X[-1, 3] += 0.25
+    searcher = in_place(VamanaSearcher(10, random_state=0).fit(X[:1000]), monkeypatch)
+    for first, last in [(1000, 1250), (1250, 1500)]:
+        assert searcher._stored.lattice is not None
+        searcher.partial_fit(X[first:last])
+        for queries in (Q, Q + 0.5, X[last - 1 : last]):
+            assert recall(searcher, queries, X[:last]) >= 0.9
+    assert searcher._stored.lattice is None

@@ -58,7 +58,7 @@ LEARNERS = {
     "classifier": sknnx.KNeighborsClassifier(searcher=sknnx.IVFSearcher()),
     "regressor": sknnx.KNeighborsRegressor(weights="distance"),
 }
-# A name's last words choose the input ("sparse", "plane", "wide"), or "updated".
+# A name's last words choose the input ("sparse", "plane", "wide", "long"), or "updated".
 CASES = {
     **SEARCHERS,
     **LEARNERS,
@@ -66,6 +66,7 @@ CASES = {
     "brute-sparse": sknnx.BruteSearcher(metric="cosine"),
     "brute-manhattan": sknnx.BruteSearcher(metric="manhattan"),
     "vamana-inner-product": sknnx.VamanaSearcher(metric="inner_product"),
+    "vamana-long": sknnx.VamanaSearcher(),
     "lsh-cosine": sknnx.LSHSearcher(n_tables=4, metric="cosine"),
     "ivf-cosine-router": sknnx.IVFSearcher(metric="cosine", router=sknnx.HNSWSearcher()),
     "ivf-wide": sknnx.IVFSearcher(),
@@ -109,6 +110,8 @@ def inputs(name):
     if "wide" in name.split("-"):  # Enough rows and features for heads, and byte-valued.
         random = np.random.RandomState(0)
         points = random.randint(-3, 4, (352, 6)) @ random.randint(-3, 4, (6, 64))
+    if "long" in name.split("-"):  # Byte-valued, and enough features for graphs to use it.
+        points = np.tile(points.round(), 32)
     if "plane" in name.split("-"):
         points = points[:, :2].copy()
     if "sparse" in name.split("-"):
