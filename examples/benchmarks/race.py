@@ -91,7 +91,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--queries", type=int, default=5000)
     add("--batch-size", type=int, default=5000)
     add("--dtype", default="float32", help="of sknnx's input; peers always get float32")
-    add("--rounds", type=int, default=5, help="extra turns for the deciding settings")
+    add("--rounds", type=int, default=10, help="extra turns for the deciding settings")
     add("--rebuild", action="store_true", help="build the peers' indexes afresh")
     add("--output", type=Path, default=Path("race-results"), help="for the plot and JSON")
     return parser.parse_args()

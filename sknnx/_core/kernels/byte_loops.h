@@ -6,15 +6,15 @@ static int to_bytes(const double *restrict x, int64_t d, sk_lattice lattice,
     /* Adding 1.5 * 2^52 leaves a whole number in a double's last bits. */
     const double gain = 1 / lattice.step, shift = 6755399441055744.0 - lattice.base;
     const uint64_t zero = 0x4338000000000000;
-    uint64_t wrong = 0;
+    uint64_t levels = 0, losses = 0;
     for (int64_t i = 0; i < d; i++) {
         const double level = x[i] * gain + shift, lost = (level - shift) * lattice.step - x[i];
         uint64_t level_bits, lost_bits;
         memcpy(&level_bits, &level, 8), memcpy(&lost_bits, &lost, 8);
-        wrong |= (level_bits ^ zero) >> 8 | lost_bits << 1;
+        levels |= level_bits ^ zero, losses |= lost_bits;
         bytes[i] = (uint8_t)level_bits;
     }
-    return wrong == 0;
+    return (levels >> 8 | losses << 1) == 0;
 }
 
 static void from_bytes(const uint8_t *restrict bytes, int64_t d, sk_lattice lattice,
