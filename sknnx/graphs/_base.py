@@ -47,15 +47,18 @@ class GraphSearcher(GraphBuilding):
             width = max(width, k // 3)  # Among so many, a narrow walk meets ever fewer new.
         return width if self.code_bits_ else ceil(width)  # Codes draw the lots.
 
+    def _loses_to_a_scan(self, width: float) -> bool:
+        return width > WIDEST_BEAM and self._fixed_effort() is None
+
     def _search(self, Q: np.ndarray, k: int, effort: float, workers: Workers) -> Neighbors:
-        if effort > WIDEST_BEAM and self._fixed_effort() is None:
+        if self._loses_to_a_scan(effort):
             return self._exact_neighbors(Q, k, workers)
         return self._walk(Q, k, effort, None, workers)
 
     def _sift(self, Q: np.ndarray, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
         """Walk through all nodes, but measure only the allowed rows."""
         width = self._effort(sieve.reach)
-        if width > WIDEST_BEAM and self._fixed_effort() is None:
+        if self._loses_to_a_scan(width):
             return self._scan_allowed(Q, k, sieve.allowed, workers)
         return self._walk(Q, k, width, sieve, workers)
 
@@ -80,12 +83,14 @@ class GraphSearcher(GraphBuilding):
         return self._walk_cost(self._effort(k), k)
 
     def _neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
+        width = self._effort(k)
+        if self._loses_to_a_scan(width):  # In one go, as each scan encodes the rows.
+            return self._exact_neighbors(Q, k, workers.stage("searching", len(Q)))
         found = super()._neighbors(Q, k, workers)
         is_plain = not self.verbose and "feature_names_in_" not in vars(self)
-        if is_plain and self._ledger.is_settled and not has_desk(self, k):
-            width = self._effort(k)
-            if max(width, k) <= _WIDEST_SHORTCUT:
-                open_desk(self, k, width, self._walk_cost(width, k))
+        is_brief = self._ledger.is_settled and max(width, k) <= _WIDEST_SHORTCUT
+        if is_plain and is_brief and not has_desk(self, k):
+            open_desk(self, k, width, self._walk_cost(width, k))
         return found
 
     def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:

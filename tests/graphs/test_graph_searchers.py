@@ -248,3 +248,15 @@ def test_a_connected_graph_serves_isomap_and_hdbscan():
     assert np.isfinite(isomap.fit_transform(graph)).all()
     found = HDBSCAN(30, 5, metric="precomputed", copy=True).fit_predict(graph)
     assert len(set(found)) == len(set(zip(found, labels, strict=True))) == 7
+
+
+def test_a_target_out_of_any_beams_reach_takes_one_exact_scan(monkeypatch):
+    X, Q = manifold(9000, 8, n_queries=2000)
+    searcher = NSWSearcher(10, n_links=1, build_beam_width=2, random_state=0).fit(X)
+    expected = BruteSearcher(10).fit(X).kneighbors(Q)
+    scans, scan = [], NSWSearcher._exact_neighbors
+    monkeypatch.setattr(
+        NSWSearcher, "_exact_neighbors", lambda *args: scans.append(1) or scan(*args)
+    )
+    assert_same(searcher.set_params(target_recall=1).kneighbors(Q), expected)
+    assert len(scans) == 1
