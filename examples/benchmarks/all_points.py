@@ -29,7 +29,7 @@ def run_ivf(X: np.ndarray, metric: str, n_jobs: int, **options: Any) -> np.ndarr
     from sknnx import IVFSearcher
 
     if options:
-        options["n_clusters"] = isqrt(len(X))
+        options["n_clusters"] = 2 * isqrt(len(X))
     searcher = IVFSearcher(K, metric=metric, n_jobs=n_jobs, random_state=0, **options)
     return searcher.fit_transform(X).indices.reshape(len(X), K + 1)
 
@@ -49,14 +49,14 @@ def run_pipnn(X: np.ndarray, metric: str, n_jobs: int, **options: Any) -> np.nda
 
 CONTESTANTS: dict[str, tuple[Callable[..., np.ndarray], list[dict[str, Any]]]] = {
     "sknnx-ivf": (run_ivf, [{}]),
-    "sknnx-tuned": (run_ivf, [{"n_probes": n} for n in (1.5, 2, 3, 4.5, 6, 9, 13, 20)]),
+    "sknnx-tuned": (run_ivf, [{"n_probes": n} for n in (1.5, 2, 3, 4.5, 6, 9, 11, 13, 20)]),
     "pynndescent": (
         run_pynndescent,
         [
             {"n_neighbors": 16, "n_trees": 4, "delta": 0.05},
             *(
                 {"n_neighbors": k, "n_trees": 8, "delta": 0.01}
-                for k in (16, 22, 30, 40, 60)
+                for k in (16, 22, 26, 30, 40, 60)
             ),
         ],
     ),
