@@ -13,7 +13,9 @@ from math import ceil, sqrt
 
 import numpy as np
 
+from .._core.frame import Frame
 from .._core.lists import scan_cost
+from .._core.vectors import Matrix
 from ..base import NeighborsSearcher
 from ..clustering import IVFSearcher
 from ..diagnostics import local_dimension
@@ -26,6 +28,11 @@ _N_QUERIES = 128
 _LEAST_K, _MOST_K = 3, 10
 _N_HALVINGS = 5
 _N_CENTERS, _BALL = 32, 16
+
+
+class _Miniature(IVFSearcher):
+    def _choose_grid(self, X: Matrix, frame: Frame) -> None:
+        """No heads: finding their axes would take longer than the rest of the trial."""
 
 
 class Pilot:
@@ -63,7 +70,7 @@ class Pilot:
     def _miniature(self) -> IVFSearcher:
         # Euclidean lists stand in for a graph under a metric that lists cannot take.
         metric = self.job.metric.name if self.job.has_codes else "euclidean"
-        return IVFSearcher(
+        return _Miniature(
             n_clusters=max(len(self._split[1]) // _ROWS_A_LIST, _LEAST_LISTS),
             n_probes=1,
             n_assignments=1,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
@@ -186,11 +187,9 @@ def _check_precomputed(X: Matrix, is_data: bool) -> None:
 
 
 def _searchers_that(qualifies: Callable[[type[Engine]], bool]) -> str:
-    names, pending = set(), Engine.__subclasses__()
-    while pending:
-        kind = pending.pop()
-        pending += kind.__subclasses__()
-        is_ours = kind.__module__.startswith("sknnx.") and kind.__name__[0] != "_"
-        if is_ours and not kind.__abstractmethods__ and qualifies(kind):
-            names.add(kind.__name__)
-    return " or ".join(sorted(names))
+    return " or ".join(
+        name
+        for name, kind in sorted(vars(sys.modules["sknnx"]).items())
+        if isinstance(kind, type) and issubclass(kind, Engine)
+        if not kind.__abstractmethods__ and qualifies(kind)
+    )

@@ -8,6 +8,7 @@ import pytest
 from oracle import assert_same, checked_recall, manifold
 from threadpoolctl import threadpool_info
 
+import sknnx
 from sknnx import BruteSearcher, NeighborsSearcher
 
 EXAMPLE = Path(__file__).parents[2] / "examples/own_searcher.py"
@@ -67,3 +68,12 @@ def test_an_unreachable_target_warns():
 def test_the_base_is_abstract():
     with pytest.raises(TypeError, match="_build"):
         NeighborsSearcher()
+
+
+def test_a_refusal_recommends_only_public_searchers_that_will_do():
+    with pytest.raises(ValueError, match="For this one, use") as refusal:
+        sknnx.IVFSearcher(metric="chebyshev").fit(np.eye(9))
+    names = str(refusal.value).partition("For this one, use ")[2].rstrip(".").split(" or ")
+    assert "KDTreeSearcher" in names
+    for name in names:
+        getattr(sknnx, name)(metric="chebyshev").fit(np.eye(9))
