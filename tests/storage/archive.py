@@ -12,6 +12,7 @@ import pickle
 import tarfile
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,6 +21,7 @@ from sklearn.base import clone, is_classifier
 import sknnx
 from sknnx import hashing, reductions
 from sknnx._core.lasting import FORMAT_VERSION
+from sknnx.base import _updating
 from sknnx.distributed import ShardedSearcher
 
 FOLDER = Path(__file__).with_name("stored")
@@ -58,11 +60,16 @@ LEARNERS = {
     "classifier": sknnx.KNeighborsClassifier(searcher=sknnx.IVFSearcher()),
     "regressor": sknnx.KNeighborsRegressor(weights="distance"),
 }
-# A name's last words choose the input ("sparse", "plane", "wide", "long"), or "updated".
+# A name's last words choose the input ("sparse", "plane", "wide", "long") and what follows
+# the fit ("updated", "buffered").
 CASES = {
     **SEARCHERS,
     **LEARNERS,
     **{f"{name}-updated": case for name, case in (SEARCHERS | LEARNERS).items()},
+    **{f"{name}-buffered": case for name, case in SEARCHERS.items()},
+    "auto-without-memory": sknnx.AutoSearcher(max_index_bytes=0),
+    "rp-forest-wide": sknnx.RPForestSearcher(n_trees=3),
+    "lsh-wide": sknnx.LSHSearcher(n_tables=4),
     "brute-sparse": sknnx.BruteSearcher(metric="cosine"),
     "brute-manhattan": sknnx.BruteSearcher(metric="manhattan"),
     "vamana-inner-product": sknnx.VamanaSearcher(metric="inner_product"),
@@ -134,6 +141,10 @@ def fit(name):
         if hasattr(estimator, "remove"):
             estimator.remove([1, 50, N_FITTED + 1])
         estimator.partial_fit(X[-8:-7], y[-8:-7])
+    if name.endswith("-buffered"):
+        # A small index would take these at once; a large one lets them wait like this.
+        with patch.multiple(_updating, _ALWAYS_UPDATED=0, _SHARE_TO_UPDATE=1 / 8):
+            estimator.partial_fit(X[N_FITTED:-10]).remove([1, 50, N_FITTED + 1])
     return estimator
 
 
