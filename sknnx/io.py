@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ._core.machine import require_memory
+from ._core.utils.resources import require_memory
 
 __all__ = ["read_vectors"]
 

@@ -15,11 +15,11 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._core.inputs import check_rows
-from ._core.lasting import LastingEstimator
-from ._core.params import atomic
-from ._core.threads import Workers
-from ._core.vectors import Matrix, csr_class, row_norms, squared_norms
+from ._core.utils.arrays import Matrix, csr_class, row_norms, squared_norms
+from ._core.utils.atomic import atomic
+from ._core.utils.input_checks import check_rows
+from ._core.utils.threads import Workers
+from ._core.versioning import VersionedEstimator
 
 __all__ = [
     "CosineToInnerProduct",
@@ -29,7 +29,7 @@ __all__ = [
 ]
 
 
-class _Reduction(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LastingEstimator):
+class _Reduction(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator):
     @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn what the reduction needs from the rows.

@@ -17,7 +17,7 @@ from sknnx import (
     VamanaSearcher,
     VPTreeSearcher,
 )
-from sknnx.auto._pilot import Pilot
+from sknnx.auto._difficulty import DifficultyEstimator
 from sknnx.evaluation import index_bytes
 
 MANY = 10**6  # Queries enough to repay an index on the few rows of a test.
@@ -69,7 +69,7 @@ def test_typical_queries_take_part_in_the_trial(easy, rng):
 
 def test_few_queries_repay_neither_an_index_nor_a_trial(easy, monkeypatch):
     for measure in ("exponent", "dimension"):
-        monkeypatch.setattr(Pilot, measure, None)
+        monkeypatch.setattr(DifficultyEstimator, measure, None)
     assert type(chosen(easy[0], expected_queries=100).searcher_) is BruteSearcher
     assert type(chosen(easy[0][:1500]).searcher_) is BruteSearcher
 

@@ -50,9 +50,9 @@ double scan_residuals(const sk_kernels *kernels)
     ZEROS(float, terms, POINTS);
     ZEROS(float, scores, SK_MAX_TILE * POINTS);
     const sk_blocks blocks = {codes, terms, terms, POINTS / SK_BLOCK, WIDTH, (uintptr_t)codes};
-    sk_probe probes[SK_MAX_TILE];
+    sk_query probes[SK_MAX_TILE];
     for (int i = 0; i < SK_MAX_TILE; i++)
-        probes[i] = (sk_probe){queries + i * 2 * WIDTH};
+        probes[i] = (sk_query){queries + i * 2 * WIDTH};
     for (int turn = 0; turn < SCANS; turn++)
         kernels->scan(&blocks, probes, SK_MAX_TILE, scores, POINTS);
     return (double)SCANS * SK_MAX_TILE * POINTS * WIDTH;

@@ -28,7 +28,7 @@ class Entry:
     build: dict[str, Any]
     points: list[Point] = field(default_factory=list)
 
-    def frontier(self) -> list[Point]:
+    def queue(self) -> list[Point]:
         """The settings that no other beats, by ascending recall."""
         best = [p for p in self.points if not any(o.outruns(p) for o in self.points)]
         return sorted(best, key=lambda point: point.recall)
@@ -37,8 +37,8 @@ class Entry:
         """Our setting for a target, or a peer's best two on either side of it."""
         if self.is_ours:
             return [point for point in self.points if point.setting in (target, None)]
-        under = [point for point in self.frontier() if point.recall < target]
-        over = [point for point in self.frontier() if point.recall >= target]
+        under = [point for point in self.queue() if point.recall < target]
+        over = [point for point in self.queue() if point.recall >= target]
         return under[-1:] + over[:1] if over else []
 
     def rate_at(self, target: float) -> float:
@@ -95,7 +95,7 @@ def plot(results: dict[str, list[Entry]], k: int, path: Path) -> None:
     names = list(dict.fromkeys(e.name for entries in results.values() for e in entries))
     for (title, entries), (curves, builds) in zip(results.items(), grid.T, strict=True):
         for entry in entries:
-            points, color = entry.frontier(), f"C{names.index(entry.name) % 10}"
+            points, color = entry.queue(), f"C{names.index(entry.name) % 10}"
             curves.plot(
                 [point.recall for point in points],
                 [point.rate for point in points],

@@ -113,7 +113,7 @@ def race_pruned(X: Any, queries: dict[str, Any], n_threads: int, n_postings: int
             rate, peer_rate, best = (
                 len(truth) / seconds,
                 peer.rate_at(TARGET),
-                peer.frontier()[-1],
+                peer.queue()[-1],
             )
             verdict = f"Seismic stops at recall {best.recall:.3f}, with {best.rate:,.0f}"
             if peer_rate:

@@ -26,10 +26,10 @@ cdef extern from "kernels.h" nogil:
         float step
         float squared_norm
 
-    ctypedef struct sk_lattice:
+    ctypedef struct sk_byte_scale:
         double step, base
 
-    ctypedef struct sk_probe:
+    ctypedef struct sk_query:
         const int8_t* code
         float factor
         int32_t margin
@@ -76,15 +76,15 @@ cdef extern from "kernels.h" nogil:
             const float*, const float*, int64_t, int, int8_t*, float*
         ) noexcept nogil
         void (*scan)(
-            const sk_blocks*, const sk_probe*, int, float*, int64_t
+            const sk_blocks*, const sk_query*, int, float*, int64_t
         ) noexcept nogil
         int64_t (*between)(const float*, int64_t, float, float, int32_t*) noexcept nogil
         void (*lane_minima)(const float*, int64_t, int64_t, float*) noexcept nogil
         void (*rank)(const float*, int64_t, int32_t*) noexcept nogil
         void (*insert)(float*, int64_t, float) noexcept nogil
         bint (*contains)(const int32_t*, int64_t, int32_t) noexcept nogil
-        bint (*to_bytes)(const double*, int64_t, sk_lattice, uint8_t*) noexcept nogil
-        void (*from_bytes)(const uint8_t*, int64_t, sk_lattice, double*) noexcept nogil
+        bint (*to_bytes)(const double*, int64_t, sk_byte_scale, uint8_t*) noexcept nogil
+        void (*from_bytes)(const uint8_t*, int64_t, sk_byte_scale, double*) noexcept nogil
         int32_t (*byte_squares)(
             const uint8_t*, const uint8_t*, int64_t, const void*
         ) noexcept nogil

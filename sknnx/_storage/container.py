@@ -16,9 +16,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from .._core import lasting
-from .._core.machine import require_memory
-from .._core.memory import aligned_empty
+from .._core import versioning
+from .._core.utils.memory import aligned_empty
+from .._core.utils.resources import require_memory
 
 _MAGIC = b"\x89SKNNX\r\n"
 # Magic, version, the table's checksum, offset and length; then the checksum of those.
@@ -34,7 +34,7 @@ def write_container(path: Path, manifest: Any, arrays: list[np.ndarray]) -> None
         entries = [_write_array(file, array) for array in arrays]
         table = json.dumps({"arrays": entries, "estimator": manifest}).encode()
         place = (zlib.crc32(table), file.tell(), len(table))
-        header = _HEADER.pack(_MAGIC, lasting.FORMAT_VERSION, *place)
+        header = _HEADER.pack(_MAGIC, versioning.FORMAT_VERSION, *place)
         file.write(table)
         file.seek(0)
         file.write(header + zlib.crc32(header).to_bytes(4, "little"))
@@ -127,7 +127,7 @@ def _read_table(file: BinaryIO, path: Path) -> tuple[Any, int]:
     if zlib.crc32(header) != expected:
         raise _damaged(path, "its header fails its checksum")
     _, version, checksum, offset, length = _HEADER.unpack(header)
-    lasting.check_version(version, path)
+    versioning.check_version(version, path)
     if size != offset + length:
         fault = "is cut short" if size < offset + length else "runs on"
         raise _damaged(path, f"it {fault}, with {size:,} bytes for {offset + length:,}")

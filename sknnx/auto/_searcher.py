@@ -8,9 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.metrics import ALL_METRICS
-from .._core.params import (
-    atomic,
+from .._core.distances.metrics import ALL_METRICS
+from .._core.utils.arrays import Matrix, Neighbors
+from .._core.utils.atomic import atomic, shallow_copy
+from .._core.utils.param_checks import (
     check_choice,
     check_count,
     check_real,
@@ -18,16 +19,14 @@ from .._core.params import (
     draw_seed,
     is_auto,
     keep_parameters,
-    shallow_copy,
 )
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors
+from .._core.utils.threads import Workers
 from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
-from ..base._ledger import Ledger
-from ._choice import Choice, fits
-from ._pilot import Pilot
-from ._plans import Job
+from ..base._id_map import IdMap
+from ._cost_model import Workload
+from ._difficulty import DifficultyEstimator
+from ._selection import Selector, fits
 
 # Whoever asks one query at a time is taken to care for latency more than for the fit.
 _EXPECTED_QUERIES = {"batch": 10_000, "single": 10_000_000}
@@ -154,7 +153,7 @@ class AutoSearcher(NeighborsSearcher):
         budget = self.max_index_bytes
         return inf if budget is None else check_real("max_index_bytes", budget, 0)
 
-    def _job(self, X: Matrix) -> Job:
+    def _job(self, X: Matrix) -> Workload:
         mode, n = check_choice("query_mode", self.query_mode, _EXPECTED_QUERIES), X.shape[0]
         if is_auto(self.expected_queries):
             n_queries = max(_EXPECTED_QUERIES[mode], n * self._queries_itself)
@@ -162,7 +161,7 @@ class AutoSearcher(NeighborsSearcher):
             n_queries = check_count("expected_queries", self.expected_queries, or_auto=True)
         k = min(int(self.n_neighbors), n)
         target = check_share("target_recall", self.target_recall)
-        return Job(X, self._metric, k, target, n_queries, mode == "single")
+        return Workload(X, self._metric, k, target, n_queries, mode == "single")
 
     def _fit(self, X: Matrix, queries: Matrix | None) -> None:
         self._build(X, queries)
@@ -173,30 +172,32 @@ class AutoSearcher(NeighborsSearcher):
 
         draw_seed(self.random_state)  # A bad one is refused whatever the choice.
         job = self._job(X)
-        choice = Choice(job, Pilot(job, queries, self.n_jobs), self._max_bytes(), fit)
+        choice = Selector(
+            job, DifficultyEstimator(job, queries, self.n_jobs), self._max_bytes(), fit
+        )
         self.searcher_, self.reason_ = choice.make()
-        self.searcher_._open(self._ledger)
+        self.searcher_._open(self._id_map)
         # An exact searcher drops them, but a later choice may need them.
         kept = self.searcher_._queries
         if kept is None and queries is not None:
             kept = queries[:: -(-queries.shape[0] // _KEPT_QUERIES)].copy()
         self._queries = kept
 
-    def _commit(self, ledger: Ledger) -> None:
+    def _commit(self, id_map: IdMap) -> None:
         """The chosen searcher follows changes, until the size calls for a new choice."""
-        is_alike = 1 / _GREATEST_GROWTH < ledger.n_live / ledger.n_built < _GREATEST_GROWTH
-        is_fixed = not ledger.n_live or self._metric.name == "precomputed"
+        is_alike = 1 / _GREATEST_GROWTH < id_map.n_live / id_map.n_built < _GREATEST_GROWTH
+        is_fixed = not id_map.n_live or self._metric.name == "precomputed"
         if is_alike or is_fixed:
             follower = shallow_copy(self.searcher_)
-            follower._commit(ledger)
+            follower._commit(id_map)
             # Changes that wait to be settled are no part of the index yet.
-            is_waiting = not follower._ledger.is_settled
+            is_waiting = not follower._id_map.is_settled
             if is_fixed or is_waiting or fits(follower, self._max_bytes()):
                 self.searcher_, self._X = follower, follower._X
-                self._open(follower._ledger)
+                self._open(follower._id_map)
                 return
-        self._X = ledger.rows(self._X)
-        self._open(replace(ledger.settled(), n_built=ledger.n_live))
+        self._X = id_map.rows(self._X)
+        self._open(replace(id_map.settled(), n_built=id_map.n_live))
         self._fit(self._X, self._queries)
 
     def _shortcut(self, X: Any, k: Any) -> Neighbors | None:

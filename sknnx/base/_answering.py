@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.machine import require_memory
-from .._core.params import check_count, check_real, steady
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, row_norms
+from .._core.utils.arrays import Matrix, Neighbors, row_norms
+from .._core.utils.atomic import on_snapshot
+from .._core.utils.param_checks import check_count, check_real
+from .._core.utils.resources import require_memory
+from .._core.utils.threads import Workers
+from ._filtering import by_mask, check_mask
 from ._results import drop_self, to_graph, within_radius
-from ._sifting import by_mask, check_mask
 from ._updating import Updating
 
 
@@ -27,7 +28,7 @@ class Answering(Updating):
         """
         return None
 
-    @steady
+    @on_snapshot
     def _checked_neighbors(self, X: Any, k: Any, allowed: Any) -> Neighbors:
         Q, workers = self._check_queries(X)
         return self._kneighbors(Q, k, X is None, workers, allowed=allowed)
@@ -40,7 +41,7 @@ class Answering(Updating):
         self._require_fit()
         workers = self._workers()
         if X is None:
-            return self._ledger.rows(self._X), workers
+            return self._id_map.rows(self._X), workers
         return self._check_rows(X, workers), workers
 
     def _check_radius(self, radius: float | None) -> float:
@@ -49,7 +50,7 @@ class Answering(Updating):
 
     def _check_count(self, k: int | None, skip_self: bool) -> int:
         k = check_count("n_neighbors", self.n_neighbors if k is None else k)
-        if k + skip_self > (n := self._ledger.n_live):
+        if k + skip_self > (n := self._id_map.n_live):
             hint = " (a row is not its own neighbour)" if skip_self else ""
             if k == self.n_neighbors + 1:
                 hint = (
@@ -71,7 +72,7 @@ class Answering(Updating):
         allowed: Any = None,
     ) -> Neighbors:
         skip_self = are_own and not keep_self
-        k, ledger = self._check_count(k, skip_self), self._ledger
+        k, id_map = self._check_count(k, skip_self), self._id_map
         require_memory(
             32 * Q.shape[0] * k,
             f"{k:,} neighbours for each of {Q.shape[0]:,} queries",
@@ -79,13 +80,13 @@ class Answering(Updating):
         )
         if allowed is not None:
             found = self._masked_neighbors(Q, k, allowed, skip_self, workers)
-        elif are_own and ledger.is_settled:
+        elif are_own and id_map.is_settled:
             distances, rows = self._own_neighbors(k + skip_self, workers)
-            found = distances, ledger.name(rows)
+            found = distances, id_map.name(rows)
         else:
             found = self._live_neighbors(Q, k + skip_self, None, workers)
         if skip_self and allowed is None:
-            found = drop_self(found, ledger.live_indices())
+            found = drop_self(found, id_map.live_indices())
         if self._metric.name == "precomputed" and found[1].min() < 0:
             raise ValueError(
                 f"{k} neighbors per sample are required, but a row of the precomputed "
@@ -96,12 +97,12 @@ class Answering(Updating):
     def _masked_neighbors(
         self, Q: Matrix, k: int, allowed: Any, skip_self: bool, workers: Workers
     ) -> Neighbors:
-        ledger, masks = self._ledger, check_mask(allowed, Q.shape[0], self.n_samples_fit_)
-        own = ledger.live_indices() if skip_self else None
+        id_map, masks = self._id_map, check_mask(allowed, Q.shape[0], self.n_samples_fit_)
+        own = id_map.live_indices() if skip_self else None
 
         def search(queries: Any, mask: np.ndarray, workers: Workers) -> Neighbors:
             is_among = own is not None and bool(mask[own[queries]].any())
-            if (n := np.count_nonzero(ledger.passing(mask)) - is_among) < k:
+            if (n := np.count_nonzero(id_map.passing(mask)) - is_among) < k:
                 raise ValueError(
                     f"n_neighbors = {k}, but allowed leaves a query only {n} rows. Lower "
                     "n_neighbors, or allow more rows."
@@ -116,21 +117,21 @@ class Answering(Updating):
     def _within(
         self, Q: Matrix, radius: float, skip_self: bool, workers: Workers
     ) -> Neighbors:
-        ledger = self._ledger
+        id_map = self._id_map
         found = None
-        if ledger.is_settled:
+        if id_map.is_settled:
             found = self._radius_neighbors(Q, radius, skip_self, workers)
         if found is None:
             return within_radius(
                 lambda rows, k: self._live_neighbors(Q[rows], k, None, workers),
                 Q.shape[0],
-                ledger.n_live,
+                id_map.n_live,
                 radius,
-                ledger.live_indices() if skip_self else None,
+                id_map.live_indices() if skip_self else None,
             )
-        if ledger.indexed is not None:
+        if id_map.indexed is not None:
             for query, rows in enumerate(found[1]):
-                found[1][query] = ledger.indexed[rows]
+                found[1][query] = id_map.indexed[rows]
         return found
 
     def _radius_neighbors(
@@ -149,7 +150,7 @@ class Answering(Updating):
         if mode == "connectivity":
             values = np.ones_like(values)
         elif self._metric.name == "inner_product":
-            ceilings = np.repeat(row_norms(Q) * self._ledger.largest_norm, lengths)
+            ceilings = np.repeat(row_norms(Q) * self._id_map.largest_norm, lengths)
             values = np.maximum(values + ceilings, 0)
         dtype = np.float32 if Q.dtype == np.float32 else np.float64
         return to_graph(values, indices, lengths, self.n_samples_fit_, dtype)

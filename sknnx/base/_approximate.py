@@ -12,20 +12,20 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.params import (
+from .._core.utils.arrays import Matrix, Neighbors
+from .._core.utils.atomic import unfitted_copy
+from .._core.utils.param_checks import (
     check_count,
     check_real,
     check_share,
     draw_seed,
     is_auto,
     keep_parameters,
-    unfitted_copy,
 )
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors
-from ._curve import RecallCurve
+from .._core.utils.threads import Workers
 from ._docs import fill_docstring
-from ._ledger import Ledger
+from ._id_map import IdMap
+from ._recall_curve import RecallCurve
 from ._results import drop_self
 from ._searcher import NeighborsSearcher
 
@@ -193,7 +193,7 @@ class ApproximateSearcher(NeighborsSearcher):
         rest = unfitted_copy(self)
         held_out = held_out[:: 1 + (10 * len(held_out) > X.shape[0])]
         rest._X = X[np.delete(np.arange(X.shape[0]), held_out)]
-        rest._open(Ledger.of(rest._X, self._metric))
+        rest._open(IdMap.of(rest._X, self._metric))
         rest.n_features_in_ = X.shape[1]
         rest._build_and_calibrate(X[held_out])
         curve, growth = rest._curve, X.shape[0] / rest._X.shape[0]
@@ -211,7 +211,7 @@ class ApproximateSearcher(NeighborsSearcher):
         n_kept, n_new = int(np.count_nonzero(kept)), new.shape[0]
         # New rows join the sample at the rate that the old ones are in it.
         old = (kept.cumsum() - 1)[self._strangers[kept[self._strangers]]]
-        rng = np.random.default_rng([self._seed, self._ledger.n_given, n_kept])
+        rng = np.random.default_rng([self._seed, self._id_map.n_given, n_kept])
         fresh = np.flatnonzero(rng.random(n_new) * n_kept < len(old)) + n_kept
         self._strangers = np.sort(rng.permutation(np.r_[old, fresh])[:_N_SAMPLES])
         self._n_changed += len(kept) - n_kept + n_new

@@ -1,6 +1,6 @@
 """Descriptions of the parameters and attributes that many docstrings share."""
 
-from .._core.docs import DocstringFiller
+from .._core.utils.docs import DocstringFiller
 
 _ENTRIES = {
     "n_neighbors": """

@@ -11,22 +11,22 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.blas import limit_blas
-from .._core.direct import measure_listed
-from .._core.exhaustive import Exhaustive
-from .._core.inputs import check_rows
-from .._core.lasting import LastingEstimator
-from .._core.machine import require_memory
-from .._core.metrics import COMPILED_METRICS, Metric
-from .._core.params import make_workers
-from .._core.ruler import make_ruler
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, empty_neighbors
+from .._core.distances.brute_force import BruteForce
+from .._core.distances.computer import make_computer
+from .._core.distances.metrics import COMPILED_METRICS, Metric
+from .._core.ranking.rerank import measure_listed
+from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
+from .._core.utils.blas import limit_blas
+from .._core.utils.input_checks import check_rows
+from .._core.utils.param_checks import make_workers
+from .._core.utils.resources import require_memory
+from .._core.utils.threads import Workers
+from .._core.versioning import VersionedEstimator
 
 _BATCH_ENTRIES = 2**24
 
 
-class Engine(LastingEstimator, metaclass=ABCMeta):
+class Engine(VersionedEstimator, metaclass=ABCMeta):
     """Checks input against what a method takes, and turns its search into k results."""
 
     _metrics: ClassVar[tuple[str, ...]] = COMPILED_METRICS
@@ -65,8 +65,8 @@ class Engine(LastingEstimator, metaclass=ABCMeta):
             candidates = self._check_candidates(
                 queries, self._candidates(queries, k, effort)
             )
-            ruler = make_ruler(self._metric, self._X, queries)
-            measure_listed(ruler, candidates, distances[part], indices[part])
+            computer = make_computer(self._metric, self._X, queries)
+            measure_listed(computer, candidates, distances[part], indices[part])
 
         with self._blas_limit(1):
             workers.map(solve, Q.shape[0], cost=1e5, most=256)
@@ -122,12 +122,12 @@ class Engine(LastingEstimator, metaclass=ABCMeta):
             )
             short = short[indices[short, -1] < 0]
         if len(short):
-            every_row = Exhaustive(self._X, self._metric)
+            every_row = BruteForce(self._X, self._metric)
             distances[short], indices[short] = every_row.search(Q[short], k, workers.quiet)
         return distances, indices
 
     def _exact_neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
-        return Exhaustive.build(self._X, self._metric, workers.quiet).search(Q, k, workers)
+        return BruteForce.build(self._X, self._metric, workers.quiet).search(Q, k, workers)
 
     def _workers(self) -> Workers:
         return make_workers(self.n_jobs, self.verbose)

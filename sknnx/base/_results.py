@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.machine import require_memory
-from .._core.vectors import Neighbors, csr_class
+from .._core.utils.arrays import Neighbors, csr_class
+from .._core.utils.resources import require_memory
 
 
 def drop_self(found: Neighbors, rows: np.ndarray) -> Neighbors:

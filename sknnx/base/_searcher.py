@@ -8,21 +8,14 @@ import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 
-from .._core.inputs import MAX_ROWS
-from .._core.params import (
-    atomic,
-    atomic_update,
-    check_choice,
-    check_count,
-    growing,
-    keep_parameters,
-    steady,
-)
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors
+from .._core.utils.arrays import Matrix, Neighbors
+from .._core.utils.atomic import atomic, atomic_partial_fit, atomic_update, on_snapshot
+from .._core.utils.input_checks import MAX_ROWS
+from .._core.utils.param_checks import check_choice, check_count, keep_parameters
+from .._core.utils.threads import Workers
 from ._answering import Answering
 from ._docs import fill_docstring
-from ._ledger import Ledger
+from ._id_map import IdMap
 from ._results import drop_self, put_self_first
 
 _MODES = ("distance", "connectivity")
@@ -103,14 +96,14 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
     def _fit_checked(self, X: Matrix, queries: Matrix | None) -> Self:
         """Fit on rows that a searcher has validated already."""
         workers, self._X = self._check_parameters(), X
-        self._open(Ledger.of(X, self._metric))
+        self._open(IdMap.of(X, self._metric))
         self.n_features_in_ = X.shape[1]
         self.effective_metric_ = self._metric.function or self._metric.name
         with self._blas_limit(workers.n_threads):
             self._fit(X, queries)
         return self
 
-    @growing
+    @atomic_partial_fit
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Add rows, which get the next indices. The first call is a `fit`.
 
@@ -129,9 +122,9 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         if "n_samples_fit_" not in vars(self):
             return self.fit(X)
         rows = self._check_rows(X, self._workers())
-        if (n := self._ledger.n_slots + rows.shape[0]) > MAX_ROWS:
+        if (n := self._id_map.n_slots + rows.shape[0]) > MAX_ROWS:
             raise ValueError(f"That would make {n:,} rows, but the limit is {MAX_ROWS:,}.")
-        self._commit(self._ledger.with_rows(rows, self._metric))
+        self._commit(self._id_map.with_rows(rows, self._metric))
         return self
 
     @atomic_update
@@ -149,13 +142,13 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
             This searcher.
         """
         self._require_fit()
-        self._commit(self._ledger.without(indices))
+        self._commit(self._id_map.without(indices))
         return self
 
     @property
     def live_indices_(self) -> np.ndarray:
         self._require_fit()
-        return self._ledger.live_indices()
+        return self._id_map.live_indices()
 
     def kneighbors(
         self,
@@ -191,7 +184,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
             found = self._checked_neighbors(X, n_neighbors, allowed)
         return found if return_distance else found[1]
 
-    @steady
+    @on_snapshot
     def kneighbors_graph(
         self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
     ) -> Any:
@@ -216,7 +209,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         check_choice("mode", mode, _MODES)
         return self._graph(Q, self._kneighbors(Q, n_neighbors, X is None, workers), mode)
 
-    @steady
+    @on_snapshot
     def radius_neighbors(
         self,
         X: Any = None,
@@ -248,7 +241,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         found = self._within(Q, self._check_radius(radius), X is None, workers)
         return found if return_distance else found[1]
 
-    @steady
+    @on_snapshot
     def radius_neighbors_graph(
         self,
         X: Any = None,
@@ -323,7 +316,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         found = self._kneighbors(Q, self._row_length(), True, workers, keep_self=True)
         return self._own_graph(Q, found)
 
-    @steady
+    @on_snapshot
     def score(self, X: Any, y: Any = None) -> float:
         """Measure recall at ``n_neighbors`` against exact search.
 
@@ -344,7 +337,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         k = distances.shape[1] + (X is None)
         truth = self._live_neighbors(Q, k, None, workers.quiet, exact=True)
         if X is None:
-            truth = drop_self(truth, self._ledger.live_indices())
+            truth = drop_self(truth, self._id_map.live_indices())
         return float(np.mean(distances <= truth[0][:, -1:]))
 
     def __sklearn_tags__(self) -> Tags:

@@ -11,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, merge_neighbors
-from ._ledger import Ledger
-from ._sifting import Sifting
+from .._core.utils.arrays import Matrix, Neighbors, merge_neighbors
+from .._core.utils.threads import Workers
+from ._filtering import Sifting
+from ._id_map import IdMap
 
 _SHARE_TO_UPDATE = 1 / 256
 _SHARE_TO_REBUILD = 1 / 8
@@ -24,7 +24,7 @@ _GREATEST_GROWTH = 4  # Its shape was chosen for the size that it was built at.
 
 class Updating(Sifting):
     n_samples_fit_: int
-    _ledger: Ledger
+    _id_map: IdMap
     _queries: Matrix | None = None  # The typical queries that `fit` was given.
 
     def _update(self, kept: np.ndarray, new: Matrix) -> bool:
@@ -36,7 +36,7 @@ class Updating(Sifting):
 
     @property
     def _n_rows(self) -> int:
-        return self._ledger.n_indexed
+        return self._id_map.n_indexed
 
     @property
     def _can_rebuild(self) -> bool:
@@ -46,35 +46,35 @@ class Updating(Sifting):
     def _fit(self, X: Matrix, queries: Matrix | None) -> None:
         self._build(X)
 
-    def _commit(self, ledger: Ledger) -> None:
+    def _commit(self, id_map: IdMap) -> None:
         """Take over a ledger with changes, and settle them if it is time."""
-        self._open(ledger)
+        self._open(id_map)
         workers = self._workers()
-        if ledger.n_live and self._metric.name != "precomputed" and self._is_due():
-            self._ledger = ledger.settled()
+        if id_map.n_live and self._metric.name != "precomputed" and self._is_due():
+            self._id_map = id_map.settled()
             with self._blas_limit(workers.n_threads):
-                self._absorb(ledger)
+                self._absorb(id_map)
         else:
-            self._ledger = ledger.searchable(workers.quiet)
+            self._id_map = id_map.searchable(workers.quiet)
 
-    def _open(self, ledger: Ledger) -> None:
-        self._ledger = ledger
-        self.n_samples_fit_ = self._n_features_out = ledger.n_given
+    def _open(self, id_map: IdMap) -> None:
+        self._id_map = id_map
+        self.n_samples_fit_ = self._n_features_out = id_map.n_given
 
     def _is_due(self) -> bool:
-        n_pending, n = self._ledger.n_pending, self._n_rows
+        n_pending, n = self._id_map.n_pending, self._n_rows
         if type(self)._update is Updating._update:
             return n_pending > _SHARE_TO_REBUILD * n
         is_small = n * (self._X.shape[1] + 8) <= _ALWAYS_UPDATED
         return n_pending > (0 if is_small else _SHARE_TO_UPDATE * n)
 
-    def _absorb(self, changes: Ledger) -> None:
+    def _absorb(self, changes: IdMap) -> None:
         """Make the index hold the live rows. ``_ledger`` is settled already."""
         self._X, kept = changes.rows(self._X), changes.kept[: changes.n_indexed]
         growth = self._n_rows / changes.n_built
         is_alike = kept.any() and 1 / _GREATEST_GROWTH < growth < _GREATEST_GROWTH
         if not (is_alike and self._follow(kept, self._X[np.count_nonzero(kept) :])):
-            self._ledger = replace(self._ledger, n_built=self._n_rows)
+            self._id_map = replace(self._id_map, n_built=self._n_rows)
             self._fit(self._X, self._queries)
 
     def _follow(self, kept: np.ndarray, new: Matrix) -> bool:
@@ -90,9 +90,9 @@ class Updating(Sifting):
         exact: bool = False,
     ) -> Neighbors:
         """The k nearest of the live, allowed rows, by their indices. There must be k."""
-        ledger, found = self._ledger, []
-        passing = ledger.passing(allowed)
-        mask, count = _part(passing, 0, ledger.n_indexed, k)
+        id_map, found = self._id_map, []
+        passing = id_map.passing(allowed)
+        mask, count = _part(passing, 0, id_map.n_indexed, k)
         if count:
             if mask is None:
                 search = self._exact_neighbors if exact else self._neighbors
@@ -103,9 +103,9 @@ class Updating(Sifting):
                 distances, rows = self._allowed_neighbors(
                     Q, count, mask, workers, must_try=allowed is None
                 )
-            found.append((distances, ledger.name(rows)))
-        first, shift = ledger.n_indexed, ledger.n_given - ledger.n_slots
-        for buffer in ledger.buffers:
+            found.append((distances, id_map.name(rows)))
+        first, shift = id_map.n_indexed, id_map.n_given - id_map.n_slots
+        for buffer in id_map.buffers:
             mask, count = _part(passing, first, buffer.X.shape[0], k)
             if count:
                 distances, rows = buffer.search(Q, count, workers.quiet, mask)

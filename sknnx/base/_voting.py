@@ -7,16 +7,16 @@ from math import ceil
 
 import numpy as np
 
-from .._core.ballot import Ballot
-from .._core.exhaustive import Exhaustive
-from .._core.nibbles import Screener
-from .._core.params import check_share, is_auto
-from .._core.ruler import Ruler, make_ruler
-from .._core.screen import Screen
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, empty_neighbors
+from .._core.distances.brute_force import BruteForce
+from .._core.distances.computer import DistanceComputer, make_computer
+from .._core.ranking.sq4_codes import SQ4Scorer
+from .._core.ranking.sq4_filter import SQ4Filter
+from .._core.ranking.vote_counter import VoteCounter
+from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
+from .._core.utils.param_checks import check_share, is_auto
+from .._core.utils.threads import Workers
 from ._approximate import ApproximateSearcher, Trial, effort_ladder
-from ._curve import RecallCurve
+from ._recall_curve import RecallCurve
 from ._results import drop_self
 
 # Calibration climbs until it finds this share; a higher target then opens every bucket.
@@ -40,22 +40,26 @@ class _VotingSearcher(ApproximateSearcher):
     _bucket_size: float  # The rows in a usual bucket that a query opens.
 
     @abstractmethod
-    def _ballot(self, ruler: Ruler, Q: Matrix, n_buckets: int) -> Ballot:
+    def _vote_counter(
+        self, computer: DistanceComputer, Q: Matrix, n_buckets: int
+    ) -> VoteCounter:
         """What gathers that many buckets for each of the queries."""
 
-    def _prepare_ballot(self, n_voters: int) -> None:
+    def _prepare_voting(self, n_voters: int) -> None:
         """Make the screen, and choose the share of the votes that elects rows."""
         if not is_auto(self.candidate_share):
             self.candidate_share_ = check_share("candidate_share", self.candidate_share)
         workers = self._workers().quiet
-        self._screen = Screen.build(self._X, self._metric.name, self._rng(2), workers)
+        self._sq4_filter = SQ4Filter.build(
+            self._X, self._metric.name, self._rng(2), workers
+        )
         if is_auto(self.candidate_share):
             # Spend about as long on candidates as on votes, unless voters are too few.
             self.candidate_share_ = max(_VOTE_COST / self._candidate_cost(), n_voters**-1.5)
 
     def _candidate_cost(self) -> float:
         row_length = self._X.size / self._X.shape[0]
-        return 115 + row_length / 7 if self._screen is None else 16 + row_length / 12
+        return 115 + row_length / 7 if self._sq4_filter is None else 16 + row_length / 12
 
     def _effort_cost(self, effort: float) -> float:
         """Rough nanoseconds for a query that opens this many buckets."""
@@ -80,15 +84,15 @@ class _VotingSearcher(ApproximateSearcher):
 
     def _search(self, Q: Matrix, k: int, effort: float, workers: Workers) -> Neighbors:
         if effort >= self._max_effort():  # All the buckets hold all the rows.
-            return Exhaustive(self._X, self._metric).search(Q, k, workers)
+            return BruteForce(self._X, self._metric).search(Q, k, workers)
         distances, indices = empty_neighbors(Q.shape[0], k)
 
         def solve(part: slice) -> None:
             queries = Q[part]
-            ruler = make_ruler(self._metric, self._X, queries)
-            ballot = self._ballot(ruler, queries, int(effort))
-            screener = Screener(self._screen, queries) if self._screen else None
-            ballot.nearest(self.candidate_share_, screener, distances[part], indices[part])
+            computer = make_computer(self._metric, self._X, queries)
+            counter = self._vote_counter(computer, queries, int(effort))
+            scorer = SQ4Scorer(self._sq4_filter, queries) if self._sq4_filter else None
+            counter.nearest(self.candidate_share_, scorer, distances[part], indices[part])
 
         workers.map(solve, Q.shape[0], self._effort_cost(effort), least=16, most=256)
         return distances, indices

@@ -13,17 +13,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.lists import CodeLists
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors
+from .._core.lists.sq_lists import SQLists
+from .._core.utils.arrays import Matrix, Neighbors
+from .._core.utils.threads import Workers
 from ..base._approximate import Trial
-from ..base._curve import RecallCurve
+from ..base._recall_curve import RecallCurve
 from ..base._results import drop_self
 from ..compressed._lossy import LossySearcher, trial_ks
 from ..compressed._places import reranked_curve
-from ._file import InvertedFile
-from ._head_lists import HeadLists
-from ._windows import POOL, Windows
+from ._index import InvertedFile
+from ._pca_lists import PCALists
+from ._rerank_margin import POOL, RerankMargin
 
 _N_PILOTS = 200
 
@@ -32,7 +32,7 @@ class CalibratedFile(InvertedFile):
     @property
     def _measures_all(self) -> bool:
         """Whether the lists themselves are the quickest way to the truth."""
-        return isinstance(self._lists, CodeLists | HeadLists)
+        return isinstance(self._lists, SQLists | PCALists)
 
     def _fit_windows(self) -> bool:
         workers, lists = self._workers().quiet, self._lists
@@ -47,7 +47,7 @@ class CalibratedFile(InvertedFile):
         neighbors = (drop_self(pool, rows) if self._queries is None else pool)[1]
         gaps = lists.gaps_to(self._route(Q, 1, workers)[0].vectors, neighbors, workers)
         needed = self._needed_probes(Q, neighbors[:, :10], workers)
-        windows = Windows.fit(gaps, needed, lists.margin, lists.row_price)
+        windows = RerankMargin.fit(gaps, needed, lists.margin, lists.row_price)
         self._lists = replace(lists, windows=windows)
         return windows.crowd < POOL / 2
 
@@ -71,7 +71,7 @@ class CalibratedFile(InvertedFile):
             enough = np.quantile(needed, 0.999)
             effort = min(1.5 * enough, self.n_clusters_ - 1)
             # Heads are so much quicker than exact search that they may scan all twice.
-            n_passes = 2 if isinstance(self._lists, HeadLists) else 1
+            n_passes = 2 if isinstance(self._lists, PCALists) else 1
             is_quicker = effort * self.n_assignments_ < n_passes * self.n_clusters_
             if enough <= effort and is_quicker:
                 efforts.insert(0, effort)
@@ -86,7 +86,9 @@ class CalibratedFile(InvertedFile):
         labels, routing = self._lists.lists_of(neighbors), self._routing
 
         def rank(part: slice) -> np.ndarray:
-            return routing.needed(self._lists.frame.queries(Q[part]).vectors, labels[part])
+            return routing.needed(
+                self._lists.normalizer.queries(Q[part]).vectors, labels[part]
+            )
 
         most, cost = min(2**20 // self.n_clusters_ + 1, 128), routing.cost(self.n_clusters_)
         return np.vstack(workers.map(rank, Q.shape[0], cost, most=most))
@@ -95,12 +97,14 @@ class CalibratedFile(InvertedFile):
         self, needed: np.ndarray, trial: Trial, workers: Workers
     ) -> Callable[[int], np.ndarray]:
         """For a search for k, the efforts at which the neighbours are in fact found."""
-        if not isinstance(lists := self._lists, HeadLists) or lists.windows is None:
+        if not isinstance(lists := self._lists, PCALists) or lists.windows is None:
             return lambda k: needed
         windows, n_own = lists.windows, int(trial.own_rows is not None)
-        framed, routes = self._route(trial.queries, np.quantile(needed, 0.95), workers)
-        least = lists.least_gaps(framed.vectors, routes, needed.shape[1] + n_own, workers)
-        gaps = lists.gaps_to(framed.vectors, trial.truth[1], workers)
+        normalized, routes = self._route(trial.queries, np.quantile(needed, 0.95), workers)
+        least = lists.least_gaps(
+            normalized.vectors, routes, needed.shape[1] + n_own, workers
+        )
+        gaps = lists.gaps_to(normalized.vectors, trial.truth[1], workers)
 
         def needs(k: int) -> np.ndarray:
             efforts = windows.least_effort(k, gaps, least[:, k + n_own - 1, None])

@@ -9,22 +9,22 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.frame import FRAME_METRICS
-from .._core.machine import require_memory
-from .._core.params import (
+from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
+from .._core.utils.arrays import Neighbors
+from .._core.utils.param_checks import (
     ParameterError,
     check_choice,
     check_count,
     is_auto,
     keep_parameters,
 )
-from .._core.threads import Workers
-from .._core.vectors import Neighbors
+from .._core.utils.resources import require_memory
+from .._core.utils.threads import Workers
 from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
-from ..compressed._filing import check_scannable
-from ._all_points import all_points
+from ..compressed._training import check_scannable
 from ._calibration import CalibratedFile
+from ._self_join import all_points
 from ._sparse_lists import SKETCH_WIDTH
 
 
@@ -100,7 +100,7 @@ class IVFSearcher(CalibratedFile):
     True
     """
 
-    _metrics = FRAME_METRICS
+    _metrics = DOT_PRODUCT_METRICS
     _uses_blas = False
     _effort_name = "n_probes"
     _effort_step = 1 / 16
@@ -145,7 +145,7 @@ class IVFSearcher(CalibratedFile):
     @property
     def cluster_centers_(self) -> np.ndarray:
         check_is_fitted(self, "n_samples_fit_")
-        return self._lists.frame.restore(self._lists.centers[:-1])
+        return self._lists.normalizer.restore(self._lists.centers[:-1])
 
     def _fit(self, X: np.ndarray, queries: np.ndarray | None) -> None:
         if not isinstance(self.router, NeighborsSearcher | None):

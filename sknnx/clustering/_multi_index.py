@@ -12,10 +12,10 @@ from math import isqrt
 
 import numpy as np
 
-from .._core.frame import Frame
-from .._core.kmeans import Centroids, kmeans
-from .._core.threads import Workers
-from ._routing import Router
+from .._core.lists.kmeans import Centroids, kmeans
+from .._core.transforms.normalizer import Normalizer
+from .._core.utils.threads import Workers
+from ._probing import CoarseQuantizer
 
 
 def _halves(vectors: np.ndarray, d: int) -> list[np.ndarray]:
@@ -28,7 +28,7 @@ def _halves(vectors: np.ndarray, d: int) -> list[np.ndarray]:
 
 
 @dataclass(frozen=True)
-class MultiIndex(Router):
+class MultiIndex(CoarseQuantizer):
     """``vectors`` has every list's centroid; ``table`` is only the first half's."""
 
     halves: tuple[Centroids, ...] = ()
@@ -38,19 +38,19 @@ class MultiIndex(Router):
     def learn(
         cls,
         vectors: np.ndarray,
-        frame: Frame,
+        normalizer: Normalizer,
         n_lists: int,
         n_rounds: int,
         rng: np.random.Generator,
         workers: Workers,
     ) -> MultiIndex:
         """Cluster a frame's vectors into a square number of lists."""
-        d, m = len(frame.offset), isqrt(n_lists)
+        d, m = len(normalizer.offset), isqrt(n_lists)
         vectors = vectors[:: len(vectors) // (256 * m) + 1]
         left, right = (
             kmeans(half, m, n_rounds, rng, workers) for half in _halves(vectors, d)
         )
-        centroids = np.zeros((m, m, frame.width), np.float32)
+        centroids = np.zeros((m, m, normalizer.width), np.float32)
         centroids[..., : d // 2] = left[:, None, : d // 2]
         centroids[..., d // 2 : d] = right[None, :, : d - d // 2]
         halves = Centroids.of(left), Centroids.of(right)

@@ -1,9 +1,9 @@
 from libc.stdint cimport int16_t, int32_t, int64_t, uint8_t
 
-from sknnx._core.heap cimport Neighbor
-from sknnx._core.memory cimport Arena
-from sknnx._core.projection cimport Projector
-from sknnx._core.shortlist cimport Shortlists
+from sknnx._core.ranking.heap cimport Neighbor
+from sknnx._core.utils.memory cimport Arena
+from sknnx._core.transforms.normalize cimport RowNormalizer
+from sknnx._core.ranking.bounded_rerank cimport BoundedReranker
 from sknnx._core.simd cimport sk_prefetch
 from sknnx.clustering._simd cimport sk_grid_kernels
 
@@ -16,8 +16,8 @@ cdef struct Entry:
 cdef class Refiner:
     cdef Arena arena
     cdef const sk_grid_kernels* kernels
-    cdef Shortlists shortlists
-    cdef Projector projector
+    cdef BoundedReranker shortlists
+    cdef RowNormalizer projector
     cdef const uint8_t[:, ::1] fines
     cdef bint are_rounded
     cdef double[:, ::1] distances

@@ -1,6 +1,6 @@
 """From the rows whose heads passed to a query's neighbours.
 
-Rounded fine codes give each row an interval, and `Shortlists` measures those that are left
+Rounded fine codes give each row an interval, and `BoundedReranker` measures those that are left
 a chance. Without such codes, every row is measured.
 """
 
@@ -9,7 +9,8 @@ from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport uint32_t
 from libc.string cimport memset
 
-from sknnx._core.heap cimport precedes
+from sknnx._core.ranking.heap cimport precedes
+from sknnx._core.ranking.rerank cimport distance_in_turn
 from sknnx.clustering._simd cimport grid_kernels, sk_fine
 
 cdef enum:
@@ -20,10 +21,10 @@ cdef float DEVIATIONS = 1.5  # Of a fine score's rounding, on either side.
 
 @cython.final
 cdef class Refiner:
-    def __init__(self, lists, Q, Shortlists shortlists, int64_t most, found):
+    def __init__(self, lists, Q, BoundedReranker shortlists, int64_t most, found):
         """It takes ``most`` entries at a time, and writes the neighbours to ``found``."""
         self.arena, self.kernels, self.shortlists = Arena(), grid_kernels(), shortlists
-        self.projector, self.fines = Projector(lists.frame, Q), lists.fines.codes
+        self.projector, self.fines = RowNormalizer(lists.normalizer, Q), lists.fines.codes
         self.are_rounded = lists.fines.are_rounded
         self.distances, self.indices = found
         self.vector = <float*>self.arena.take(4 * self.projector.width)
@@ -48,7 +49,7 @@ cdef class Refiner:
     cdef void finish(self, int64_t i, const Entry* entries, int64_t count) noexcept nogil:
         """Take its last entries, and write its neighbours."""
         cdef bint are_all = self.shortlists.lists[i].count == 0 and count <= MOST_TO_RANK
-        if are_all and not self.are_rounded and not self.shortlists.has_sieve:
+        if are_all and not self.are_rounded and not self.shortlists.has_filter:
             self.measure_all(self.shortlists.queries[i], self.distinct(entries, count))
         else:
             self.offer(i, entries, count)
@@ -100,13 +101,11 @@ cdef class Refiner:
         cdef int64_t j, place, lookahead = self.shortlists.lookahead
         cdef Neighbor* ordered = self.ordered
         cdef Neighbor one
-        for j in range(min(lookahead, n)):
-            self.shortlists.ruler.prefetch(self.rows[j])
-        self.shortlists.ruler.aim(query)
+        self.shortlists.computer.set_query(query)
         for j in range(n):
-            if j + lookahead < n:
-                self.shortlists.ruler.expect(self.rows[j + lookahead])
-            self.gaps[j] = self.shortlists.ruler.distance(self.rows[j])
+            self.gaps[j] = distance_in_turn(
+                self.shortlists.computer, self.rows, j, n, lookahead
+            )
             self.keys[j] = <float>self.gaps[j]
         for j in range(n, n + 8):
             self.keys[j] = INFINITY

@@ -16,15 +16,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.filing import Filing, file_rows, lists_of, refile
-from .._core.frame import Frame, FramedQueries
-from .._core.machine import require_memory
-from .._core.metrics import Metric
-from .._core.postings import Entries, locate, number_columns
-from .._core.ruler import make_ruler
-from .._core.sieve import Sieve
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, empty_neighbors, row_norms
+from .._core.distances.computer import make_computer
+from .._core.distances.metrics import Metric
+from .._core.distances.postings import Entries, locate, number_columns
+from .._core.lists.layout import ListLayout, file_rows, lists_of, refile
+from .._core.ranking.row_filter import RowFilter
+from .._core.transforms.normalizer import NormalizedQueries, Normalizer
+from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors, row_norms
+from .._core.utils.resources import require_memory
+from .._core.utils.threads import Workers
 from ..sketching import JLSketch
 from ._sparse_scan import scan_sparse_lists
 
@@ -44,18 +44,18 @@ def sketch_rows(X: Matrix, seed: int, workers: Workers) -> tuple[JLSketch, np.nd
 
 
 @dataclass(frozen=True)
-class SketchFrame(Frame):
+class SketchNormalizer(Normalizer):
     """The frame of the sketches, which takes queries as they are."""
 
     sketch: JLSketch
 
-    def queries(self, Q: Matrix, out: FramedQueries | None = None) -> FramedQueries:
+    def queries(self, Q: Matrix, out: NormalizedQueries | None = None) -> NormalizedQueries:
         return super().queries(self.sketch._encode(Q.astype(np.float64)), out)
 
 
 @dataclass(frozen=True)
 class SparseLists:
-    frame: SketchFrame
+    normalizer: SketchNormalizer
     centers: np.ndarray  # One a list, and then the origin.
     starts: np.ndarray
     sizes: np.ndarray
@@ -71,40 +71,46 @@ class SparseLists:
     def build(
         cls,
         X: Matrix,
-        frame: Frame,
+        normalizer: Normalizer,
         centers: np.ndarray,
         labels: np.ndarray,
         sketch: JLSketch,
     ) -> SparseLists:
         """File row i of X in each of the lists ``labels[i]``."""
-        frame = SketchFrame(frame.metric, frame.offset, frame.scale, sketch)
-        filing = file_rows(labels, len(centers), 1)
-        return cls._fill(X, frame, np.pad(centers, ((0, 1), (0, 0))), filing)
+        normalizer = SketchNormalizer(
+            normalizer.metric, normalizer.offset, normalizer.scale, sketch
+        )
+        layout = file_rows(labels, len(centers), 1)
+        return cls._fill(X, normalizer, np.pad(centers, ((0, 1), (0, 0))), layout)
 
     def updated(
         self, X: Matrix, kept: np.ndarray, new: Matrix, labels: np.ndarray, workers: Workers
     ) -> SparseLists:
         """Only the new rows have been sketched. All are laid out again."""
-        filing, _ = refile(self.ids, self.starts, kept, labels, 1)
-        return self._fill(X, self.frame, self.centers, filing)
+        layout, _ = refile(self.ids, self.starts, kept, labels, 1)
+        return self._fill(X, self.normalizer, self.centers, layout)
 
     @classmethod
     def _fill(
-        cls, X: Matrix, frame: SketchFrame, centers: np.ndarray, filing: Filing
+        cls,
+        X: Matrix,
+        normalizer: SketchNormalizer,
+        centers: np.ndarray,
+        layout: ListLayout,
     ) -> SparseLists:
-        columns, by_slot = number_columns(X[filing.ids])
+        columns, by_slot = number_columns(X[layout.ids])
         postings = by_slot.transposed(len(columns))
         del by_slot
-        labels = np.arange(len(filing.sizes), dtype=np.int32)
-        labels = labels.repeat(filing.sizes)[postings.places]
+        labels = np.arange(len(layout.sizes), dtype=np.int32)
+        labels = labels.repeat(layout.sizes)[postings.places]
         is_border = np.diff(labels, prepend=-1, append=-1) != 0
         is_border[postings.starts] = True
         (borders,) = is_border.nonzero()
         return cls(
-            frame,
+            normalizer,
             centers,
-            *filing,
-            norms=row_norms(X)[filing.ids],
+            *layout,
+            norms=row_norms(X)[layout.ids],
             columns=columns,
             first_runs=np.searchsorted(borders, postings.starts),
             run_lists=labels[borders[:-1]],
@@ -125,25 +131,27 @@ class SparseLists:
         self,
         X: Matrix,
         Q: Matrix,
-        framed: FramedQueries,
+        normalized: NormalizedQueries,
         routes: np.ndarray,
         k: int,
         workers: Workers,
         exact: bool = False,
-        sieve: Sieve | None = None,
+        row_filter: RowFilter | None = None,
     ) -> Neighbors:
         """Find each query's k nearest rows of X in the lists on its route."""
-        depth = k if sieve is None else sieve.reach
+        depth = k if row_filter is None else row_filter.n_fetched
         distances, indices = empty_neighbors(Q.shape[0], depth)
 
         def scan(part: slice) -> None:
             queries, out = Q[part], (distances[part], indices[part])
-            ruler = make_ruler(Metric(self.frame.metric), X, queries)
+            computer = make_computer(Metric(self.normalizer.metric), X, queries)
             terms = locate(self.columns, queries)
-            scan_sparse_lists(self, ruler, terms, row_norms(queries), routes[part], *out)
+            scan_sparse_lists(self, computer, terms, row_norms(queries), routes[part], *out)
 
         n_lists = np.count_nonzero(routes >= 0) / len(routes)
         workers.map(scan, Q.shape[0], self.search_cost(depth, n_lists))
         return (
-            (distances, indices) if sieve is None else sieve.keep((distances, indices), k)
+            (distances, indices)
+            if row_filter is None
+            else row_filter.keep((distances, indices), k)
         )

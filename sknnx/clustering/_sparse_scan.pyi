@@ -1,12 +1,12 @@
 from numpy import ndarray
 
-from .._core.postings import Entries
-from .._core.ruler import Ruler
+from .._core.distances.computer import DistanceComputer
+from .._core.distances.postings import Entries
 from ._sparse_lists import SparseLists
 
 def scan_sparse_lists(
     lists: SparseLists,
-    ruler: Ruler,
+    computer: DistanceComputer,
     queries: Entries,
     query_norms: ndarray,
     routes: ndarray,

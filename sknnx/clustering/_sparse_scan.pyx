@@ -4,9 +4,9 @@ cimport cython
 from libc.stdint cimport INT64_MIN, int32_t, int64_t
 from libc.string cimport memset
 
-from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write
-from sknnx._core.memory cimport Arena
-from sknnx._core.ruler cimport COSINE, EUCLIDEAN, INNER_PRODUCT, Formula, Ruler
+from sknnx._core.ranking.heap cimport Neighbor, heap_clear, heap_offer, heap_write
+from sknnx._core.utils.memory cimport Arena
+from sknnx._core.distances.computer cimport COSINE, EUCLIDEAN, INNER_PRODUCT, Formula, DistanceComputer
 
 
 cdef inline bint may_reach(
@@ -73,7 +73,7 @@ cdef class Sums:
 
 def scan_sparse_lists(
     lists,
-    Ruler ruler,
+    DistanceComputer computer,
     queries,
     const double[::1] query_norms,
     const int32_t[:, ::1] routes,
@@ -88,7 +88,7 @@ def scan_sparse_lists(
     cdef Sums sums = Sums(lists, routes)
     cdef Arena arena = Arena()
     cdef Neighbor* heap = <Neighbor*>arena.take(k * sizeof(Neighbor))
-    cdef int32_t* measured_for = <int32_t*>memset(arena.take(4 * ruler.n), -1, 4 * ruler.n)
+    cdef int32_t* measured_for = <int32_t*>memset(arena.take(4 * computer.n), -1, 4 * computer.n)
     cdef double* products
     cdef double rounding, norm
     with nogil:
@@ -97,7 +97,7 @@ def scan_sparse_lists(
             for entry in range(query_starts[query], query_starts[query + 1]):
                 if columns[entry] >= 0:
                     sums.add(columns[entry], weights[entry])
-            ruler.aim(query)
+            computer.set_query(query)
             heap_clear(heap, k)
             norm, products = query_norms[query], sums.products
             rounding = longest_row + query_starts[query + 1] - query_starts[query] + 8
@@ -109,11 +109,11 @@ def scan_sparse_lists(
                 first = sums.starts[label]
                 for slot in range(first, first + sums.sizes[label]):
                     if may_reach(
-                        ruler.formula, products[0], norm, norms[slot], rounding,
+                        computer.formula, products[0], norm, norms[slot], rounding,
                         heap[0].distance,
                     ) and measured_for[ids[slot]] != query:
                         measured_for[ids[slot]] = query
-                        heap_offer(heap, k, ruler.distance(ids[slot]), ids[slot])
+                        heap_offer(heap, k, computer.distance(ids[slot]), ids[slot])
                     products[0] = 0
                     products += 1
                 sums.shifts[label] = INT64_MIN

@@ -12,20 +12,21 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.base import clone
 
-from .._core.direct import measure_listed
-from .._core.exhaustive import Exhaustive
-from .._core.params import atomic, check_flag, check_share
-from .._core.ruler import make_ruler
-from .._core.sieve import Sieve
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, empty_neighbors, stack_rows
+from .._core.distances.brute_force import BruteForce
+from .._core.distances.computer import make_computer
+from .._core.ranking.rerank import measure_listed
+from .._core.ranking.row_filter import RowFilter
+from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors, stack_rows
+from .._core.utils.atomic import atomic
+from .._core.utils.param_checks import check_flag, check_share
+from .._core.utils.threads import Workers
 from ..base import ApproximateSearcher
 from ..base._approximate import Trial, effort_ladder
-from ..base._curve import RecallCurve
-from ..base._ledger import Ledger
+from ..base._id_map import IdMap
+from ..base._recall_curve import RecallCurve
 from ..base._results import drop_self
-from ._encoded import EncodedRows
-from ._lists import QuantizedLists
+from ._generic_codes import EncodedRows
+from ._quantized_lists import QuantizedLists
 
 _BATCH_SIZE = 2**12  # Each query may have a route through every list.
 
@@ -49,7 +50,12 @@ class LossySearcher(ApproximateSearcher):
 
     @abstractmethod
     def _search(
-        self, Q: Matrix, k: int, effort: float, workers: Workers, sieve: Sieve | None = None
+        self,
+        Q: Matrix,
+        k: int,
+        effort: float,
+        workers: Workers,
+        row_filter: RowFilter | None = None,
     ) -> Neighbors:
         """At the greatest effort, the sieve's reach must not matter."""
 
@@ -71,8 +77,8 @@ class LossySearcher(ApproximateSearcher):
         """Rows that the encoder refuses must not wait, to fail some later call."""
         if super()._is_due():
             return True
-        codes, buffers = self._lossy_codes, self._ledger.buffers
-        if codes is None or not buffers or buffers[-1].index is not None:
+        codes, buffers = self._lossy_codes, self._id_map.buffers
+        if codes is None or not buffers or buffers[-1].codes is not None:
             return False
         try:
             codes.check(buffers[-1].X)
@@ -83,7 +89,7 @@ class LossySearcher(ApproximateSearcher):
     def _follow(self, kept: np.ndarray, new: Matrix) -> bool:
         return super()._follow(kept, new) and not self._has_stale_codes()
 
-    def _absorb(self, changes: Ledger) -> None:
+    def _absorb(self, changes: IdMap) -> None:
         if self._has_vectors or (codes := self._lossy_codes) is None:
             super()._absorb(changes)
             return
@@ -107,9 +113,9 @@ class LossySearcher(ApproximateSearcher):
     ) -> Neighbors:
         if self._has_vectors:
             return super()._scan_allowed(Q, k, allowed, workers)
-        sieve, effort = Sieve(allowed, len(allowed)), self._max_effort()
+        row_filter, effort = RowFilter(allowed, len(allowed)), self._max_effort()
         parts = [
-            self._search(Q[first : first + _BATCH_SIZE], k, effort, workers, sieve)
+            self._search(Q[first : first + _BATCH_SIZE], k, effort, workers, row_filter)
             for first in range(0, Q.shape[0], _BATCH_SIZE)
         ]
         return np.vstack([part[0] for part in parts]), np.vstack(
@@ -152,7 +158,7 @@ class LossySearcher(ApproximateSearcher):
     def _exact_by_slabs(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
         """Exact search that never holds an index of all the rows."""
         every_row = np.ones(self._X.shape[0], bool)
-        return Exhaustive(self._X, self._metric).search(Q, k, workers.quiet, every_row)
+        return BruteForce(self._X, self._metric).search(Q, k, workers.quiet, every_row)
 
     def _discount(
         self, curve: RecallCurve, trial: Trial, effort: float, workers: Workers
@@ -163,10 +169,13 @@ class LossySearcher(ApproximateSearcher):
         found = self._widening_search(Q, truth.shape[1] + is_indexed, efforts, workers)
         if trial.own_rows is not None:
             found = drop_self(found, trial.own_rows)
-        ruler, shares = make_ruler(self._metric, self._X, Q), np.empty((len(curve.ks), 1))
+        computer, shares = (
+            make_computer(self._metric, self._X, Q),
+            np.empty((len(curve.ks), 1)),
+        )
         for row, k in enumerate(curve.ks):
             distances, rows = empty_neighbors(len(truth), k)
-            measure_listed(ruler, found[1][:, :k].copy(), distances, rows)
+            measure_listed(computer, found[1][:, :k].copy(), distances, rows)
             shares[row] = np.mean(distances <= truth[:, k - 1 : k])
         return replace(
             curve, recalls=curve.recalls * shares, assured=curve.assured * shares

@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._core.threads import Workers
+from .._core.utils.threads import Workers
 from ..base._approximate import Trial
-from ..base._curve import RecallCurve
-from ._lists import QuantizedLists
+from ..base._recall_curve import RecallCurve
+from ._quantized_lists import QuantizedLists
 
 
 def tolerated_share(target_recall: float) -> float:

@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 from sklearn.utils import get_tags
 
-from .._core.frame import FRAME_METRICS
-from .._core.params import ParameterError, keep_parameters
-from .._core.sieve import Sieve
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, empty_neighbors
+from .._core.ranking.row_filter import RowFilter
+from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
+from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
+from .._core.utils.param_checks import ParameterError, keep_parameters
+from .._core.utils.threads import Workers
 from ..base._approximate import Trial, effort_ladder
-from ..base._curve import RecallCurve
 from ..base._docs import fill_docstring
+from ..base._recall_curve import RecallCurve
 from ..quantization import ProductQuantizer
-from ._encoded import EncodedRows
-from ._filing import file_rows, is_scannable
-from ._lists import QuantizedLists
+from ._generic_codes import EncodedRows
 from ._lossy import LossySearcher, trial_ks
 from ._places import places_in, tolerated_share
+from ._quantized_lists import QuantizedLists
+from ._training import file_rows, is_scannable
 
 _ENCODER_METHODS = ("get_params", "fit", "transform", "estimate_distances")
 
@@ -71,7 +71,7 @@ class CompressedSearcher(LossySearcher):
     True
     """
 
-    _metrics = FRAME_METRICS
+    _metrics = DOT_PRODUCT_METRICS
     _effort_name = "n_candidates"
     _holds_out = True
 
@@ -145,10 +145,15 @@ class CompressedSearcher(LossySearcher):
         return True
 
     def _search(
-        self, Q: Matrix, k: int, effort: float, workers: Workers, sieve: Sieve | None = None
+        self,
+        Q: Matrix,
+        k: int,
+        effort: float,
+        workers: Workers,
+        row_filter: RowFilter | None = None,
     ) -> Neighbors:
         count = max(int(effort), k) if self._has_vectors else k
-        allowed = None if sieve is None else sieve.allowed
+        allowed = None if row_filter is None else row_filter.allowed
         distances, indices = empty_neighbors(Q.shape[0], k)
 
         def solve(part: slice) -> None:
@@ -161,9 +166,11 @@ class CompressedSearcher(LossySearcher):
         self._map(solve, Q.shape[0], count, workers)
         return distances, indices
 
-    def _sift(self, Q: Matrix, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
+    def _sift(
+        self, Q: Matrix, k: int, row_filter: RowFilter, workers: Workers
+    ) -> Neighbors:
         """The scan meets every allowed row, so the reach only sets the candidates."""
-        return self._search(Q, k, self._effort(sieve.reach), workers, sieve)
+        return self._search(Q, k, self._effort(row_filter.n_fetched), workers, row_filter)
 
     def _search_cost(self, k: int) -> float:
         return self._codes.search_cost(max(int(self._effort(k)), k))

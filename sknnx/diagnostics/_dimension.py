@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._core.params import check_count, check_share
+from .._core.utils.param_checks import check_count, check_share
+from ._distance_sample import DistanceSample, Profile, apart, typical
 from ._docs import fill_docstring
-from ._survey import Profile, Survey, apart, typical
 
 LEAST_BALL = 32
 BALL_ROWS = 256  # The most rows of a ball that are covered.
@@ -52,7 +52,9 @@ def expansion_rate(
     """
     min_count = check_count("min_count", min_count)
     quantile = check_share("quantile", quantile)
-    survey = Survey.of_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
+    survey = DistanceSample.of_rows(
+        X, metric, metric_params, n_queries, random_state, n_jobs
+    )
     return expansion_of(survey.profiles(), min_count, quantile)
 
 
@@ -88,7 +90,9 @@ def local_dimension(
         NaN if each sampled row is equally far from all its neighbours.
     """
     rank = check_count("n_neighbors", n_neighbors, 3)
-    survey = Survey.of_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
+    survey = DistanceSample.of_rows(
+        X, metric, metric_params, n_queries, random_state, n_jobs
+    )
     return local_dimension_of(survey.profiles(), rank)
 
 
@@ -123,7 +127,9 @@ def doubling_dimension(
         From 0 to 8.
     """
     quantile = check_share("quantile", quantile)
-    survey = Survey.of_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
+    survey = DistanceSample.of_rows(
+        X, metric, metric_params, n_queries, random_state, n_jobs
+    )
     return doubling_of(survey, quantile)
 
 
@@ -156,7 +162,9 @@ def aspect_ratio(
         A lower bound. It is exact for up to 2,048 rows if ``n_queries`` covers them
         all. NaN if all rows are equal.
     """
-    survey = Survey.of_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
+    survey = DistanceSample.of_rows(
+        X, metric, metric_params, n_queries, random_state, n_jobs
+    )
     return aspect_ratio_of(survey, survey.profiles())
 
 
@@ -182,7 +190,7 @@ def local_dimension_of(profiles: Iterable[Profile], rank: int) -> float:
     return float(n_rows / total_log) if total_log else np.nan
 
 
-def doubling_of(survey: Survey, quantile: float) -> float:
+def doubling_of(survey: DistanceSample, quantile: float) -> float:
     centers = survey.queries[: -(-len(survey.own_rows) // _QUERIES_A_CENTER)]
     worst = np.ones(centers.shape[0])
     for _, (distances, rows) in survey.rungs(centers, BALL_ROWS):
@@ -208,7 +216,7 @@ def _cover_size(covers: np.ndarray) -> int:
     return size + int(is_left.sum())
 
 
-def aspect_ratio_of(survey: Survey, profiles: Iterable[Profile]) -> float:
+def aspect_ratio_of(survey: DistanceSample, profiles: Iterable[Profile]) -> float:
     spans = np.array([p.distances[[0, -1]] for p in apart(profiles)]).reshape(-1, 2)
     smallest, largest = spans[:, 0].min(initial=np.inf), spans[:, 1].max(initial=0)
     row = survey.own_rows[0]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from .._core.docs import DocstringFiller
+from .._core.utils.docs import DocstringFiller
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

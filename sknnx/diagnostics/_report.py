@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.params import check_count, check_real
+from .._core.utils.param_checks import check_count, check_real
 from . import _dimension as dimension
 from . import _stability as stability
+from ._distance_sample import DistanceSample
 from ._docs import fill_docstring
-from ._survey import Survey
 
 # Independent Gaussian features fall under the first from about 200 on, and under the
 # second from about 20.
@@ -190,11 +190,11 @@ def describe(
     rank = check_count("n_neighbors", n_neighbors)
     epsilon = check_real("epsilon", epsilon, 0)
     options = (n_queries, random_state, n_jobs)
-    survey = Survey(X, queries, metric, metric_params, *options)
+    survey = DistanceSample(X, queries, metric, metric_params, *options)
     X, name = survey.X, survey.metric.name
     profiles = own_profiles = list(survey.profiles())
     if queries is not None or name == "inner_product":
-        survey = Survey.of_rows(X, metric, metric_params, *options)
+        survey = DistanceSample.of_rows(X, metric, metric_params, *options)
         own_profiles = list(survey.profiles())
     return Description(
         n_samples=X.shape[0],
@@ -214,6 +214,6 @@ def describe(
         doubling_dimension=dimension.doubling_of(survey, 0.5),
         aspect_ratio=dimension.aspect_ratio_of(survey, own_profiles),
         coincidence_rate=stability.coincidence_of(
-            Survey(X, None, "inner_product", None, *options)
+            DistanceSample(X, None, "inner_product", None, *options)
         ),
     )

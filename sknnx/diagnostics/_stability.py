@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.direct import measure_listed
-from .._core.params import check_count, check_real
-from .._core.ruler import make_ruler
-from .._core.vectors import empty_neighbors
+from .._core.distances.computer import make_computer
+from .._core.ranking.rerank import measure_listed
+from .._core.utils.arrays import empty_neighbors
+from .._core.utils.param_checks import check_count, check_real
+from ._distance_sample import DistanceSample, Profile, apart, average, typical
 from ._docs import fill_docstring
-from ._survey import Profile, Survey, apart, average, typical
 
 
 @fill_docstring
@@ -51,7 +51,9 @@ def relative_contrast(
         The median over the queries. NaN if every row is a copy of every query.
     """
     rank = check_count("n_neighbors", n_neighbors)
-    survey = Survey(X, queries, metric, metric_params, n_queries, random_state, n_jobs)
+    survey = DistanceSample(
+        X, queries, metric, metric_params, n_queries, random_state, n_jobs
+    )
     return contrast_of(survey.profiles(), rank)
 
 
@@ -84,7 +86,9 @@ def variance_ratio(
     ratio : float
         The median over the queries. NaN if every row is a copy of every query.
     """
-    survey = Survey(X, queries, metric, metric_params, n_queries, random_state, n_jobs)
+    survey = DistanceSample(
+        X, queries, metric, metric_params, n_queries, random_state, n_jobs
+    )
     return variance_ratio_of(survey.profiles())
 
 
@@ -123,7 +127,9 @@ def share_within(
     """
     rank = check_count("n_neighbors", n_neighbors)
     epsilon = check_real("epsilon", epsilon, 0)
-    survey = Survey(X, queries, metric, metric_params, n_queries, random_state, n_jobs)
+    survey = DistanceSample(
+        X, queries, metric, metric_params, n_queries, random_state, n_jobs
+    )
     return share_within_of(survey.profiles(), epsilon, rank)
 
 
@@ -163,7 +169,9 @@ def potential(
     """
     if n_nearest is not None:
         check_count("n_nearest", n_nearest, 2)
-    survey = Survey(X, queries, metric, metric_params, n_queries, random_state, n_jobs)
+    survey = DistanceSample(
+        X, queries, metric, metric_params, n_queries, random_state, n_jobs
+    )
     return potential_of(survey.profiles(), n_nearest)
 
 
@@ -191,7 +199,7 @@ def coincidence_rate(
     rate : float
         Among the sampled rows. A tie counts for the row.
     """
-    survey = Survey(X, None, "inner_product", None, n_queries, random_state, n_jobs)
+    survey = DistanceSample(X, None, "inner_product", None, n_queries, random_state, n_jobs)
     return coincidence_of(survey)
 
 
@@ -221,9 +229,11 @@ def potential_of(profiles: Iterable[Profile], n_nearest: int | None = None) -> f
     return average(map(of_one, apart(profiles)))
 
 
-def coincidence_of(survey: Survey) -> float:
+def coincidence_of(survey: DistanceSample) -> float:
     Q, own = survey.queries, empty_neighbors(len(survey.own_rows), 1)
     # The same ruler measures both, so a row that wins ties with itself exactly.
-    measure_listed(make_ruler(survey.metric, survey.X, Q), survey.own_rows[:, None], *own)
+    measure_listed(
+        make_computer(survey.metric, survey.X, Q), survey.own_rows[:, None], *own
+    )
     best = survey.exact._exact_neighbors(Q, 1, survey.workers)
     return float(np.mean(own[0] <= best[0]))

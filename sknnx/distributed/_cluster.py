@@ -10,8 +10,8 @@ from contextlib import contextmanager, suppress
 from typing import Any
 from weakref import WeakSet
 
-from .._core.machine import usable_cores
-from .._core.params import ParameterError
+from .._core.utils.param_checks import ParameterError
+from .._core.utils.resources import usable_cores
 
 _MOST_LOCAL_WORKERS = 4
 

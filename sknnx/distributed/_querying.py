@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.threads import Workers
-from .._core.vectors import (
+from .._core.utils.arrays import (
     Matrix,
     Neighbors,
     empty_neighbors,
     row_norms,
     stack_rows,
 )
+from .._core.utils.threads import Workers
 from ..base import NeighborsSearcher
+from ..base._filtering import check_mask
 from ..base._results import drop_self
-from ..base._sifting import check_mask
 from . import _shard
-from ._fleet import Change, Errand, Fleet
+from ._shard_set import Change, ShardRequest, ShardSet
 
 _BATCH_BYTES = 2**26
 
@@ -48,7 +48,7 @@ class _Querying(NeighborsSearcher):
 
     searcher: Any
     client: Any
-    _fleet: Fleet
+    _fleet: ShardSet
 
     @property
     def _has_vectors(self) -> bool:
@@ -71,7 +71,7 @@ class _Querying(NeighborsSearcher):
         known = fleet.template.get_params(deep=False).keys() & searcher.get_params().keys()
         settings = {name: getattr(searcher, name) for name in names if name in known}
         client = fleet.connection.open(self.client)
-        return Errand(fleet, client, self._ledger.live, settings).ask(tasks, changes)
+        return ShardRequest(fleet, client, self._id_map.live, settings).ask(tasks, changes)
 
     def _ask_all(self, task: Callable[..., Any]) -> list[Any]:
         return self._ask(dict.fromkeys(self._fleet.numbers, task))

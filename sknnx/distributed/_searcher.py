@@ -15,31 +15,29 @@ from sklearn.base import clone
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import validate_data
 
-from .._core.inputs import check_rows
-from .._core.lazy import is_lazy
-from .._core.metrics import Metric
-from .._core.params import (
+from .._core.distances.metrics import Metric
+from .._core.utils.arrays import (
+    Matrix,
+    row_norms,
+    stack_rows,
+)
+from .._core.utils.atomic import atomic, atomic_update
+from .._core.utils.input_checks import check_rows, is_lazy
+from .._core.utils.param_checks import (
     ParameterError,
-    atomic,
-    atomic_update,
     check_count,
     draw_seed,
     is_auto,
     keep_parameters,
 )
-from .._core.threads import Workers
-from .._core.vectors import (
-    Matrix,
-    row_norms,
-    stack_rows,
-)
+from .._core.utils.threads import Workers
 from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
-from ..base._ledger import Ledger
+from ..base._id_map import IdMap
 from . import _shard
-from ._fleet import Change, Fleet, workers_of
+from ._lineage import Lineage, deal
 from ._querying import _Querying
-from ._recipes import Recipe, deal
+from ._shard_set import Change, ShardSet, workers_of
 
 
 def _of_searcher(name: str) -> Any:
@@ -118,14 +116,14 @@ class ShardedSearcher(_Querying):
         X = self._check_source(X, workers, reset=True)
         if queries is not None:
             queries = check_rows(self, queries, reset=False, workers=workers.quiet)
-        self._fleet = Fleet(template, queries, [])
+        self._fleet = ShardSet(template, queries, [])
         if is_auto(self.n_shards):
             n_shards = len(workers_of(self._fleet.connection.open(self.client)))
         else:
             n_shards = check_count("n_shards", self.n_shards, or_auto=True)
-        self._fleet.recipes = [Recipe()] * n_shards
+        self._fleet.recipes = [Lineage()] * n_shards
         self.effective_metric_ = self._metric.function or self._metric.name
-        self._ledger = Ledger(0, 0, 0, None)
+        self._id_map = IdMap(0, 0, 0, None)
         self._add(X)
         self._warn_if_out_of_reach()
         return self
@@ -302,38 +300,38 @@ class ShardedSearcher(_Querying):
         raise NotImplementedError("The shards are built on the workers.")
 
     def _add(self, X: Any) -> None:
-        ledger, recipes, changes = self._ledger, list(self._fleet.recipes), {}
-        for number, block in deal(self._fleet.recipes, X, ledger.n_given):
+        id_map, recipes, changes = self._id_map, list(self._fleet.recipes), {}
+        for number, block in deal(self._fleet.recipes, X, id_map.n_given):
             recipes[number] = replace(
                 recipes[number], blocks=(*recipes[number].blocks, block)
             )
             changes[number] = Change(np.empty(0, np.int64), (block,))
-        n = ledger.n_given + X.shape[0]
+        n = id_map.n_given + X.shape[0]
         live = (
-            None if ledger.live is None else np.r_[ledger.live, np.ones(X.shape[0], bool)]
+            None if id_map.live is None else np.r_[id_map.live, np.ones(X.shape[0], bool)]
         )
-        self._change(replace(ledger, n_given=n, n_indexed=n, live=live), recipes, changes)
+        self._change(replace(id_map, n_given=n, n_indexed=n, live=live), recipes, changes)
 
-    def _commit(self, ledger: Ledger) -> None:
+    def _commit(self, id_map: IdMap) -> None:
         """Follow a `remove`."""
-        removed = np.flatnonzero(self._ledger.kept & ~ledger.kept)
+        removed = np.flatnonzero(self._id_map.kept & ~id_map.kept)
         recipes, changes = list(self._fleet.recipes), {}
         for number in self._fleet.numbers:
             if len(own := removed[recipes[number].places(removed) >= 0]):
                 recipes[number] = recipes[number].without(own)
                 if recipes[number].blocks:
                     changes[number] = Change(own, ())
-        self._change(ledger, recipes, changes)
+        self._change(id_map, recipes, changes)
 
     def _change(
-        self, ledger: Ledger, recipes: list[Recipe], changes: dict[int, Change]
+        self, id_map: IdMap, recipes: list[Lineage], changes: dict[int, Change]
     ) -> None:
-        forms = [self._X] if self._ledger.n_given else []
-        self._fleet, self._ledger = self._fleet.successor(recipes), ledger
+        forms = [self._X] if self._id_map.n_given else []
+        self._fleet, self._id_map = self._fleet.successor(recipes), id_map
         summaries = self._ask(dict.fromkeys(changes, _shard.summarize), changes)
         for number, summary in zip(changes, summaries, strict=True):
             recipes[number] = recipes[number].confirmed(summary.checksums)
         self._X = stack_rows(forms + [summary.no_rows for summary in summaries])
-        norms = [part.largest_norm for part in (ledger, *summaries)]
+        norms = [part.largest_norm for part in (id_map, *summaries)]
         largest = max((norm for norm in norms if norm is not None), default=None)
-        self._open(replace(ledger, largest_norm=largest))
+        self._open(replace(id_map, largest_norm=largest))

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.inputs import check_rows
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, stack_rows
+from .._core.utils.arrays import Matrix, Neighbors, stack_rows
+from .._core.utils.input_checks import check_rows
+from .._core.utils.threads import Workers
 from ..base import NeighborsSearcher
-from ..base._sifting import by_mask
+from ..base._filtering import by_mask
 
 
 class Arrival(NamedTuple):
@@ -92,7 +92,7 @@ def _checksum(X: Matrix) -> int:
 
 def summarize(settings: dict[str, Any], shard: Shard) -> Summary:
     searcher = shard.searcher
-    return Summary(searcher._X[:0].copy(), searcher._ledger.largest_norm, shard.checksums)
+    return Summary(searcher._X[:0].copy(), searcher._id_map.largest_norm, shard.checksums)
 
 
 def estimate_recall(settings: dict[str, Any], shard: Shard) -> float:
@@ -124,8 +124,8 @@ def search(
     Q, workers = searcher._check_queries(Q)
 
     def among(queries: Any, mask: np.ndarray | None, workers: Workers) -> Neighbors:
-        rows, passing = Q[queries], searcher._ledger.passing(mask)
-        n = min(k, searcher._ledger.n_live if passing is None else int(passing.sum()))
+        rows, passing = Q[queries], searcher._id_map.passing(mask)
+        n = min(k, searcher._id_map.n_live if passing is None else int(passing.sum()))
         shape = rows.shape[0], k
         distances, indices = np.full(shape, np.inf), np.full(shape, -1, np.int64)
         if n:

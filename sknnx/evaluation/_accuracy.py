@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.direct import measure_listed
-from .._core.metrics import Metric
-from .._core.params import check_flag, check_real
-from .._core.ruler import make_ruler
-from .._core.threads import Workers
-from .._core.vectors import Matrix, empty_neighbors
+from .._core.distances.computer import make_computer
+from .._core.distances.metrics import Metric
+from .._core.ranking.rerank import measure_listed
+from .._core.utils.arrays import Matrix, empty_neighbors
+from .._core.utils.param_checks import check_flag, check_real
+from .._core.utils.threads import Workers
 from ..exact import BruteSearcher
 
 
@@ -72,8 +72,8 @@ def distances_to(
 
     def measure(part: slice) -> None:
         if metric.is_compiled:
-            ruler = make_ruler(metric, X, Q[part])
-            measure_listed(ruler, listed[part], distances[part], places[part])
+            computer = make_computer(metric, X, Q[part])
+            measure_listed(computer, listed[part], distances[part], places[part])
             return
         for query in range(part.start, part.stop):
             rows, q = np.unique(listed[query][listed[query] >= 0]), Q[query : query + 1]

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.params import check_count
-from .._core.ruler import counting
-from .._core.vectors import Matrix, Neighbors
+from .._core.distances.computer import counting
+from .._core.utils.arrays import Matrix, Neighbors
+from .._core.utils.param_checks import check_count
 from ..base import NeighborsSearcher
 from ..distributed import ShardedSearcher
 
@@ -74,7 +74,7 @@ def index_bytes(searcher: NeighborsSearcher) -> int:
     if isinstance(searcher, ShardedSearcher):
         raise ValueError("The shards are in other processes. Read their sizes from Dask.")
     chosen: Any = getattr(searcher, "searcher_", searcher)
-    given = list(_arrays([searcher._X, searcher._ledger.indexed, chosen._queries], {}))
+    given = list(_arrays([searcher._X, searcher._id_map.indexed, chosen._queries], {}))
     return _bytes_of([*_arrays(chosen, {}), *given]) - _bytes_of(given)
 
 

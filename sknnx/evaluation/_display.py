@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.params import check_choice
+from .._core.utils.param_checks import check_choice
 from ..base import NeighborsSearcher
 from ._sweep import sweep
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.params import ParameterError
+from .._core.utils.param_checks import ParameterError
 from ..base import NeighborsSearcher
 from ..clustering import IVFSearcher
-from ._subject import Subject
+from ._setup import EvaluationSetup
 
 _N_TIES = 16
 
@@ -33,7 +33,7 @@ def routing_ranks(searcher: NeighborsSearcher, Q: Any, *, X: Any = None) -> np.n
     ranks : int64 ndarray of shape (n_queries,)
         From 1 to ``n_clusters_``. Of up to 16 rows that tie, the best rank counts.
     """
-    subject = Subject.of(searcher, Q, X)
+    subject = EvaluationSetup.of(searcher, Q, X)
     ivf, Q, workers = subject.chosen, subject.Q, subject.workers
     if not isinstance(ivf, IVFSearcher):
         raise ParameterError(
@@ -44,12 +44,12 @@ def routing_ranks(searcher: NeighborsSearcher, Q: Any, *, X: Any = None) -> np.n
     if subject.X is None:
         distances, rows = ivf._exact_neighbors(Q, k, workers)
     else:
-        distances, rows = subject.exact_search(k, ivf._ledger.name(np.arange(ivf._n_rows)))
+        distances, rows = subject.exact_search(k, ivf._id_map.name(np.arange(ivf._n_rows)))
     nearest = np.where(distances == distances[:, :1], rows, rows[:, :1])
     labels = ivf._lists.lists_of(nearest).reshape(len(rows), -1)
 
     def rank(part: slice) -> np.ndarray:
-        vectors = ivf._lists.frame.queries(Q[part]).vectors
+        vectors = ivf._lists.normalizer.queries(Q[part]).vectors
         return 1 + ivf._routing.ranks(vectors, labels[part, None])[1][:, 0]
 
     cost, most = ivf._routing.cost(n_lists), 2**20 // n_lists + 1

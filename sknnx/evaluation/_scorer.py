@@ -8,10 +8,10 @@ from typing import Any
 
 from sklearn.pipeline import Pipeline
 
-from .._core.params import check_share
+from .._core.utils.param_checks import check_share
 from ..base import NeighborsSearcher
 from ._costs import best_times, check_timing
-from ._subject import Subject
+from ._setup import EvaluationSetup
 
 # A miss in one split must outweigh any time in the others, as scores are averaged.
 _PENALTY = 1e6
@@ -57,7 +57,7 @@ class _SpeedScorer:
             estimator = estimator[-1]
         if not isinstance(estimator, NeighborsSearcher) and hasattr(estimator, "searcher_"):
             X, estimator = estimator._check_rows(X, reset=False), estimator.searcher_
-        subject = Subject.of(estimator, X)
+        subject = EvaluationSetup.of(estimator, X)
         shortfall = self.min_recall - subject.searcher.score(subject.Q)
         if shortfall > 0:
             return -_PENALTY * (1 + shortfall)

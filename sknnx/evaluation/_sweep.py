@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Bunch
 
-from .._core.params import ParameterError, check_count, is_auto
+from .._core.utils.param_checks import ParameterError, check_count, is_auto
 from ..base import ApproximateSearcher, NeighborsSearcher
 from ..distributed import ShardedSearcher
 from ._accuracy import achieved_epsilon, recall_score
 from ._costs import best_times, check_timing, counted_search, index_bytes
-from ._subject import Subject, variant
+from ._setup import EvaluationSetup, variant
 
 # Beside its effort, these are all that a searcher reads after `fit`.
 _COMMON_PARAMETERS = ("target_recall", "n_neighbors", "n_jobs")
@@ -83,7 +83,7 @@ def sweep(
     [False, True]
     """
     check_timing(batch_size, n_repeats)
-    subject = Subject.of(searcher, Q, X)
+    subject = EvaluationSetup.of(searcher, Q, X)
     name = _default_name(subject.chosen) if param_name is None else param_name
     # An AutoSearcher's choice has parameters of its own.
     is_outer = name in subject.searcher.get_params(deep=False)

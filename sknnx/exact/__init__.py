@@ -1,4 +1,4 @@
-"""Exhaustive search (chapter 1)."""
+"""BruteForce search (chapter 1)."""
 
 from ._brute import BruteSearcher
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._core.exhaustive import Exhaustive
-from .._core.metrics import ALL_METRICS
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors
+from .._core.distances.brute_force import BruteForce
+from .._core.distances.metrics import ALL_METRICS
+from .._core.utils.arrays import Matrix, Neighbors
+from .._core.utils.threads import Workers
 from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
 
@@ -42,7 +42,7 @@ class BruteSearcher(NeighborsSearcher):
     _uses_blas = False
 
     def _build(self, X: Matrix) -> None:
-        self._rows = Exhaustive.build(X, self._metric, self._workers())
+        self._rows = BruteForce.build(X, self._metric, self._workers())
 
     def _search(self, Q: Matrix, k: int, effort: None, workers: Workers) -> Neighbors:
         return self._rows.search(Q, k, workers)

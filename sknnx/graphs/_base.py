@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._core.frame import FRAME_METRICS
-from .._core.sieve import Sieve
-from .._core.threads import Workers
-from .._core.vectors import Neighbors, empty_neighbors
-from ._answer import Answerer, Batch
+from .._core.ranking.row_filter import RowFilter
+from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
+from .._core.utils.arrays import Neighbors, empty_neighbors
+from .._core.utils.threads import Workers
 from ._building import GraphBuilding
 from ._calibration import WIDEST_BEAM, least_width
-from ._desk import answer_at_desk, has_desk, open_desk
-from ._sparse import live_graph
+from ._csr import live_graph
+from ._query import Batch, QueryWorkspace
+from ._workspace_cache import answer_at_desk, has_desk, open_desk
 
 _N_OWN_SAMPLES = 500
 # A wider walk could outlast the second in which Ctrl-C must stop it.
@@ -25,7 +25,7 @@ _WIDEST_SHORTCUT = 2048
 class GraphSearcher(GraphBuilding):
     """A subclass supplies ``_rule`` and ``_wire``."""
 
-    _metrics = (*FRAME_METRICS, "manhattan", "hamming")
+    _metrics = (*DOT_PRODUCT_METRICS, "manhattan", "hamming")
     _uses_blas = False
     _effort_name = "beam_width"
     _effort_step = 1 / 8
@@ -55,21 +55,30 @@ class GraphSearcher(GraphBuilding):
             return self._exact_neighbors(Q, k, workers)
         return self._walk(Q, k, effort, None, workers)
 
-    def _sift(self, Q: np.ndarray, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
+    def _sift(
+        self, Q: np.ndarray, k: int, row_filter: RowFilter, workers: Workers
+    ) -> Neighbors:
         """Walk through all nodes, but measure only the allowed rows."""
-        width = self._effort(sieve.reach)
+        width = self._effort(row_filter.n_fetched)
         if self._loses_to_a_scan(width):
-            return self._scan_allowed(Q, k, sieve.allowed, workers)
-        return self._walk(Q, k, width, sieve, workers)
+            return self._scan_allowed(Q, k, row_filter.allowed, workers)
+        return self._walk(Q, k, width, row_filter, workers)
 
     def _walk(
-        self, Q: np.ndarray, k: int, width: float, sieve: Sieve | None, workers: Workers
+        self,
+        Q: np.ndarray,
+        k: int,
+        width: float,
+        row_filter: RowFilter | None,
+        workers: Workers,
     ) -> Neighbors:
         network, batch = self._network, Batch(Q, k)
         workers.map(
-            lambda share: Answerer(network, k, width, sieve).answer_share(batch, share),
+            lambda share: QueryWorkspace(network, k, width, row_filter).answer_share(
+                batch, share
+            ),
             len(Q),
-            self._walk_cost(width, k if sieve is None else sieve.reach),
+            self._walk_cost(width, k if row_filter is None else row_filter.n_fetched),
         )
         return batch.found
 
@@ -88,7 +97,7 @@ class GraphSearcher(GraphBuilding):
             return self._exact_neighbors(Q, k, workers.stage("searching", len(Q)))
         found = super()._neighbors(Q, k, workers)
         is_plain = not self.verbose and "feature_names_in_" not in vars(self)
-        is_brief = self._ledger.is_settled and max(width, k) <= _WIDEST_SHORTCUT
+        is_brief = self._id_map.is_settled and max(width, k) <= _WIDEST_SHORTCUT
         if is_plain and is_brief and not has_desk(self, k):
             open_desk(self, k, width, self._walk_cost(width, k))
         return found
@@ -107,7 +116,7 @@ class GraphSearcher(GraphBuilding):
             found = empty_neighbors(n, k)
 
             def solve(part: slice) -> None:
-                answerer = Answerer(network, k, width)
+                answerer = QueryWorkspace(network, k, width)
                 answerer.answer_own(X, which[part], places[part], *found)
 
             workers.map(solve, len(which), width * network.hop_cost + k * X.shape[1] / 2)

@@ -13,14 +13,14 @@ from math import isqrt
 
 import numpy as np
 
-from .._core.lattice import Lattice
-from .._core.threads import Workers
+from .._core.distances.uint8 import Uint8Rows
+from .._core.utils.threads import Workers
 from ..base import ApproximateSearcher
-from ..base._curve import RecallCurve
+from ..base._recall_curve import RecallCurve
 from ._calibration import beam_curve, search_without, stretched, with_contrast
-from ._editing import updated, with_fresh_leaders, withholding
-from ._network import Network, Rule
+from ._graph import Graph, PruneParams
 from ._nodes import Nodes
+from ._updates import updated, with_fresh_leaders, withholding
 
 _MOST_WITHHELD = 2500
 _MOST_LEADERS = 128
@@ -30,14 +30,16 @@ _LEAST_FOR_LATTICE = 256  # Features. Shorter rows are a small part of what a qu
 
 
 class GraphBuilding(ApproximateSearcher):
-    _stored: Network  # Without the rows, which ``_X`` holds.
+    _stored: Graph  # Without the rows, which ``_X`` holds.
 
     @abstractmethod
-    def _rule(self) -> Rule:
+    def _rule(self) -> PruneParams:
         """Check the parameters, and say how a node that is inserted gets its links."""
 
     @abstractmethod
-    def _wire(self, nodes: Nodes, n_nodes: int, rule: Rule, workers: Workers) -> Network:
+    def _wire(
+        self, nodes: Nodes, n_nodes: int, rule: PruneParams, workers: Workers
+    ) -> Graph:
         """Link the first ``n_nodes``."""
 
     def _n_leaders(self, n_nodes: int) -> int:
@@ -45,10 +47,10 @@ class GraphBuilding(ApproximateSearcher):
         return min(isqrt(n_nodes) // 4 + 1, _MOST_LEADERS)
 
     @property
-    def _network(self) -> Network:
+    def _network(self) -> Graph:
         return replace(self._stored, nodes=replace(self._stored.nodes, X=self._X))
 
-    def _store(self, network: Network) -> None:
+    def _store(self, network: Graph) -> None:
         self._stored = replace(network, nodes=replace(network.nodes, X=np.empty(0)))
 
     def _max_effort(self) -> int:
@@ -91,13 +93,13 @@ class GraphBuilding(ApproximateSearcher):
             self._curve = stretched(self._curve, n_nodes)
         return True
 
-    def _finish(self, network: Network, rule: Rule, workers: Workers) -> None:
+    def _finish(self, network: Graph, rule: PruneParams, workers: Workers) -> None:
         if self._metric.name == "inner_product":
             winners = self._winners(network.nodes, len(network.links), workers.quiet)
             network = replace(network, winners=winners)
-        if network.lattice is None and self._X.shape[1] >= _LEAST_FOR_LATTICE:
-            lattice = Lattice.of(self._X, self._metric.name, workers.quiet)
-            network = replace(network, lattice=lattice)
+        if network.uint8_rows is None and self._X.shape[1] >= _LEAST_FOR_LATTICE:
+            uint8_rows = Uint8Rows.of(self._X, self._metric.name, workers.quiet)
+            network = replace(network, uint8_rows=uint8_rows)
         self._store(network.connected(rule, workers))
         self.code_bits_ = network.nodes.grid.n_bits
 

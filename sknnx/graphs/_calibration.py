@@ -7,15 +7,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.exhaustive import Exhaustive
-from .._core.frame import FRAME_METRICS, Frame
-from .._core.lists import CodeLists
-from .._core.metrics import Metric
-from .._core.threads import Workers
+from .._core.distances.brute_force import BruteForce
+from .._core.distances.metrics import Metric
+from .._core.lists.sq_lists import SQLists
+from .._core.transforms.normalizer import DOT_PRODUCT_METRICS, Normalizer
+from .._core.utils.threads import Workers
 from ..base._approximate import effort_ladder
-from ..base._curve import RecallCurve
-from ._answer import Answerer
-from ._network import Network
+from ..base._recall_curve import RecallCurve
+from ._graph import Graph
+from ._query import QueryWorkspace
 
 # Keeping a beam sorted is quadratic in its width: beyond this, exact search is quicker.
 WIDEST_BEAM = 2**13
@@ -27,24 +27,27 @@ Probe = Callable[[np.ndarray, int, int], np.ndarray]
 
 def search_without(
     X: np.ndarray, metric: Metric, withheld: np.ndarray, workers: Workers
-) -> Exhaustive:
+) -> BruteForce:
     """Exact search among the other rows. Outside a frame, it numbers them afresh."""
-    if metric.name not in FRAME_METRICS:
-        return Exhaustive(np.delete(X, withheld, axis=0) if len(withheld) else X, metric)
+    if metric.name not in DOT_PRODUCT_METRICS:
+        return BruteForce(np.delete(X, withheld, axis=0) if len(withheld) else X, metric)
     # An exact search reads the first list only, so a second hides rows without a copy.
-    frame, labels = Frame.fit(X, metric.name, workers), np.zeros((len(X), 1), np.int8)
+    normalizer, labels = (
+        Normalizer.fit(X, metric.name, workers),
+        np.zeros((len(X), 1), np.int8),
+    )
     labels[withheld] = 1
-    centers = np.zeros((2, frame.width), np.float32)
-    return Exhaustive(X, metric, CodeLists.build(X, frame, centers, labels, workers))
+    centers = np.zeros((2, normalizer.width), np.float32)
+    return BruteForce(X, metric, SQLists.build(X, normalizer, centers, labels, workers))
 
 
-def with_contrast(network: Network, rng: np.random.Generator) -> Network:
+def with_contrast(network: Graph, rng: np.random.Generator) -> Graph:
     """Note the median contrast around some nodes, unless they are too few or tied."""
     n_nodes, contrast = len(network.links), 0.0
     # Inner products have no zero that ratios could be taken from.
     if n_nodes >= 2 * _N_CONTRASTS and network.nodes.metric != "inner_product":
         sample = rng.choice(n_nodes, _N_CONTRASTS, replace=False).astype(np.int32)
-        contrasts = Answerer(network, 10, 32).contrasts(network.nodes.X, sample)
+        contrasts = QueryWorkspace(network, 10, 32).contrasts(network.nodes.X, sample)
         contrast = float(np.median(contrasts))
     return replace(network, contrast=contrast if contrast < np.inf else 0.0)
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from ..exact import BruteSearcher
-from ._sparse import check_graph, from_edges, to_edges
+from ._csr import check_graph, from_edges, to_edges
 
 _SCOUTS = 256
 

@@ -14,16 +14,16 @@ from typing import Any
 import numpy as np
 from scipy.spatial import QhullError
 
-from .._core.frame import FRAME_METRICS
-from .._core.params import check_count, draw_seed, keep_parameters
-from .._core.ruler import make_ruler
-from .._core.threads import Workers
-from .._core.vectors import Neighbors, empty_neighbors, unit_rows
+from .._core.distances.computer import make_computer
+from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
+from .._core.utils.arrays import Neighbors, empty_neighbors, unit_rows
+from .._core.utils.param_checks import check_count, draw_seed, keep_parameters
+from .._core.utils.threads import Workers
 from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
+from ._csr import live_graph, to_edges
 from ._greedy import Greedy
 from ._small_worlds import long_edges
-from ._sparse import live_graph, to_edges
 from ._triangulate import (
     check_size,
     delaunay_edges,
@@ -35,7 +35,7 @@ from ._triangulate import (
 
 
 @dataclass(frozen=True)
-class Atlas:
+class DelaunayGraph:
     """A CSR graph of separate parts, each with a run of rows to start from."""
 
     indptr: np.ndarray
@@ -44,7 +44,7 @@ class Atlas:
     borders: np.ndarray
 
     @classmethod
-    def of(cls, edges: list[np.ndarray], starts: list[np.ndarray], n: int) -> Atlas:
+    def of(cls, edges: list[np.ndarray], starts: list[np.ndarray], n: int) -> DelaunayGraph:
         sources, targets = np.vstack(edges).astype(np.int64).T
         return cls(
             np.r_[0, np.bincount(sources, minlength=n).cumsum()],
@@ -90,7 +90,7 @@ class DelaunaySearcher(NeighborsSearcher):
     array([[3, 1]])
     """
 
-    _metrics = FRAME_METRICS
+    _metrics = DOT_PRODUCT_METRICS
     _uses_blas = False
 
     n_long_edges: int
@@ -133,7 +133,7 @@ class DelaunaySearcher(NeighborsSearcher):
         for rows, sides in parts:
             edges += [rows[sides], rows[long_edges(points[rows], sides, n_long_edges, rng)]]
             starts.append(rows[:1] if n_long_edges else _spread(rows, X.shape[1]))
-        self._atlas = Atlas.of(edges, starts, len(X))
+        self._atlas = DelaunayGraph.of(edges, starts, len(X))
         self._hull = None
         if self._metric.name == "inner_product":
             hulls = [rows[_hull_or(points[rows], sides)] for rows, sides in parts]
@@ -141,7 +141,7 @@ class DelaunaySearcher(NeighborsSearcher):
                 _spread(np.unique(hull), 1) if len(hull) else rows
                 for hull, (rows, _) in zip(hulls, parts, strict=True)
             ]
-            self._hull = Atlas.of(hulls, corners, len(X))
+            self._hull = DelaunayGraph.of(hulls, corners, len(X))
 
     def _search(self, Q: np.ndarray, k: int, effort: Any, workers: Workers) -> Neighbors:
         atlas = self._hull if k == 1 and self._hull is not None else self._atlas
@@ -149,8 +149,8 @@ class DelaunaySearcher(NeighborsSearcher):
 
         def solve(part: slice) -> None:
             # One to spare, so that a tie that rounding breaks cannot end the walk.
-            ruler = make_ruler(self._metric, self._X, Q[part])
-            greedy = Greedy(ruler, atlas.indptr, atlas.indices, k + 1)
+            computer = make_computer(self._metric, self._X, Q[part])
+            greedy = Greedy(computer, atlas.indptr, atlas.indices, k + 1)
             greedy.search(atlas.starts, atlas.borders, distances[part], indices[part])
 
         degree = len(atlas.indices) / self._n_rows + 1

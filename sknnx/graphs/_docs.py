@@ -1,6 +1,6 @@
 """The parts of their docstrings that the approximate graph searchers share."""
 
-from .._core.docs import DocstringFiller
+from .._core.utils.docs import DocstringFiller
 from ..base._docs import fill_docstring
 
 _ENTRIES = {

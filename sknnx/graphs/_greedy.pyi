@@ -1,10 +1,10 @@
 import numpy as np
 
-from .._core.ruler import Ruler
+from .._core.distances.computer import DistanceComputer
 
 class Greedy:
     def __init__(
-        self, ruler: Ruler, indptr: np.ndarray, indices: np.ndarray, k: int
+        self, computer: DistanceComputer, indptr: np.ndarray, indices: np.ndarray, k: int
     ) -> None: ...
     @property
     def path(self) -> np.ndarray: ...

@@ -7,19 +7,19 @@ do where the answer must be exact and a node may have any number of links.
 cimport cython
 from libc.stdint cimport int64_t, uint8_t
 
-from sknnx._core.heap cimport Neighbor, heap_clear, heap_offer, heap_write, precedes
-from sknnx._core.ruler cimport Ruler
+from sknnx._core.ranking.heap cimport Neighbor, heap_clear, heap_offer, heap_write, precedes
+from sknnx._core.distances.computer cimport DistanceComputer
 
 import numpy as np
 
-from sknnx._core.threads import stop_flag
+from sknnx._core.utils.threads import stop_flag
 
 
 @cython.final
 cdef class Greedy:
     """Searches for the ruler's queries. For one thread at a time."""
 
-    cdef Ruler ruler
+    cdef DistanceComputer computer
     cdef const int64_t[::1] indptr, indices
     cdef const uint8_t[::1] stop
     cdef int64_t[::1] met, expanded
@@ -28,12 +28,12 @@ cdef class Greedy:
     cdef Neighbor* waiting  # Those of the best that are not expanded yet, descending.
     cdef int64_t k, n_met, n_waiting, n_expanded
 
-    def __init__(self, Ruler ruler, indptr, indices, int64_t k):
-        self.ruler, self.indptr, self.indices, self.k = ruler, indptr, indices, k
-        self.met, self.expanded = np.empty((2, ruler.n), np.int64)
-        self.is_met, self.stop = np.zeros(ruler.n, np.uint8), stop_flag()
-        self.best = <Neighbor*>ruler.arena.take(k * sizeof(Neighbor))
-        self.waiting = <Neighbor*>ruler.arena.take(ruler.n * sizeof(Neighbor))
+    def __init__(self, DistanceComputer computer, indptr, indices, int64_t k):
+        self.computer, self.indptr, self.indices, self.k = computer, indptr, indices, k
+        self.met, self.expanded = np.empty((2, computer.n), np.int64)
+        self.is_met, self.stop = np.zeros(computer.n, np.uint8), stop_flag()
+        self.best = <Neighbor*>computer.arena.take(k * sizeof(Neighbor))
+        self.waiting = <Neighbor*>computer.arena.take(computer.n * sizeof(Neighbor))
 
     @property
     def path(self) -> np.ndarray:
@@ -45,7 +45,7 @@ cdef class Greedy:
             return
         self.is_met[node], self.met[self.n_met] = True, node
         self.n_met += 1
-        cdef Neighbor new = Neighbor(self.ruler.distance(node), node)
+        cdef Neighbor new = Neighbor(self.computer.distance(node), node)
         cdef int64_t place = self.n_waiting
         if precedes(new, self.best[0]):
             heap_offer(self.best, self.k, new.distance, node)
@@ -83,10 +83,10 @@ cdef class Greedy:
     ) -> None:
         """Walk from each run of starts between two borders, and merge what is found."""
         cdef int64_t query, part, j, k = distances.shape[1]
-        cdef Neighbor* merged = <Neighbor*>self.ruler.arena.take(k * sizeof(Neighbor))
+        cdef Neighbor* merged = <Neighbor*>self.computer.arena.take(k * sizeof(Neighbor))
         with nogil:
-            for query in range(self.ruler.n_queries):
-                self.ruler.aim(query)
+            for query in range(self.computer.n_queries):
+                self.computer.set_query(query)
                 heap_clear(merged, k)
                 for part in range(borders.shape[0] - 1):
                     self.walk(starts[borders[part]:borders[part + 1]])

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from .._core.params import check_count, keep_parameters
-from .._core.threads import Workers
+from .._core.utils.param_checks import check_count, keep_parameters
+from .._core.utils.threads import Workers
 from ._base import GraphSearcher
 from ._docs import fill_graph_docstring
-from ._network import Network, Rule, seedling
+from ._graph import Graph, PruneParams, seedling
 from ._nodes import Nodes
 
 
@@ -72,15 +72,17 @@ class HNSWSearcher(GraphSearcher):
     ):
         keep_parameters(self, locals())
 
-    def _rule(self) -> Rule:
+    def _rule(self) -> PruneParams:
         n_links = check_count("n_links", self.n_links, 2)
         width = check_count("build_beam_width", self.build_beam_width)
-        return Rule(width, 1.0, n_links, 2 * n_links)
+        return PruneParams(width, 1.0, n_links, 2 * n_links)
 
     def _n_leaders(self, n_nodes: int) -> int:
         return max(n_nodes // self.n_links, 1)
 
-    def _wire(self, nodes: Nodes, n_nodes: int, rule: Rule, workers: Workers) -> Network:
+    def _wire(
+        self, nodes: Nodes, n_nodes: int, rule: PruneParams, workers: Workers
+    ) -> Graph:
         """Insert from the top layer down. A layer starts as a copy of the one above."""
         sizes = [n_nodes]
         while sizes[-1] >= 2 * self.n_links:

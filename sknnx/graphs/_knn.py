@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.params import check_count, check_flag, is_auto, keep_parameters
-from .._core.threads import Workers
+from .._core.utils.param_checks import check_count, check_flag, is_auto, keep_parameters
+from .._core.utils.threads import Workers
 from ._base import GraphSearcher
-from ._descent import Lists, Splitter
 from ._docs import fill_graph_docstring
-from ._network import Network, Rule, no_links
+from ._graph import Graph, PruneParams, no_links
+from ._nn_descent import NeighborLists, RandomTree
 from ._nodes import Nodes
 
 _N_TREES = 12
@@ -79,19 +79,21 @@ class KNNGraphSearcher(GraphSearcher):
     ):
         keep_parameters(self, locals())
 
-    def _rule(self) -> Rule:
+    def _rule(self) -> PruneParams:
         is_symmetric = check_flag("symmetric", self.symmetric)
         if is_auto(self.n_links):
             n_links = min(max(2 * self.n_neighbors + 2, 24), 64)
         else:
             n_links = check_count("n_links", self.n_links, or_auto=True)
-        return Rule(max(4 * n_links, 64), inf, n_links, n_links * (1 + is_symmetric))
+        return PruneParams(max(4 * n_links, 64), inf, n_links, n_links * (1 + is_symmetric))
 
-    def _wire(self, nodes: Nodes, n_nodes: int, rule: Rule, workers: Workers) -> Network:
+    def _wire(
+        self, nodes: Nodes, n_nodes: int, rule: PruneParams, workers: Workers
+    ) -> Graph:
         links = no_links(n_nodes, rule.max_degree)
         descend(nodes, n_nodes, rule.n_links, self._rng(), workers).write(links)
         leaders = np.arange(self._n_leaders(n_nodes), dtype=np.int32)
-        network = Network(nodes, (links,), leaders)
+        network = Graph(nodes, (links,), leaders)
         if self.symmetric:
             everyone = np.arange(n_nodes, dtype=np.int32)
             network.link_back(everyone, links[:, : rule.n_links], rule, workers.quiet)
@@ -100,9 +102,9 @@ class KNNGraphSearcher(GraphSearcher):
 
 def descend(
     nodes: Nodes, n: int, k: int, rng: np.random.Generator, workers: Workers
-) -> Lists:
+) -> NeighborLists:
     """Find about the k nearest of each of the first n nodes, among those."""
-    lists, width = Lists(nodes, n, k), 3 * k
+    lists, width = NeighborLists(nodes, n, k), 3 * k
     pair_cost = 4 + (nodes.grid.code_size or 4 * nodes.X.shape[1]) / 32
 
     def join(members: np.ndarray, *groups: np.ndarray) -> None:
@@ -114,7 +116,7 @@ def descend(
         )
 
     def grow(part: slice) -> tuple[np.ndarray, np.ndarray]:
-        return Splitter(nodes, n, max(width, 128)).grow(seeds[part.start])
+        return RandomTree(nodes, n, max(width, 128)).grow(seeds[part.start])
 
     seeds = rng.integers(2**62, size=_N_TREES)
     for order, borders in workers.quiet.map(grow, _N_TREES, 40 * n * pair_cost, most=1):

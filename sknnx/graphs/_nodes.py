@@ -11,15 +11,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.exhaustive import Exhaustive
-from .._core.memory import aligned_empty
-from .._core.metrics import Metric
-from .._core.threads import Workers
-from .._core.vectors import squared_norms, unit_rows
-from ._answer import make_directory
-from ._descent import Splitter
-from ._gauge import encode, fingerprint_rows, score_listed
-from ._grid import Grid
+from .._core.distances.brute_force import BruteForce
+from .._core.distances.metrics import Metric
+from .._core.utils.arrays import squared_norms, unit_rows
+from .._core.utils.memory import aligned_empty
+from .._core.utils.threads import Workers
+from ._nn_descent import RandomTree
+from ._node_distance import encode, fingerprint_rows, score_listed
+from ._query import make_directory
+from ._scalar_quantizer import UniformQuantizer
 
 _MOST_CODED_FEATURES = 2**16  # Sums of more could overflow.
 _N_PILOTS = 64
@@ -32,7 +32,7 @@ _LENGTH_POWER = 1.25  # See _gauge.pyx.
 class Nodes:
     X: np.ndarray
     metric: str
-    grid: Grid
+    grid: UniformQuantizer
     rows: np.ndarray  # The first row of each node.
     codes: np.ndarray
     weights: np.ndarray  # Under inner product; see _gauge.pyx.
@@ -62,7 +62,7 @@ class Nodes:
         return cls(
             X=X,
             metric=metric,
-            grid=Grid(np.zeros(X.shape[1]), 1.0, 0),
+            grid=UniformQuantizer(np.zeros(X.shape[1]), 1.0, 0),
             rows=rows,
             codes=np.empty((len(rows), 0), np.uint8),
             weights=_length_weights(X, rows, metric),
@@ -95,7 +95,7 @@ class Nodes:
         nodes._encode(len(stayers), workers)
         return nodes, np.r_[stayers, np.full(len(rows) - len(stayers), -1)]
 
-    def encoded(self, grid: Grid, workers: Workers) -> Nodes:
+    def encoded(self, grid: UniformQuantizer, workers: Workers) -> Nodes:
         codes = aligned_empty((len(self), grid.code_size), np.uint8)
         nodes = replace(self, grid=grid, codes=codes)
         nodes._encode(0, workers)
@@ -125,13 +125,13 @@ class Nodes:
             sample = unit_rows(sample)
         may_clip = self.metric != "hamming"
         if len(self) > _N_PILOTS and d <= _MOST_CODED_FEATURES:
-            trial = _Trial.of(self, X[drawn[:_N_PILOTS]], workers.quiet)
+            trial = _CodeQualityCheck.of(self, X[drawn[:_N_PILOTS]], workers.quiet)
             # Up to 64 features, a plain code already fits one cache line.
             for n_bits in (4, 8)[d <= 64 :] if len(trial.pilots) else ():
-                grid = Grid.fit(sample, n_bits, may_clip)
+                grid = UniformQuantizer.fit(sample, n_bits, may_clip)
                 if trial.fidelity(grid, workers.quiet) >= 0.95:
                     return self.encoded(grid, workers)
-        return self.encoded(Grid.fit(sample, 0, may_clip), workers)
+        return self.encoded(UniformQuantizer.fit(sample, 0, may_clip), workers)
 
     def suit(self, which: np.ndarray, workers: Workers) -> bool:
         """Whether some nodes mostly lie on the grid, and it tells them apart."""
@@ -144,12 +144,12 @@ class Nodes:
             return False
         if len(rows) <= _N_PILOTS:
             return True
-        trial = _Trial.of(sample, sample.X[:: len(rows) // _N_PILOTS], workers)
+        trial = _CodeQualityCheck.of(sample, sample.X[:: len(rows) // _N_PILOTS], workers)
         return not len(trial.pilots) or trial.fidelity(self.grid, workers) >= 0.85
 
     def by_place(self, rng: np.random.Generator) -> np.ndarray:
         """An order that puts near nodes near in memory, and so their walks too."""
-        return Splitter(self, len(self), 16).grow(rng.integers(2**62))[0]
+        return RandomTree(self, len(self), 16).grow(rng.integers(2**62))[0]
 
     def arranged(self, n_first: int, n_last: int, rng: np.random.Generator) -> Nodes:
         """Renumber: a sample of every region, the rest by place, and a random sample."""
@@ -186,7 +186,7 @@ class Nodes:
 
 
 @dataclass(frozen=True)
-class _Trial:
+class _CodeQualityCheck:
     """Some rows with their true neighbours, to judge grids by."""
 
     pilots: np.ndarray
@@ -194,15 +194,15 @@ class _Trial:
     neighbors: Nodes  # Those of each pilot in turn.
 
     @classmethod
-    def of(cls, nodes: Nodes, pilots: np.ndarray, workers: Workers) -> _Trial:
-        exact = Exhaustive.build(nodes.X, Metric(nodes.metric), workers)
+    def of(cls, nodes: Nodes, pilots: np.ndarray, workers: Workers) -> _CodeQualityCheck:
+        exact = BruteForce.build(nodes.X, Metric(nodes.metric), workers)
         distances, listed = exact.search(pilots, _N_LISTED, workers)
         # Ties say nothing: judge by the pilots whose tenth is nearer than their last.
         judges = distances[:, 10] < distances[:, -1]
         neighbors = replace(nodes, rows=listed[judges].ravel().astype(np.int32))
         return cls(pilots[judges], distances[judges], neighbors)
 
-    def fidelity(self, grid: Grid, workers: Workers) -> float:
+    def fidelity(self, grid: UniformQuantizer, workers: Workers) -> float:
         """The share of the ten nearest that the grid keeps among the first sixteen."""
         places = np.arange(self.distances.size, dtype=np.int32).reshape(-1, _N_LISTED)
         scores = score_listed(self.neighbors.encoded(grid, workers), self.pilots, places)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._core.machine import require_memory
-from .._core.params import check_count, check_real, draw_seed
-from .._core.vectors import unit_rows
-from ._constructions import triangulation_edges
-from ._sparse import check_points, with_lengths
+from .._core.utils.arrays import unit_rows
+from .._core.utils.param_checks import check_count, check_real, draw_seed
+from .._core.utils.resources import require_memory
+from ._csr import check_points, with_lengths
+from ._proximity_graphs import triangulation_edges
 
 _MOST_GOSSIPS = 10_000
 

@@ -12,7 +12,7 @@ from math import comb, prod
 import numpy as np
 from scipy.spatial import ConvexHull, Delaunay, QhullError
 
-from .._core.machine import require_memory
+from .._core.utils.resources import require_memory
 
 _FLAT = 1e-13  # An extent below this share of the largest is rounding.
 _CROWDED = 1e-6  # Qhull squares lengths, so shorter edges than this share are in doubt.

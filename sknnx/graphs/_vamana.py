@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._core.params import check_count, check_real, keep_parameters
-from .._core.threads import Workers
+from .._core.utils.param_checks import check_count, check_real, keep_parameters
+from .._core.utils.threads import Workers
 from ._base import GraphSearcher
 from ._docs import fill_graph_docstring
-from ._network import Network, Rule, flat_network
+from ._graph import Graph, PruneParams, flat_network
 from ._nodes import Nodes
 
 
@@ -80,12 +80,14 @@ class VamanaSearcher(GraphSearcher):
     ):
         keep_parameters(self, locals())
 
-    def _rule(self) -> Rule:
+    def _rule(self) -> PruneParams:
         check_count("n_passes", self.n_passes)
         degree = check_count("max_degree", self.max_degree, 2)
         width = check_count("build_beam_width", self.build_beam_width)
-        return Rule(width, check_real("alpha", self.alpha, 1), degree, degree)
+        return PruneParams(width, check_real("alpha", self.alpha, 1), degree, degree)
 
-    def _wire(self, nodes: Nodes, n_nodes: int, rule: Rule, workers: Workers) -> Network:
+    def _wire(
+        self, nodes: Nodes, n_nodes: int, rule: PruneParams, workers: Workers
+    ) -> Graph:
         network = flat_network(nodes, self._n_leaders(n_nodes), rule, self._rng(), workers)
         return network.grown(n_nodes, rule, self._rng(), workers, self.n_passes)

@@ -11,12 +11,13 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.inputs import check_rows
-from .._core.lasting import LastingEstimator
-from .._core.machine import require_memory
-from .._core.params import atomic, check_count, draw_seed, keep_parameters
-from .._core.threads import Workers
-from .._core.vectors import Matrix
+from .._core.utils.arrays import Matrix
+from .._core.utils.atomic import atomic
+from .._core.utils.input_checks import check_rows
+from .._core.utils.param_checks import check_count, draw_seed, keep_parameters
+from .._core.utils.resources import require_memory
+from .._core.utils.threads import Workers
+from .._core.versioning import VersionedEstimator
 
 Choices: TypeAlias = tuple[np.ndarray, np.ndarray]
 """Values and costs of shape (rows, hashes, choices). The first choice is the hash, at no
@@ -24,7 +25,7 @@ cost. The rest ascend by cost: the higher, the less likely a near row has that v
 
 
 class HashFamily(
-    ClassNamePrefixFeaturesOutMixin, TransformerMixin, LastingEstimator, metaclass=ABCMeta
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator, metaclass=ABCMeta
 ):
     _largest_distance: ClassVar[float] = 1
 

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.ballot import Ballot
-from .._core.embedding import Embedding
-from .._core.frame import FRAME_METRICS
-from .._core.params import check_count, is_auto, keep_parameters
-from .._core.ruler import Ruler
-from .._core.threads import Workers
-from .._core.vectors import Matrix, largest_value, row_norms
+from .._core.distances.computer import DistanceComputer
+from .._core.ranking.vote_counter import VoteCounter
+from .._core.transforms.mips import MIPSTransform
+from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
+from .._core.utils.arrays import Matrix, largest_value, row_norms
+from .._core.utils.param_checks import check_count, is_auto, keep_parameters
+from .._core.utils.threads import Workers
 from ..base._docs import fill_docstring
 from ..base._voting import _VotingSearcher
 from ..reductions import InnerProductToEuclidean
-from ._buckets import Prober
 from ._family import HashFamily
-from ._tables import FAMILIES, Tables, choose_family
+from ._hash_tables import FAMILIES, HashTables, choose_family
+from ._multi_probe import MultiProbe
 
 _MOST_HASHES = 64
 _N_TRIAL_TABLES = 8
@@ -124,10 +124,10 @@ class LSHSearcher(_VotingSearcher):
     def _build(self, X: Matrix) -> None:
         n, metric, workers = X.shape[0], self._metric.name, self._workers()
         n_tables = check_count("n_tables", self.n_tables)
-        Tables.require_room(n_tables, n, "Lower n_tables.")
-        also = ("cosine", "euclidean") if metric in FRAME_METRICS else ()
+        HashTables.require_room(n_tables, n, "Lower n_tables.")
+        also = ("cosine", "euclidean") if metric in DOT_PRODUCT_METRICS else ()
         family = choose_family(self.family, metric, also)
-        self._prepare_ballot(n_tables)
+        self._prepare_voting(n_tables)
         self._reduction = self._choose_reduction(X, family, workers.quiet)
         rng, bucket_size = self._rng(), max(2 * n**0.25, 4)
         rows = rng.choice(n, min(n, max(int(4 * n / bucket_size), 1000)), replace=False)
@@ -138,7 +138,7 @@ class LSHSearcher(_VotingSearcher):
         else:
             self.n_hashes_ = check_count("n_hashes", self.n_hashes, or_auto=True)
         self.family_ = family._redrawn(n_tables * self.n_hashes_, rng)
-        self._tables = Tables.build(
+        self._tables = HashTables.build(
             X, self.family_, n_tables, workers, self._row_images, max(n // 4, min(n, 2**14))
         )
         self._largest_value = largest_value(X, workers.quiet)
@@ -153,40 +153,44 @@ class LSHSearcher(_VotingSearcher):
             or row_norms(new).max() > self._longest  # It would have no lifted image.
         ):
             return False
-        added = Tables.build(
+        added = HashTables.build(
             new, self.family_, len(old.rows), workers, self._row_images, old.n_buckets
         )
         self._tables = old.merged(kept, added, workers)
-        self._screen = self._screen and self._screen.updated(kept, new, workers.quiet)
+        self._sq4_filter = self._sq4_filter and self._sq4_filter.updated(
+            kept, new, workers.quiet
+        )
         crowding = self._tables.crowding
         self._bucket_size = crowding / 4
         return crowding <= _GREATEST_DRIFT * self._built_crowding
 
     def _choose_reduction(
         self, X: Matrix, family: HashFamily, workers: Workers
-    ) -> Embedding | InnerProductToEuclidean | None:
+    ) -> MIPSTransform | InnerProductToEuclidean | None:
         """What takes rows to where the family's distance ranks them as the metric does."""
         metric = self._metric.name
         if family._metric_name != "cosine" and metric not in ("cosine", "inner_product"):
             return None
         if not sp.issparse(X):
-            return Embedding.fit(X, metric, workers)
+            return MIPSTransform.fit(X, metric, workers)
         return InnerProductToEuclidean().fit(X) if metric == "inner_product" else None
 
     def _row_images(self, X: Matrix) -> Matrix:
-        if isinstance(self._reduction, Embedding):
+        if isinstance(self._reduction, MIPSTransform):
             return self._reduction.rows(X)
         return X if self._reduction is None else sp.csr_array(self._reduction._map_rows(X))
 
     def _query_images(self, Q: Matrix) -> Matrix:
-        if isinstance(self._reduction, Embedding):
+        if isinstance(self._reduction, MIPSTransform):
             return self._reduction.queries(Q)
         return Q if self._reduction is None else self._reduction._map_queries(Q)
 
-    def _ballot(self, ruler: Ruler, Q: Matrix, n_buckets: int) -> Ballot:
+    def _vote_counter(
+        self, computer: DistanceComputer, Q: Matrix, n_buckets: int
+    ) -> VoteCounter:
         values, costs = self.family_._choices(self._query_images(Q))
         thrifty = self.candidate_share_ < 1
-        return Prober(self._tables, ruler, values, costs, n_buckets, thrifty)
+        return MultiProbe(self._tables, computer, values, costs, n_buckets, thrifty)
 
 
 def _count_hashes(

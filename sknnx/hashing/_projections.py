@@ -9,13 +9,13 @@ import scipy.sparse as sp
 from scipy.special import erf, owens_t
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.butterfly import draw_signs, rotate
-from .._core.exhaustive import Exhaustive
-from .._core.frame import Frame
-from .._core.linear import multiply
-from .._core.machine import require_memory
-from .._core.metrics import Metric
-from .._core.params import (
+from .._core.distances.brute_force import BruteForce
+from .._core.distances.metrics import Metric
+from .._core.transforms.hadamard import draw_signs, rotate
+from .._core.transforms.matmul import multiply
+from .._core.transforms.normalizer import Normalizer
+from .._core.utils.arrays import Matrix, largest_value, row_norms
+from .._core.utils.param_checks import (
     ParameterError,
     check_choice,
     check_count,
@@ -24,17 +24,17 @@ from .._core.params import (
     is_auto,
     keep_parameters,
 )
-from .._core.threads import Workers
-from .._core.vectors import Matrix, largest_value, row_norms
+from .._core.utils.resources import require_memory
+from .._core.utils.threads import Workers
+from ._argmax_hashes import nearest_cells, nearest_vertices
 from ._family import Choices, HashFamily, flip_choices
-from ._ranking import nearest_cells, nearest_vertices
 
 WIDTH_IN_RADII = 4
 _N_VERTICES = 12  # The vertices of a cross-polytope that probing may try.
 
 
 class _ProjectingFamily(HashFamily):
-    """Projects in a `Frame`: by default that of unit vectors, for the angular families."""
+    """Projects in a `Normalizer`: by default that of unit vectors, for the angular families."""
 
     _largest_distance = 2.0
 
@@ -43,12 +43,12 @@ class _ProjectingFamily(HashFamily):
         return "cosine"
 
     def _learn(self, X: Matrix, rng: np.random.Generator) -> None:
-        self._frame = Frame.identity(X.shape[1], "cosine")
+        self._normalizer = Normalizer.identity(X.shape[1], "cosine")
 
     def _empty_directions(self, n: int) -> np.ndarray:
         """Room for n directions as columns, padded to what `multiply` likes."""
         # An odd number of cache lines a row spreads a column over all the cache's sets.
-        shape = (self._frame.width, (-(-n // 16) | 1) * 16)
+        shape = (self._normalizer.width, (-(-n // 16) | 1) * 16)
         require_memory(
             4 * shape[0] * shape[1],
             f"{n:,} directions of {self.n_features_in_:,} features",
@@ -62,18 +62,20 @@ class _ProjectingFamily(HashFamily):
         rng.standard_normal(dtype=np.float32, out=self._directions)
 
     def _project(self, X: Matrix) -> np.ndarray:
-        frame, directions = self._frame, self._directions
+        normalizer, directions = self._normalizer, self._directions
         if not sp.issparse(X):
-            return multiply(frame.queries(X).vectors, directions)[:, : self._n_directions]
+            return multiply(normalizer.queries(X).vectors, directions)[
+                :, : self._n_directions
+            ]
         used, columns = np.unique(X.indices, return_inverse=True)
         narrow = sp.csr_array((X.data, columns, X.indptr), (X.shape[0], len(used)), float)
         products = narrow @ directions[used, : self._n_directions].astype(float)
-        if frame.metric == "cosine":
+        if normalizer.metric == "cosine":
             norms = row_norms(X)
             return (products / np.where(norms > 0, norms, 1)[:, None]).astype(np.float32)
-        moved = np.flatnonzero(frame.offset)
-        shift = np.einsum("i,ij", frame.offset[moved], directions[moved])
-        return (products - shift[: self._n_directions]) * frame.scale
+        moved = np.flatnonzero(normalizer.offset)
+        shift = np.einsum("i,ij", normalizer.offset[moved], directions[moved])
+        return (products - shift[: self._n_directions]) * normalizer.scale
 
 
 class HyperplaneHash(_ProjectingFamily):
@@ -190,7 +192,7 @@ class CrossPolytopeHash(_ProjectingFamily):
         return values.reshape(shape), costs.reshape(shape)
 
     def _rotate(self, X: Matrix, signs: np.ndarray) -> np.ndarray:
-        vectors = self._frame.queries(X.toarray() if sp.issparse(X) else X).vectors
+        vectors = self._normalizer.queries(X.toarray() if sp.issparse(X) else X).vectors
         return np.hstack([rotate(vectors, own)[:, : self.n_axes_].copy() for own in signs])
 
     def _hash(self, X: Matrix) -> np.ndarray:
@@ -286,9 +288,9 @@ class PStableHash(_ProjectingFamily):
         metric = Metric(self._metric_name)
         if sp.issparse(X):
             scale = 1 / (largest_value(X, Workers()) or 1)
-            self._frame = Frame("euclidean", np.zeros(X.shape[1]), scale)
+            self._normalizer = Normalizer("euclidean", np.zeros(X.shape[1]), scale)
         else:
-            self._frame = Frame.fit(X, "euclidean", Workers())
+            self._normalizer = Normalizer.fit(X, "euclidean", Workers())
         if is_auto(self.width):
             self.width_ = WIDTH_IN_RADII * _usual_spacing(X, metric, rng)
         else:
@@ -301,7 +303,7 @@ class PStableHash(_ProjectingFamily):
         self._phases = rng.random(self.n_hashes)
 
     def _rank(self, X: Matrix, n_choices: int) -> Choices:
-        unit = 1 / (self._frame.scale * self.width_)
+        unit = 1 / (self._normalizer.scale * self.width_)
         return nearest_cells(self._project(X), unit, self._phases, n_choices)
 
     def _hash(self, X: Matrix) -> np.ndarray:
@@ -322,7 +324,7 @@ class PStableHash(_ProjectingFamily):
 def _usual_spacing(X: Matrix, metric: Metric, rng: np.random.Generator) -> float:
     """The median distance from a sampled row to the nearest other one that is no copy."""
     sample = X[rng.choice(X.shape[0], min(X.shape[0], 1000), replace=False)]
-    gaps, _ = Exhaustive(sample, metric).search(sample[:32], sample.shape[0], Workers())
+    gaps, _ = BruteForce(sample, metric).search(sample[:32], sample.shape[0], Workers())
     nearest = np.where(gaps > 0, gaps, np.inf).min(axis=1)
     nearest = nearest[nearest < np.inf]
     return float(np.median(nearest)) if len(nearest) else 1.0

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.vectors import Matrix
+from .._core.utils.arrays import Matrix
+from ._argmax_hashes import first_members
 from ._family import Choices, HashFamily, flip_choices
-from ._ranking import first_members
 
 
 class BitSamplingHash(HashFamily):

@@ -10,20 +10,18 @@ from sklearn.base import clone
 from sklearn.utils import Tags, check_array, check_consistent_length, get_tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._core.inputs import check_rows
-from .._core.lasting import LastingEstimator
-from .._core.lazy import is_lazy
-from .._core.params import (
+from .._core.ranking.row_filter import RowFilter
+from .._core.utils.arrays import Matrix, Neighbors, row_norms
+from .._core.utils.atomic import atomic, atomic_partial_fit
+from .._core.utils.input_checks import check_rows, is_lazy
+from .._core.utils.param_checks import (
     ParameterError,
-    atomic,
     check_choice,
     check_count,
-    growing,
     keep_parameters,
     make_workers,
 )
-from .._core.sieve import Sieve
-from .._core.vectors import Matrix, Neighbors, row_norms
+from .._core.versioning import VersionedEstimator
 from ..auto import AutoSearcher
 from ..base import NeighborsSearcher
 from ..exact import BruteSearcher
@@ -33,7 +31,7 @@ _ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")
 _PASSED_ON = {"metric": "minkowski", "p": 2, "metric_params": None, "n_jobs": None}
 
 
-class Learner(LastingEstimator):
+class Learner(VersionedEstimator):
     """Finds each query's voters and their weights; subclasses count the votes."""
 
     n_neighbors: int
@@ -93,7 +91,7 @@ class Learner(LastingEstimator):
         self._norms = self._row_norms(X) if is_product else None
         return self
 
-    @growing
+    @atomic_partial_fit
     def partial_fit(self, X: Any, y: Any, *, sample_weight: Any = None) -> Self:
         """Add rows and their targets. The first call is a `fit`.
 
@@ -261,7 +259,7 @@ class Learner(LastingEstimator):
         if isinstance(self.searcher_, NeighborsSearcher):
             return self.searcher_.kneighbors(X, k, allowed=counts)
         wider = min(k + int(np.count_nonzero(~counts)), len(counts) - (X is None))
-        return Sieve(counts, wider).keep(self.searcher_.kneighbors(X, wider), k)
+        return RowFilter(counts, wider).keep(self.searcher_.kneighbors(X, wider), k)
 
 
 def check_outputs(n_given: int, n_fitted: int) -> None:

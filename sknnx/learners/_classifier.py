@@ -11,7 +11,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
-from .._core.params import growing
+from .._core.utils.atomic import atomic_partial_fit
 from ..base._docs import fill_docstring
 from ._base import Learner, check_outputs
 
@@ -40,7 +40,7 @@ class KNeighborsClassifier(ClassifierMixin, Learner):
     array(['low'], dtype='<U4')
     """
 
-    @growing
+    @atomic_partial_fit
     def partial_fit(
         self, X: Any, y: Any, classes: Any = None, *, sample_weight: Any = None
     ) -> Self:

@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.linear import multiply
-from .._core.machine import require_memory
-from .._core.params import check_count, keep_parameters
-from .._core.threads import Workers
-from .._core.vectors import squared_norms
+from .._core.transforms.matmul import multiply
+from .._core.utils.arrays import squared_norms
+from .._core.utils.param_checks import check_count, keep_parameters
+from .._core.utils.resources import require_memory
+from .._core.utils.threads import Workers
+from ._additive_encode import extend_beams
 from ._base import Quantizer
-from ._choices import extend_beams
 from ._codebooks import LEAST_WORDS, Codebooks
 from ._docs import fill_docstring
 from ._engine import Codes, Encoder, Sample
+from ._normalize import principal_basis
 from ._product import N_LLOYD_ROUNDS, rotated
-from ._space import principal_basis
 from ._training import Loss, Model, alternate, first_words, learn_product, lloyd
 
 _BEAM_ROWS = 2048  # Rows go through a stage together, while its tables are in cache.

@@ -11,15 +11,15 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.frame import FRAME_METRICS
-from .._core.inputs import check_rows
-from .._core.machine import require_memory
-from .._core.metrics import Metric
-from .._core.params import atomic
-from .._core.vectors import row_norms, squared_norms
+from .._core.distances.metrics import Metric
+from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
+from .._core.utils.arrays import row_norms, squared_norms
+from .._core.utils.atomic import atomic
+from .._core.utils.input_checks import check_rows
+from .._core.utils.resources import require_memory
+from ._codebook_loops import sum_tables, tabulate
 from ._engine import QuantizerEngine
-from ._loops import sum_tables, tabulate
-from ._space import centered_frame, distances_from, unpadded
+from ._normalize import centered_normalizer, distances_from, unpadded
 
 
 class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngine):
@@ -49,7 +49,7 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
         if queries is not None:
             queries = self._check_rows(queries)
         return self._fit_checked(
-            X, centered_frame(X, "euclidean", self._workers()), queries
+            X, centered_normalizer(X, "euclidean", self._workers()), queries
         )
 
     def transform(self, X: Any) -> np.ndarray:
@@ -69,7 +69,7 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
         encode = self._encoder()
 
         def solve(rows: slice) -> np.ndarray:
-            vectors = unpadded(self._frame, self._frame.queries(X[rows]).vectors)
+            vectors = unpadded(self._normalizer, self._normalizer.queries(X[rows]).vectors)
             return self._pack(encode(self._in_basis(vectors, self._origin)))
 
         return np.vstack(self._map(solve, len(X), self._encoding_cost()))
@@ -91,7 +91,9 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
         vectors = np.empty((len(codes), self.n_features_in_))
 
         def solve(rows: slice) -> None:
-            vectors[rows] = self._frame.restore(self._decode(self._unpack(codes[rows])))
+            vectors[rows] = self._normalizer.restore(
+                self._decode(self._unpack(codes[rows]))
+            )
 
         self._map(solve, len(codes), self._decoding_cost())
         return vectors
@@ -117,9 +119,9 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
         """
         Q, codes = self._check_rows(Q), self._check_codes(codes)
         name = Metric.resolve(metric, 2, None).name
-        if name not in FRAME_METRICS:
+        if name not in DOT_PRODUCT_METRICS:
             raise ValueError(
-                f"metric must be one of {', '.join(FRAME_METRICS)}; got {metric!r}."
+                f"metric must be one of {', '.join(DOT_PRODUCT_METRICS)}; got {metric!r}."
             )
         require_memory(
             8 * len(Q) * len(codes),
@@ -136,10 +138,10 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
     @property
     def codebooks_(self) -> list[np.ndarray]:
         check_is_fitted(self)
-        books, offset = self._books, self._frame.offset
+        books, offset = self._books, self._normalizer.offset
         if self._basis.forward is not None:
             offset = offset @ self._basis.forward
-        words = books.words.astype(float) / self._frame.scale
+        words = books.words.astype(float) / self._normalizer.scale
         words[:, : books.width] += offset
         return replace(books, words=words).split()
 
@@ -160,11 +162,11 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
         return np.concatenate(self._map(measure, len(codes), self._decoding_cost()))
 
     def _estimate(self, Q: np.ndarray, packed: np.ndarray, metric: str) -> np.ndarray:
-        frame, books = replace(self._frame, metric=metric), self._books
-        framed, is_product = frame.queries(Q), metric == "inner_product"
+        normalizer, books = replace(self._normalizer, metric=metric), self._books
+        normalized, is_product = normalizer.queries(Q), metric == "inner_product"
         own = books.squares() if self._is_separable and not is_product else None
         columns, gain = books.columns(), -1 if is_product else -2
-        queries = self._basis.queries(unpadded(frame, framed.vectors))
+        queries = self._basis.queries(unpadded(normalizer, normalized.vectors))
         scores, step = np.empty((len(Q), len(packed))), 2**18 // columns.size + 16
 
         def solve(rows: slice) -> None:
@@ -181,8 +183,8 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
 
         self._map(solve, len(packed), len(Q) * len(books) + self._decoding_cost())
         if not is_product:
-            scores += squared_norms(framed.vectors)[:, None]
-        return distances_from(scores, frame, Q, framed, metric)
+            scores += squared_norms(normalized.vectors)[:, None]
+        return distances_from(scores, normalizer, Q, normalized, metric)
 
     def _check_rows(self, X: Any, reset: bool = False) -> np.ndarray:
         if not reset and "n_features_in_" not in vars(self):

@@ -12,9 +12,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._core.linear import multiply
-from .._core.threads import Workers
-from ._loops import assign, decode
+from .._core.transforms.matmul import multiply
+from .._core.utils.threads import Workers
+from ._codebook_loops import assign, decode
 
 LEAST_WORDS = 16  # The kernels take words by sixteens.
 

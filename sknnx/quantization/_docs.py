@@ -1,6 +1,6 @@
 """Descriptions that the quantizers' docstrings share."""
 
-from .._core.docs import DocstringFiller
+from .._core.utils.docs import DocstringFiller
 
 _ENTRIES = {
     "subspaces": """

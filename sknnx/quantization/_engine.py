@@ -9,19 +9,19 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from .._core.blas import limit_blas
-from .._core.frame import Frame
-from .._core.lasting import LastingEstimator
-from .._core.params import (
+from .._core.transforms.normalizer import Normalizer
+from .._core.utils.blas import limit_blas
+from .._core.utils.param_checks import (
     ParameterError,
     check_count,
     draw_seed,
     is_auto,
     make_workers,
 )
-from .._core.threads import Workers
+from .._core.utils.threads import Workers
+from .._core.versioning import VersionedEstimator
 from ._codebooks import Basis
-from ._space import query_basis, unpadded
+from ._normalize import query_basis, unpadded
 from ._training import Model
 
 CHUNK_ENTRIES = 2**19
@@ -48,7 +48,7 @@ class Codes(NamedTuple):
 Encoder: TypeAlias = Callable[[Sample], Codes]
 
 
-class QuantizerEngine(LastingEstimator, metaclass=ABCMeta):
+class QuantizerEngine(VersionedEstimator, metaclass=ABCMeta):
     """A subclass supplies ``_learn``, and ``_encoder`` unless nearest words will do."""
 
     _most_bits: ClassVar[int] = 8
@@ -112,27 +112,29 @@ class QuantizerEngine(LastingEstimator, metaclass=ABCMeta):
     def _fit_checked(
         self,
         X: np.ndarray,
-        frame: Frame,
+        normalizer: Normalizer,
         queries: np.ndarray | None,
         held_out: np.ndarray | None = None,
     ) -> Self:
         """Fit on validated rows as a frame sees them: for cosine, as unit vectors."""
         self._check_parameters()
         rng = np.random.default_rng(draw_seed(self.random_state))
-        vectors = unpadded(frame, frame.rows(X, self._training_rows(X, held_out, rng)))
-        origin = -frame.offset * frame.scale
-        return self._fit_framed(vectors, origin, frame, queries, rng)
+        vectors = unpadded(
+            normalizer, normalizer.rows(X, self._training_rows(X, held_out, rng))
+        )
+        origin = -normalizer.offset * normalizer.scale
+        return self._fit_normalized(vectors, origin, normalizer, queries, rng)
 
-    def _fit_framed(
+    def _fit_normalized(
         self,
         vectors: np.ndarray,
         origins: np.ndarray,
-        frame: Frame,
+        normalizer: Normalizer,
         queries: np.ndarray | None,
         rng: np.random.Generator,
     ) -> Self:
         """Fit on vectors of a frame; ``origins`` is where zero lies, for all or each."""
-        self._frame = replace(frame, metric="euclidean")
+        self._normalizer = replace(normalizer, metric="euclidean")
         self.n_features_in_, order = vectors.shape[1], rng.permutation(len(vectors))
         if queries is not None:
             queries = queries[:: len(queries) // _MOST_QUERIES + 1].astype(float)
@@ -149,7 +151,7 @@ class QuantizerEngine(LastingEstimator, metaclass=ABCMeta):
         self._basis = self._basis.then(Basis.of(rotation))
         self.n_codebooks_ = len(self._books)
         if losses:
-            self.loss_curve_ = np.array(losses) / frame.scale**2
+            self.loss_curve_ = np.array(losses) / normalizer.scale**2
             self.n_iter_ = max(len(losses) - 1, 1)
         return self
 
@@ -163,7 +165,7 @@ class QuantizerEngine(LastingEstimator, metaclass=ABCMeta):
 
     @property
     def _origin(self) -> np.ndarray:
-        return -self._frame.offset * self._frame.scale
+        return -self._normalizer.offset * self._normalizer.scale
 
     def _in_basis(self, vectors: np.ndarray, origins: np.ndarray) -> Sample:
         return Sample(self._basis.rows(vectors))

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.linear import multiply
-from .._core.params import check_flag, keep_parameters
-from .._core.threads import Workers
+from .._core.transforms.matmul import multiply
+from .._core.utils.param_checks import check_flag, keep_parameters
+from .._core.utils.threads import Workers
 from ._base import Quantizer
 from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
 from ._engine import Sample
-from ._space import aside, principal_basis, query_basis, random_rotation
+from ._normalize import aside, principal_basis, query_basis, random_rotation
 from ._training import Model, by_slices, has_settled, learn_product, lloyd, move_to_means
 
 N_LLOYD_ROUNDS = 7

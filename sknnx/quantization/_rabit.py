@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.params import check_choice, check_share, keep_parameters
-from .._core.threads import Workers
-from .._core.vectors import row_norms, squared_norms
+from .._core.utils.arrays import row_norms, squared_norms
+from .._core.utils.param_checks import check_choice, check_share, keep_parameters
+from .._core.utils.threads import Workers
 from ._base import Quantizer
 from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
 from ._engine import Codes, Encoder, Sample
-from ._space import random_rotation
+from ._normalize import random_rotation
 from ._training import Model
 
 _TAIL_BYTES = 8  # Two float32: the norm, and the cosine of the row with its grid point.
@@ -89,16 +89,16 @@ class RaBitQuantizer(Quantizer):
         bounds : float64 ndarray of shape (n_queries, n_codes)
             The largest absolute error, rounding to float32 aside.
         """
-        Q, frame = self._check_rows(Q), self._frame
+        Q, normalizer = self._check_rows(Q), self._normalizer
         norms, cosines = self._tails(self._check_codes(codes))
         is_product = check_choice("metric", metric, _BOUNDED_METRICS) == "inner_product"
         # A coordinate of a random unit vector in m dimensions exceeds t with a chance
         # of at most 2 exp(-m t^2 / 2).
         m = max(self.n_features_in_ - 1, 1)
         reach = min(np.sqrt(2 * np.log(2 / check_share("delta", delta)) / m), 1)
-        lengths = row_norms(Q) if is_product else 2 * row_norms(Q - frame.offset)
+        lengths = row_norms(Q) if is_product else 2 * row_norms(Q - normalizer.offset)
         tangents = np.sqrt(1 - cosines**2) / cosines
-        return np.outer(lengths, reach * tangents * norms / frame.scale)
+        return np.outer(lengths, reach * tangents * norms / normalizer.scale)
 
     @property
     def codebooks_(self) -> list[np.ndarray]:

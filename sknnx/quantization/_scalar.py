@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.params import ParameterError, check_real, keep_parameters
-from .._core.threads import Workers
+from .._core.utils.param_checks import ParameterError, check_real, keep_parameters
+from .._core.utils.threads import Workers
 from ._base import Quantizer
 from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from scipy.integrate import quad
 
-from .._core.linear import multiply
-from .._core.params import (
+from .._core.transforms.matmul import multiply
+from .._core.utils.arrays import row_norms, unit_rows
+from .._core.utils.param_checks import (
     ParameterError,
     check_choice,
     check_flag,
@@ -21,17 +22,16 @@ from .._core.params import (
     is_auto,
     keep_parameters,
 )
-from .._core.threads import Workers
-from .._core.vectors import row_norms, unit_rows
+from .._core.utils.threads import Workers
 from ._additive import BeamSearch, Stage, beam_cost, learn_residual
+from ._additive_encode import descend
 from ._base import Quantizer
-from ._choices import descend
+from ._codebook_loops import tabulate
 from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
 from ._engine import Codes, Encoder, Sample
-from ._loops import tabulate
+from ._normalize import query_basis
 from ._product import N_LLOYD_ROUNDS
-from ._space import query_basis
 from ._training import Loss, Model, alternate, learn_product
 
 _N_SWEEPS = 3

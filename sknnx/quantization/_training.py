@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.threads import Workers
+from .._core.utils.threads import Workers
+from ._codebook_loops import pull
 from ._codebooks import Codebooks
-from ._loops import pull
 
 _SLICE_ROWS = 4096  # Sums go slice by slice, so that threads cannot change them.
 _TOLERANCE = 1e-4

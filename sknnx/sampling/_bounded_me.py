@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.frame import FRAME_METRICS, Frame
-from .._core.params import check_chance, check_real, is_auto, keep_parameters
-from .._core.vectors import unit_rows
+from .._core.transforms.normalizer import DOT_PRODUCT_METRICS, Normalizer
+from .._core.utils.arrays import unit_rows
+from .._core.utils.param_checks import check_chance, check_real, is_auto, keep_parameters
 from ..base._docs import fill_docstring
-from ._halving import halve
-from ._sampler import _Sampler
+from ._index import _Sampler
+from ._median_elimination import halve
 
 # The effort is this over epsilon. At this epsilon, the first round reads about one term.
 _LARGEST_EPSILON = 32
@@ -75,7 +75,7 @@ class BoundedMESearcher(_Sampler):
     True
     """
 
-    _metrics = FRAME_METRICS
+    _metrics = DOT_PRODUCT_METRICS
     _effort_name = "epsilon"
     _effort_step = 1 / 16
 
@@ -125,14 +125,16 @@ class BoundedMESearcher(_Sampler):
         self._delta = check_chance("delta", self.delta)
         self._order = self._rng().permutation(d)
         if self._metric.name == "cosine":
-            self._frame = Frame("inner_product", np.zeros(d), 1.0)
+            self._normalizer = Normalizer("inner_product", np.zeros(d), 1.0)
         else:
-            self._frame = Frame.fit(X, self._metric.name, workers.quiet)
+            self._normalizer = Normalizer.fit(X, self._metric.name, workers.quiet)
         self._rows = np.empty((n, d), np.float32)
 
         def shuffle(part: slice) -> None:
             rows = unit_rows(X[part]) if self._metric.name == "cosine" else X[part]
-            self._rows[part] = self._frame.rows(rows, np.arange(len(rows)))[:, self._order]
+            self._rows[part] = self._normalizer.rows(rows, np.arange(len(rows)))[
+                :, self._order
+            ]
 
         workers.stage("shuffling", n).map(shuffle, n, 5 * d, most=2**20 // d + 1)
 
@@ -160,7 +162,7 @@ class BoundedMESearcher(_Sampler):
 
     def _candidates(self, Q: np.ndarray, k: int, effort: float) -> np.ndarray:
         rounds = self._rounds(k, effort)
-        queries = self._frame.queries(Q).vectors.take(self._order, axis=1)
+        queries = self._normalizer.queries(Q).vectors.take(self._order, axis=1)
         rows = np.empty((len(Q), rounds[-1, 1]), np.int64)
-        halve(self._rows, queries, self._frame.metric == "inner_product", rounds, rows)
+        halve(self._rows, queries, self._normalizer.metric == "inner_product", rounds, rows)
         return rows

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.machine import require_memory
-from .._core.params import check_count, check_share, is_auto, keep_parameters, steady
-from .._core.postings import as_csr, locate, number_columns
-from .._core.vectors import Matrix
+from .._core.distances.postings import as_csr, locate, number_columns
+from .._core.utils.arrays import Matrix
+from .._core.utils.atomic import on_snapshot
+from .._core.utils.param_checks import check_count, check_share, is_auto, keep_parameters
+from .._core.utils.resources import require_memory
 from ..base._docs import fill_docstring
-from ._sampler import _Sampler
-from ._tables import AliasTables, weighed_rows
+from ._alias_tables import AliasTables, weighed_rows
+from ._index import _Sampler
 
 _MAX_DRAWS = 2**31 - 1
 
@@ -102,7 +103,7 @@ class WedgeSamplingSearcher(_Sampler):
     def n_candidates_(self) -> int:
         return self._n_kept(self.n_neighbors, self.n_draws_)
 
-    @steady
+    @on_snapshot
     def sample_counts(self, X: Any, n_draws: int | None = None) -> np.ndarray:
         """Draw for each query, and return the signed counts of all fitted rows.
 
@@ -124,26 +125,26 @@ class WedgeSamplingSearcher(_Sampler):
         n_draws = self.n_draws_ if n_draws is None else check_count("n_draws", n_draws)
         if n_draws > _MAX_DRAWS:
             raise ValueError(f"n_draws is {n_draws:,}, but the limit is {_MAX_DRAWS:,}.")
-        ledger, tables, n_queries = self._ledger, self._tables, Q.shape[0]
+        id_map, tables, n_queries = self._id_map, self._tables, Q.shape[0]
         require_memory(
             8 * n_queries * self.n_samples_fit_, "These counts", "Pass fewer queries."
         )
-        if not ledger.is_settled:
-            rows = ledger.rows(self._X)
+        if not id_map.is_settled:
+            rows = id_map.rows(self._X)
             tables = AliasTables.build(rows, self._metric.name, workers, self._seed)
-        counts = np.zeros((n_queries, ledger.n_live), np.int32)
+        counts = np.zeros((n_queries, id_map.n_live), np.int32)
         workers.map(
             lambda part: tables.count(Q[part], n_draws, counts[part]),
             n_queries,
             10 * n_draws + Q.size / n_queries * 30,
         )
-        if ledger.n_live == self.n_samples_fit_:
+        if id_map.n_live == self.n_samples_fit_:
             return counts
         by_index = np.zeros((n_queries, self.n_samples_fit_), np.int32)
-        by_index[:, ledger.live_indices()] = counts
+        by_index[:, id_map.live_indices()] = counts
         return by_index
 
-    @steady
+    @on_snapshot
     def required_draws(self, X: Any, delta: float = 0.05) -> np.ndarray:
         """Work out the book's bound on the draws that single out each query's best row.
 
@@ -164,7 +165,7 @@ class WedgeSamplingSearcher(_Sampler):
         Q, workers = self._check_queries(X)
         self._check_count(1, False)
         check_share("delta", delta)
-        live = self._ledger.rows(self._X)
+        live = self._id_map.rows(self._X)
         columns, entries = number_columns(weighed_rows(live, self._metric.name))
         rows = entries.matrix(len(columns))
         magnitudes = abs(rows)

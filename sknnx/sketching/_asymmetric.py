@@ -20,16 +20,16 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import Tags
 
-from .._core.machine import require_memory
-from .._core.params import (
+from .._core.distances.postings import Entries, as_csr, locate, number_columns
+from .._core.utils.arrays import Matrix, row_norms
+from .._core.utils.param_checks import (
     check_choice,
     check_count,
     check_flag,
     is_auto,
     keep_parameters,
 )
-from .._core.postings import Entries, as_csr, locate, number_columns
-from .._core.vectors import Matrix, row_norms
+from .._core.utils.resources import require_memory
 from ._buckets import add_bounds, fill_buckets, hash_features
 from ._sketch import Sketch
 

@@ -1,6 +1,6 @@
 from numpy import ndarray
 
-from .._core.postings import Entries
+from .._core.distances.postings import Entries
 
 def hash_features(features: ndarray, seed: int, n_mappings: int, size: int) -> ndarray: ...
 def fill_buckets(

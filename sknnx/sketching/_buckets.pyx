@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, nextafterf
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
-from sknnx._core.mixing cimport below, mix
+from sknnx._core.utils.random cimport below, mix
 
 import numpy as np
 

@@ -16,17 +16,17 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin
 from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils import Tags
 
-from .._core.linear import multiply
-from .._core.machine import require_memory
-from .._core.params import (
+from .._core.distances.postings import as_csr, number_columns
+from .._core.transforms.matmul import multiply
+from .._core.utils.arrays import Matrix, row_norms
+from .._core.utils.param_checks import (
     check_choice,
     check_count,
     check_share,
     is_auto,
     keep_parameters,
 )
-from .._core.postings import as_csr, number_columns
-from .._core.vectors import Matrix, row_norms
+from .._core.utils.resources import require_memory
 from ._projection import KINDS, project_columns, project_hadamard
 from ._sketch import Sketch
 

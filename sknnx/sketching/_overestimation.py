@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from .._core.params import check_chance, check_count, check_real
+from .._core.utils.param_checks import check_chance, check_count, check_real
 
 
 @dataclass(frozen=True)

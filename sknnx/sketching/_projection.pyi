@@ -1,6 +1,6 @@
 from numpy import ndarray
 
-from .._core.postings import Entries
+from .._core.distances.postings import Entries
 
 KINDS: dict[str, int]
 

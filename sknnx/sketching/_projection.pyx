@@ -3,10 +3,10 @@
 from libc.math cimport M_PI, cos, log, sin, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
-from sknnx._core.butterfly cimport butterflies
-from sknnx._core.memory cimport Arena
-from sknnx._core.mixing cimport below, fraction, mix
-from sknnx._core.rows cimport Rows
+from sknnx._core.transforms.hadamard cimport butterflies
+from sknnx._core.utils.memory cimport Arena
+from sknnx._core.utils.random cimport below, fraction, mix
+from sknnx._core.distances.row_reader cimport RowReader
 
 
 cdef enum Kind:
@@ -106,7 +106,7 @@ def project_hadamard(
     X, uint64_t seed, const int64_t[::1] picks, double[:, ::1] out
 ) -> None:
     """The same product for dense rows, by the fast Walsh-Hadamard transform."""
-    cdef Rows rows = Rows(X)
+    cdef RowReader rows = RowReader(X)
     cdef int64_t size = max(1 << (X.shape[1] - 1).bit_length(), 4), i, j
     cdef Arena arena = Arena()
     cdef double* row = <double*>arena.take(8 * size)

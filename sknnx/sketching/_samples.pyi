@@ -1,6 +1,6 @@
 from numpy import ndarray
 
-from .._core.postings import Entries
+from .._core.distances.postings import Entries
 
 def feature_fractions(features: ndarray, seed: int) -> ndarray: ...
 def add_weighted(

@@ -2,7 +2,7 @@
 
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
-from sknnx._core.mixing cimport fraction, mix
+from sknnx._core.utils.random cimport fraction, mix
 
 import numpy as np
 

@@ -11,20 +11,21 @@ from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.frame import FRAME_METRICS
-from .._core.inputs import check_rows
-from .._core.lasting import LastingEstimator
-from .._core.machine import require_memory
-from .._core.metrics import Metric
-from .._core.params import atomic, check_choice, draw_seed, make_workers
-from .._core.postings import as_csr
-from .._core.threads import Workers
-from .._core.vectors import Matrix, csr_class, largest_value, row_norms
+from .._core.distances.metrics import Metric
+from .._core.distances.postings import as_csr
+from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
+from .._core.utils.arrays import Matrix, csr_class, largest_value, row_norms
+from .._core.utils.atomic import atomic
+from .._core.utils.input_checks import check_rows
+from .._core.utils.param_checks import check_choice, draw_seed, make_workers
+from .._core.utils.resources import require_memory
+from .._core.utils.threads import Workers
+from .._core.versioning import VersionedEstimator
 
 _BLOCK_ENTRIES = 2**20
 
 
-class Sketch(TransformerMixin, LastingEstimator, metaclass=ABCMeta):
+class Sketch(TransformerMixin, VersionedEstimator, metaclass=ABCMeta):
     """A subclass makes codes of rows, and estimates inner products from them."""
 
     random_state: Any
@@ -120,7 +121,9 @@ default="euclidean"
             negative: clipping it would bias it, and lose the rows' order.
         """
         Q, workers = self._check_rows(Q)
-        metric = check_choice("metric", Metric.resolve(metric, 2, None).name, FRAME_METRICS)
+        metric = check_choice(
+            "metric", Metric.resolve(metric, 2, None).name, DOT_PRODUCT_METRICS
+        )
         codes = self._check_codes(codes)
         shape = (Q.shape[0], codes.shape[0])
         require_memory(

@@ -15,9 +15,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.params import check_choice, check_count, check_flag, keep_parameters
-from .._core.postings import Entries, as_csr, locate, number_columns
-from .._core.vectors import Matrix, row_norms
+from .._core.distances.postings import Entries, as_csr, locate, number_columns
+from .._core.utils.arrays import Matrix, row_norms
+from .._core.utils.param_checks import (
+    check_choice,
+    check_count,
+    check_flag,
+    keep_parameters,
+)
 from ._samples import add_weighted, feature_fractions
 from ._sketch import Sketch
 

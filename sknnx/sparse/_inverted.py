@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._core.frame import FRAME_METRICS
-from .._core.params import check_share, keep_parameters
-from .._core.sieve import Sieve
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors
+from .._core.ranking.row_filter import RowFilter
+from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
+from .._core.utils.arrays import Matrix, Neighbors
+from .._core.utils.param_checks import check_share, keep_parameters
+from .._core.utils.threads import Workers
 from ..base import ApproximateSearcher
 from ..base._approximate import Trial
-from ..base._curve import RecallCurve
 from ..base._docs import fill_docstring
-from ._tiles import TiledLists
+from ..base._recall_curve import RecallCurve
+from ._block_max import BlockMaxLists
 
 _EXACT = 100
 _PERCENTS = np.array([1, 15, 30, 42, 50, 58, 66, 74, 82, 91, _EXACT])
@@ -63,7 +63,7 @@ class InvertedIndexSearcher(ApproximateSearcher):
     array([[2, 0]])
     """
 
-    _metrics = FRAME_METRICS
+    _metrics = DOT_PRODUCT_METRICS
     _takes_sparse = True
     _uses_blas = False
     _effort_name = "bound_percent"
@@ -114,14 +114,16 @@ class InvertedIndexSearcher(ApproximateSearcher):
         super()._fit(X, queries)
 
     def _build(self, X: Matrix) -> None:
-        self._lists = TiledLists.build(X, self._metric.name, self._workers())
+        self._lists = BlockMaxLists.build(X, self._metric.name, self._workers())
 
     def _search(self, Q: Matrix, k: int, effort: float, workers: Workers) -> Neighbors:
         return self._lists.search(self._X, Q, k, workers, effort / _EXACT)
 
-    def _sift(self, Q: Matrix, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
-        trust = max(self._effort(k), self._effort(sieve.reach)) / _EXACT
-        return self._lists.search(self._X, Q, k, workers, trust, allowed=sieve.allowed)
+    def _sift(
+        self, Q: Matrix, k: int, row_filter: RowFilter, workers: Workers
+    ) -> Neighbors:
+        trust = max(self._effort(k), self._effort(row_filter.n_fetched)) / _EXACT
+        return self._lists.search(self._X, Q, k, workers, trust, allowed=row_filter.allowed)
 
     def _search_cost(self, k: int) -> float:
         return self._lists.search_cost(k, len(self._lists.slots) / self._n_rows)

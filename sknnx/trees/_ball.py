@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.params import keep_parameters
+from .._core.utils.param_checks import keep_parameters
 from ..base._docs import fill_docstring
-from ._bounds import BallWalk
+from ._bounds import BallSearch
 from ._exact import _TreeSearcher
-from ._layout import halve
-from ._space import NORMED_METRICS
+from ._metric_space import NORMED_METRICS
 from ._splits import split_balls
+from ._tree import halve
 
 
 @fill_docstring
@@ -47,7 +47,7 @@ class BallTreeSearcher(_TreeSearcher):
     """
 
     _metrics = NORMED_METRICS
-    _walk = BallWalk
+    _walk = BallSearch
     _lifts = False
 
     def __init__(

@@ -4,11 +4,11 @@ cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport int32_t, int64_t
 
-from sknnx._core.ruler cimport Ruler
-from sknnx.trees._walk cimport (
+from sknnx._core.distances.computer cimport DistanceComputer
+from sknnx.trees._branch_and_bound cimport (
     PRODUCT,
     Visit,
-    Walk,
+    TreeSearch,
     beyond,
     gap_to,
     push_pair,
@@ -17,10 +17,10 @@ from sknnx.trees._walk cimport (
 
 import numpy as np
 
-from sknnx._core.ruler import make_ruler
+from sknnx._core.distances.computer import make_computer
 
 
-cdef class BoxWalk(Walk):
+cdef class BoxSearch(TreeSearch):
     """The nearest point of a box is the query, clamped to it.
 
     The search starts in the query's own leaf and climbs. Most cuts on the way are out of
@@ -28,29 +28,29 @@ cdef class BoxWalk(Walk):
     """
 
     cdef double[:, ::1] clamped
-    cdef Ruler to_clamped
+    cdef DistanceComputer to_clamped
     cdef int64_t height
     cdef double[32] margins  # By depth, how far the last descent passed from each cut.
 
     def __init__(self, tree, X, Q, images, epsilon):
-        Walk.__init__(self, tree, X, Q, images, epsilon)
+        TreeSearch.__init__(self, tree, X, Q, images, epsilon)
         self.height = len(tree.nodes).bit_length() - 1
         if self.images == NULL:
             self.clamped = clamped = np.zeros((1, self.width))
-            self.to_clamped = make_ruler(tree.space.geometry, clamped, images)
+            self.to_clamped = make_computer(tree.space.geometry, clamped, images)
 
     def cells(self, slice queries, int32_t[::1] out) -> None:
         """Write the leaf that each query falls in."""
         cdef int64_t query, first = queries.start, last = queries.stop
         with nogil:
             for query in range(first, last):
-                self.gauge.aim(query)
+                self.gauge.set_query(query)
                 out[query] = self.descend(self.query, self.height)
 
     cdef void aim(self, int64_t query) noexcept nogil:
-        Walk.aim(self, query)
+        TreeSearch.aim(self, query)
         if self.images == NULL:
-            self.to_clamped.aim(query)
+            self.to_clamped.set_query(query)
 
     cdef void run(self) noexcept nogil:
         cdef int64_t depth, node = self.descend(self.query, self.height)
@@ -94,7 +94,7 @@ cdef class BoxWalk(Walk):
 
 
 @cython.final
-cdef class DefeatistWalk(BoxWalk):
+cdef class DefeatistSearch(BoxSearch):
     """Looks only in the cell of the query, and in those of its perturbed copies.
 
     A cell is a leaf, or else the deepest node that is sure to hold k rows.
@@ -105,7 +105,7 @@ cdef class DefeatistWalk(BoxWalk):
     cdef double* moved
 
     def __init__(self, tree, X, Q, images, noise):
-        BoxWalk.__init__(self, tree, X, Q, images, 0)
+        BoxSearch.__init__(self, tree, X, Q, images, 0)
         self.noise = noise
         self.visited = <int64_t*>self.arena.take(8 * (len(noise) + 1))
         self.moved = <double*>self.arena.take(8 * self.width)
@@ -136,22 +136,22 @@ cdef class DefeatistWalk(BoxWalk):
 
 
 @cython.final
-cdef class BallWalk(Walk):
+cdef class BallSearch(TreeSearch):
     """No point of a ball is nearer than its centre less its radius.
 
     Nor has any a greater inner product than ``<q, centre> + |q| radius``.
     """
 
-    cdef Ruler to_centers
+    cdef DistanceComputer to_centers
 
     def __init__(self, tree, X, Q, images, epsilon):
-        Walk.__init__(self, tree, X, Q, images, epsilon)
+        TreeSearch.__init__(self, tree, X, Q, images, epsilon)
         metric = tree.space.metric if self.link == PRODUCT else tree.space.geometry
-        self.to_centers = make_ruler(metric, tree.regions[:, :self.width], images)
+        self.to_centers = make_computer(metric, tree.regions[:, :self.width], images)
 
     cdef void aim(self, int64_t query) noexcept nogil:
-        Walk.aim(self, query)
-        self.to_centers.aim(query)
+        TreeSearch.aim(self, query)
+        self.to_centers.set_query(query)
 
     cdef inline Visit approach(self, int64_t node) noexcept nogil:
         cdef const double* ball = self.regions + node * self.n_columns
@@ -176,7 +176,7 @@ cdef inline double to_shell(double gap, const double* shell) noexcept nogil:
 
 
 @cython.final
-cdef class ShellWalk(Walk):
+cdef class ShellSearch(TreeSearch):
     """Each half of a node lies in a shell around its vantage point."""
 
     cdef void branch(self, Visit visit) noexcept nogil:
@@ -191,14 +191,14 @@ cdef class ShellWalk(Walk):
 
 
 @cython.final
-cdef class CoverWalk(Walk):
+cdef class CoverSearch(TreeSearch):
     """A node lies in a ball around its first row, and in a shell around its parent's.
 
     Its region is the radius and then the shell, which costs no measurement to try.
     """
 
     def __init__(self, tree, X, Q, images, epsilon):
-        Walk.__init__(self, tree, X, Q, images, epsilon)
+        TreeSearch.__init__(self, tree, X, Q, images, epsilon)
         self.rows_ascend = True
 
     cdef void branch(self, Visit visit) noexcept nogil:

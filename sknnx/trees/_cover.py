@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.params import check_count, keep_parameters
-from .._core.threads import Workers
-from .._core.vectors import Matrix, row_norms, stable_order
+from .._core.utils.arrays import Matrix, row_norms, stable_order
+from .._core.utils.param_checks import check_count, keep_parameters
+from .._core.utils.threads import Workers
 from ..base._docs import fill_docstring
-from ._bounds import CoverWalk
+from ._bounds import CoverSearch
+from ._cover_updates import LINK, insert_rows, remove_rows
 from ._exact import _TreeSearcher
-from ._insertion import LINK, insert_rows, remove_rows
-from ._layout import Tree
-from ._space import TRUE_METRICS, Space
+from ._metric_space import TRUE_METRICS, MetricSpace
+from ._tree import Tree
 
 
 @fill_docstring
@@ -57,7 +57,7 @@ class CoverTreeSearcher(_TreeSearcher):
     """
 
     _metrics = TRUE_METRICS
-    _walk = CoverWalk
+    _walk = CoverSearch
 
     _link_bytes: np.ndarray  # Stored files take no records.
 
@@ -91,11 +91,11 @@ class CoverTreeSearcher(_TreeSearcher):
     def parents_(self) -> np.ndarray:
         check_is_fitted(self)
         parents = self._links["parent"]
-        return self._by_index(np.where(parents < 0, -1, self._ledger.name(parents)), -1)
+        return self._by_index(np.where(parents < 0, -1, self._id_map.name(parents)), -1)
 
     def _by_index(self, by_position: np.ndarray, missing: float) -> np.ndarray:
         values = np.full(self.n_samples_fit_, missing)
-        values[self._ledger.name(np.arange(len(by_position)))] = by_position
+        values[self._id_map.name(np.arange(len(by_position)))] = by_position
         return values
 
     def _build(self, X: np.ndarray) -> None:
@@ -110,7 +110,7 @@ class CoverTreeSearcher(_TreeSearcher):
         self._grow(space, links)
         return True
 
-    def _grow(self, space: Space, links: np.ndarray) -> None:
+    def _grow(self, space: MetricSpace, links: np.ndarray) -> None:
         """Join the rows that have no parent into one tree, the highest first."""
         leaf_size, images = check_count("leaf_size", self.leaf_size), space.rows(self._X)
         loose = np.flatnonzero(links["parent"] < 0).astype(np.int32)
@@ -134,7 +134,9 @@ def _loose_links(n: int) -> np.ndarray:
     return links
 
 
-def _lay_out(space: Space, images: np.ndarray, links: np.ndarray, leaf_size: int) -> Tree:
+def _lay_out(
+    space: MetricSpace, images: np.ndarray, links: np.ndarray, leaf_size: int
+) -> Tree:
     """Make the children of large subtrees nodes; all other rows join their ancestor."""
     parents, covers, n = links["parent"], links["cover"], len(links)
     is_node = (links["size"][parents] > leaf_size) & (covers > 0) & (parents >= 0)

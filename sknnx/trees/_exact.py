@@ -7,22 +7,22 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._core.machine import require_memory
-from .._core.params import check_count, check_real
-from .._core.sieve import Sieve
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, empty_neighbors
+from .._core.ranking.row_filter import RowFilter
+from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
+from .._core.utils.param_checks import check_count, check_real
+from .._core.utils.resources import require_memory
+from .._core.utils.threads import Workers
 from ..base import NeighborsSearcher
-from ._layout import Tree
-from ._space import Space
-from ._walk import Walk
+from ._branch_and_bound import TreeSearch
+from ._metric_space import MetricSpace
+from ._tree import Tree
 
 _QUERIES_TO_PRUNE = 8  # Finding the nodes that a mask empties takes a pass over all rows.
 
 
 class _TreeSearcher(NeighborsSearcher):
     _uses_blas = False
-    _walk: ClassVar[type[Walk]]
+    _walk: ClassVar[type[TreeSearch]]
     _lifts: ClassVar[bool] = True  # Whether inner product is reduced to a distance.
 
     leaf_size: int
@@ -34,10 +34,10 @@ class _TreeSearcher(NeighborsSearcher):
         check_real("epsilon", self.epsilon, 0)
         return super()._check_parameters()
 
-    def _space(self, X: np.ndarray) -> Space:
-        return Space.fit(X, self._metric, self._lifts)
+    def _space(self, X: np.ndarray) -> MetricSpace:
+        return MetricSpace.fit(X, self._metric, self._lifts)
 
-    def _start_walk(self, tree: Tree, Q: np.ndarray, images: np.ndarray) -> Walk:
+    def _start_walk(self, tree: Tree, Q: np.ndarray, images: np.ndarray) -> TreeSearch:
         epsilon = check_real("epsilon", self.epsilon, 0)
         return self._walk(tree, self._X, Q, images, epsilon)
 
@@ -56,8 +56,12 @@ class _TreeSearcher(NeighborsSearcher):
     def _search(self, Q: np.ndarray, k: int, effort: None, workers: Workers) -> Neighbors:
         return self._nearest(Q, k, None, self._search_cost(k), workers)
 
-    def _sift(self, Q: Matrix, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
-        return self._nearest(Q, k, sieve.allowed, self._search_cost(sieve.reach), workers)
+    def _sift(
+        self, Q: Matrix, k: int, row_filter: RowFilter, workers: Workers
+    ) -> Neighbors:
+        return self._nearest(
+            Q, k, row_filter.allowed, self._search_cost(row_filter.n_fetched), workers
+        )
 
     def _nearest(
         self, Q: Matrix, k: int, allowed: np.ndarray | None, cost: float, workers: Workers

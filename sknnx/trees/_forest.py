@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.ballot import Ballot
-from .._core.frame import FRAME_METRICS
-from .._core.inputs import MAX_ROWS
-from .._core.machine import require_memory
-from .._core.params import (
+from .._core.distances.computer import DistanceComputer
+from .._core.ranking.vote_counter import VoteCounter
+from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
+from .._core.utils.input_checks import MAX_ROWS
+from .._core.utils.param_checks import (
     ParameterError,
     check_choice,
     check_count,
@@ -19,15 +19,15 @@ from .._core.params import (
     is_auto,
     keep_parameters,
 )
-from .._core.ruler import Ruler
+from .._core.utils.resources import require_memory
 from ..base._docs import fill_docstring
 from ..base._voting import _VotingSearcher
-from ._descent import Descent
-from ._grove import DIRECTIONS, Grove, Plan
+from ._forest_index import DIRECTIONS, Forest, TreeShape
+from ._forest_search import LeafSearch
 
 
-class _GroveSearcher(_VotingSearcher):
-    _metrics = FRAME_METRICS
+class _ForestSearcher(_VotingSearcher):
+    _metrics = DOT_PRODUCT_METRICS
     _effort_name = "n_leaves"
 
     n_trees: int | str
@@ -53,13 +53,13 @@ class _GroveSearcher(_VotingSearcher):
             self.leaf_size_ = max(round(sqrt(n)), 16)
         else:
             self.leaf_size_ = check_count("leaf_size", self.leaf_size, or_auto=True)
-        plan = Plan.draw_up(n, directions, self.leaf_size_, overlap)
+        plan = TreeShape.draw_up(n, directions, self.leaf_size_, overlap)
         what = f"{n_trees:,} x {plan.n_slots:,} rows in leaves"
         require_memory(2 * n_trees * plan.n_bytes(d) + 4 * X.size, what, remedy)
         if max(plan.n_slots, 2 * plan.most_leaves) > MAX_ROWS:
             raise ValueError(f"{what} is past the limit of {MAX_ROWS:,} a tree. {remedy}")
-        self._prepare_ballot(n_trees)
-        self._grove = Grove.grow(
+        self._prepare_voting(n_trees)
+        self._grove = Forest.grow(
             X,
             self._metric.name,
             plan,
@@ -70,12 +70,14 @@ class _GroveSearcher(_VotingSearcher):
         )
         self._bucket_size = len(self._grove.rows) / self._grove.n_leaves
 
-    def _ballot(self, ruler: Ruler, Q: np.ndarray, n_buckets: int) -> Ballot:
-        return Descent(self._grove, ruler, self._grove.queries(Q), n_buckets)
+    def _vote_counter(
+        self, computer: DistanceComputer, Q: np.ndarray, n_buckets: int
+    ) -> VoteCounter:
+        return LeafSearch(self._grove, computer, self._grove.queries(Q), n_buckets)
 
 
 @fill_docstring
-class RPForestSearcher(_GroveSearcher):
+class RPForestSearcher(_ForestSearcher):
     """A forest of randomised partition trees.
 
     Each node projects its rows on a direction, and cuts them at a fractile drawn from
@@ -155,7 +157,7 @@ class RPForestSearcher(_GroveSearcher):
 
 
 @fill_docstring
-class SpillTreeSearcher(_GroveSearcher):
+class SpillTreeSearcher(_ForestSearcher):
     """Trees cut at the median, with the rows near each cut on both of its sides.
 
     A tree on m rows holds about ``m ** (1 / (1 - log2(1 + 2 overlap)))`` of them.

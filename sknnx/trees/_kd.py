@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .._core.params import check_choice, check_count, draw_seed, keep_parameters
-from .._core.sieve import Sieve
-from .._core.threads import Workers
-from .._core.vectors import Matrix, Neighbors, stable_order
+from .._core.ranking.row_filter import RowFilter
+from .._core.utils.arrays import Matrix, Neighbors, stable_order
+from .._core.utils.param_checks import check_choice, check_count, draw_seed, keep_parameters
+from .._core.utils.threads import Workers
 from ..base._docs import fill_docstring
-from ._bounds import BoxWalk, DefeatistWalk
+from ._bounds import BoxSearch, DefeatistSearch
+from ._branch_and_bound import TreeSearch
 from ._exact import _TreeSearcher
-from ._layout import Tree, halve
-from ._space import NORMED_METRICS
+from ._metric_space import NORMED_METRICS
 from ._splits import split_boxes
-from ._walk import Walk
+from ._tree import Tree, halve
 
 
 @fill_docstring
@@ -59,7 +59,7 @@ class KDTreeSearcher(_TreeSearcher):
     """
 
     _metrics = NORMED_METRICS
-    _walk = BoxWalk
+    _walk = BoxSearch
 
     split: str
     search: str
@@ -100,7 +100,7 @@ class KDTreeSearcher(_TreeSearcher):
             self._space(X), X, self.leaf_size, lambda w: 2 * w + 2, split, self._workers()
         )
 
-    def _start_walk(self, tree: Tree, Q: np.ndarray, images: np.ndarray) -> Walk:
+    def _start_walk(self, tree: Tree, Q: np.ndarray, images: np.ndarray) -> TreeSearch:
         if not self._is_defeatist():
             return super()._start_walk(tree, Q, images)
         # All queries get the same noise, so that none depends on its batch.
@@ -109,12 +109,14 @@ class KDTreeSearcher(_TreeSearcher):
         geometry = tree.space.geometry
         power = {"manhattan": 1, "chebyshev": np.inf}.get(geometry.name, geometry.p)
         noise /= np.linalg.norm(noise, power, axis=1, keepdims=True)
-        return DefeatistWalk(tree, self._X, Q, images, noise)
+        return DefeatistSearch(tree, self._X, Q, images, noise)
 
-    def _sift(self, Q: Matrix, k: int, sieve: Sieve, workers: Workers) -> Neighbors:
+    def _sift(
+        self, Q: Matrix, k: int, row_filter: RowFilter, workers: Workers
+    ) -> Neighbors:
         if self._is_defeatist():  # Its cell must be one that holds the whole reach.
-            return sieve.keep(self._search(Q, sieve.reach, None, workers), k)
-        return super()._sift(Q, k, sieve, workers)
+            return row_filter.keep(self._search(Q, row_filter.n_fetched, None, workers), k)
+        return super()._sift(Q, k, row_filter, workers)
 
     def _query_order(
         self, Q: np.ndarray, images: np.ndarray, workers: Workers
@@ -123,7 +125,7 @@ class KDTreeSearcher(_TreeSearcher):
             return super()._query_order(Q, images, workers)
         cells = np.empty(len(Q), np.int32)
         workers.quiet.map(
-            lambda part: BoxWalk(self._tree, self._X, Q, images, 0).cells(part, cells),
+            lambda part: BoxSearch(self._tree, self._X, Q, images, 0).cells(part, cells),
             len(Q),
             100 + images.shape[1],
         )

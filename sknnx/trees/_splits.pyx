@@ -11,20 +11,20 @@ cimport cython
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
-from sknnx._core.memory cimport Arena
-from sknnx._core.rows cimport Rows
-from sknnx._core.ruler cimport Ruler
-from sknnx._core.select cimport draw_below, select
+from sknnx._core.utils.memory cimport Arena
+from sknnx._core.distances.row_reader cimport RowReader
+from sknnx._core.distances.computer cimport DistanceComputer
+from sknnx._core.ranking.select cimport draw_below, select
 
-from sknnx._core.ruler import make_ruler
-from sknnx._core.threads import stop_flag
+from sknnx._core.distances.computer import make_computer
+from sknnx._core.utils.threads import stop_flag
 
 cdef int64_t N_VANTAGE_TRIALS = 6, N_WITNESSES = 24
 
 
 @cython.final
 cdef class Splitter:
-    cdef Rows images
+    cdef RowReader images
     cdef Arena arena
     cdef int32_t[::1] rows
     cdef double[::1] keys
@@ -36,7 +36,7 @@ cdef class Splitter:
     cdef bint is_last, is_double
 
     def __init__(self, level):
-        self.images, self.arena, self.stop = Rows(level.images), Arena(), stop_flag()
+        self.images, self.arena, self.stop = RowReader(level.images), Arena(), stop_flag()
         self.rows, self.keys, self.borders = level.rows, level.keys, level.borders
         self.regions, self.is_last = level.regions, level.is_last
         self.width = self.images.d
@@ -79,12 +79,12 @@ cdef class Splitter:
             self.keys[slot] = self.image(slot)[axis]
         select(&self.keys[0], &self.rows[0], self.first, self.last, self.middle)
 
-    cdef void measure(self, Ruler ruler, int64_t origin) noexcept nogil:
+    cdef void measure(self, DistanceComputer computer, int64_t origin) noexcept nogil:
         """Make the keys the gaps from one of the ruler's queries."""
         cdef int64_t slot
-        ruler.aim(origin)
+        computer.set_query(origin)
         for slot in range(self.first, self.last):
-            self.keys[slot] = 0 if self.stop[0] else ruler.distance(self.rows[slot])
+            self.keys[slot] = 0 if self.stop[0] else computer.distance(self.rows[slot])
 
     cdef (double, double) key_range(self, int64_t first, int64_t last) noexcept nogil:
         cdef double least = INFINITY, greatest = -INFINITY
@@ -93,7 +93,7 @@ cdef class Splitter:
             least, greatest = min(self.keys[slot], least), max(self.keys[slot], greatest)
         return least, greatest
 
-    cdef int32_t choose_vantage(self, Ruler ruler, uint64_t state) noexcept nogil:
+    cdef int32_t choose_vantage(self, DistanceComputer computer, uint64_t state) noexcept nogil:
         """Of a few rows, the one whose gaps to a few others vary most."""
         cdef int64_t size = self.last - self.first
         cdef int64_t n_witnesses = min(N_WITNESSES, size // 8)
@@ -101,9 +101,9 @@ cdef class Splitter:
         cdef double gap, total, squares, widest = 0
         for _ in range(N_VANTAGE_TRIALS if n_witnesses > 3 else 0):
             row, total, squares = self.rows[self.first + draw_below(&state, size)], 0, 0
-            ruler.aim(row)
+            computer.set_query(row)
             for _ in range(n_witnesses):
-                gap = ruler.distance(self.rows[self.first + draw_below(&state, size)])
+                gap = computer.distance(self.rows[self.first + draw_below(&state, size)])
                 total, squares = total + gap, squares + gap * gap
             if squares - total * total / n_witnesses > widest:
                 best, widest = row, squares - total * total / n_witnesses
@@ -130,7 +130,7 @@ def split_balls(level, slice nodes) -> None:
     cdef Splitter splitter = Splitter(level)
     cdef int64_t node, slot, j, first = nodes.start, last = nodes.stop
     cdef int64_t width = splitter.width
-    cdef Ruler ruler = make_ruler(
+    cdef DistanceComputer computer = make_computer(
         level.space.geometry, level.images, level.regions[:, :width]
     )
     cdef double* box = <double*>splitter.arena.take(16 * width)
@@ -147,7 +147,7 @@ def split_balls(level, slice nodes) -> None:
                     ball[j] += image[j]
             for j in range(width):
                 ball[j] /= splitter.last - splitter.first
-            splitter.measure(ruler, node)
+            splitter.measure(computer, node)
             ball[width] = splitter.key_range(splitter.first, splitter.last)[1]
             if not splitter.is_last:
                 splitter.cut_across(splitter.enclose(box, box + width))
@@ -157,15 +157,15 @@ def split_shells(level, slice nodes, uint64_t seed) -> None:
     if level.is_last:
         return
     cdef Splitter splitter = Splitter(level)
-    cdef Ruler ruler = make_ruler(level.space.geometry, level.images, level.images)
+    cdef DistanceComputer computer = make_computer(level.space.geometry, level.images, level.images)
     cdef int64_t node, first = nodes.start, last = nodes.stop
     cdef double* shells
     cdef int32_t vantage
     with nogil:
         for node in range(first, last):
             shells = splitter.enter(node)
-            vantage = splitter.choose_vantage(ruler, seed + splitter.middle)
-            splitter.measure(ruler, vantage)
+            vantage = splitter.choose_vantage(computer, seed + splitter.middle)
+            splitter.measure(computer, vantage)
             select(
                 &splitter.keys[0],
                 &splitter.rows[0],
@@ -176,4 +176,4 @@ def split_shells(level, slice nodes, uint64_t seed) -> None:
             shells[0] = vantage
             shells[1], shells[2] = splitter.key_range(splitter.first, splitter.middle)
             shells[3], shells[4] = splitter.key_range(splitter.middle, splitter.last)
-    ruler.check()
+    computer.check()

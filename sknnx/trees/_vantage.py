@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.params import draw_seed, keep_parameters
+from .._core.utils.param_checks import draw_seed, keep_parameters
 from ..base._docs import fill_docstring
-from ._bounds import ShellWalk
+from ._bounds import ShellSearch
 from ._exact import _TreeSearcher
-from ._layout import halve
-from ._space import TRUE_METRICS
+from ._metric_space import TRUE_METRICS
 from ._splits import split_shells
+from ._tree import halve
 
 
 @fill_docstring
@@ -49,7 +49,7 @@ class VPTreeSearcher(_TreeSearcher):
     """
 
     _metrics = TRUE_METRICS
-    _walk = ShellWalk
+    _walk = ShellSearch
 
     random_state: Any
 

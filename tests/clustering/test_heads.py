@@ -5,8 +5,8 @@ import pytest
 from oracle import assert_same, checked_recall, manifold
 
 from sknnx import BruteSearcher, IVFSearcher
-from sknnx._core.lists import CodeLists
-from sknnx._core.ruler import counting
+from sknnx._core.distances.computer import counting
+from sknnx._core.lists.sq_lists import SQLists
 
 
 def decaying(rng, power, n=3000, d=128):
@@ -93,7 +93,7 @@ def test_rows_with_one_head_are_told_apart(n_alike, is_whole, rng):
     alike = X[0] + (nudges < 0.03 if is_whole else nudges / 10)
     X[:n_alike], Q = alike[20:], alike[:20]
     searcher = IVFSearcher(10, n_probes=60, random_state=0).fit(X)
-    assert isinstance(searcher._lists, CodeLists) == (n_alike > 600)
+    assert isinstance(searcher._lists, SQLists) == (n_alike > 600)
     grown = IVFSearcher(10, n_probes=60, random_state=0).fit(X[n_alike:])
     grown.partial_fit(X[:n_alike])
     exact = BruteSearcher(10).fit(X).kneighbors(Q)[0]
@@ -106,5 +106,5 @@ def test_groups_too_far_apart_for_one_grid_get_residual_codes(rng):
     places = 1e3 * rng.normal(size=(10, 64))
     X, Q = X + places[np.arange(2000) % 10], Q + places[np.arange(200) % 10]
     searcher = IVFSearcher(10, random_state=0).fit(X)
-    assert isinstance(searcher._lists, CodeLists)
+    assert isinstance(searcher._lists, SQLists)
     assert recall(searcher, X, Q) >= 0.93

@@ -55,9 +55,9 @@ def test_queries_scan_n_probes_lists_on_average(data, monkeypatch, n_probes):
     kind = type(searcher._lists)
     lengths, search = [], kind.search
 
-    def spy(self, X, Q, framed, routes, *rest):
+    def spy(self, X, Q, normalized, routes, *rest):
         lengths.extend((routes >= 0).sum(axis=1))
-        return search(self, X, Q, framed, routes, *rest)
+        return search(self, X, Q, normalized, routes, *rest)
 
     monkeypatch.setattr(kind, "search", spy)
     searcher.kneighbors(Q)

@@ -5,7 +5,7 @@ from oracle import manifold, true_distances
 from rosters import MAIN_METRICS
 
 from sknnx import IVFSearcher
-from sknnx._core.threads import Workers
+from sknnx._core.utils.threads import Workers
 
 
 @pytest.mark.parametrize("metric", MAIN_METRICS)
@@ -26,7 +26,10 @@ def test_two_half_scans_find_the_nearest_lists(metric, k):
     searcher = IVFSearcher(
         partition="multi-index", n_clusters=100, n_probes=1, metric=metric, random_state=0
     ).fit(X)
-    router, vectors = searcher._routing.router, searcher._lists.frame.queries(Q).vectors
+    router, vectors = (
+        searcher._routing.router,
+        searcher._lists.normalizer.queries(Q).vectors,
+    )
     assert len(np.unique(router.vectors[:, :5], axis=0)) == 10
     scores, labels = router.nearest(vectors, k, Workers())
     truth = true_distances(vectors, router.vectors, metric)

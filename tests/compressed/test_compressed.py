@@ -16,7 +16,7 @@ from sklearn.random_projection import GaussianRandomProjection
 
 import sknnx
 from sknnx import IVFSearcher
-from sknnx._core.vectors import unit_rows
+from sknnx._core.utils.arrays import unit_rows
 from sknnx.compressed import CompressedSearcher, _lists
 from sknnx.quantization import (
     AdditiveQuantizer,
@@ -246,9 +246,9 @@ def test_re_ranking_reads_only_its_candidates(make, tmp_path, monkeypatch):
     searcher = make(QUANTIZERS["product-4"], 8).set_params(n_candidates=30).fit(mapped)
     listed, measure = [], _lists.measure_listed
 
-    def spy(ruler, rows, *found):
+    def spy(computer, rows, *found):
         listed.extend(rows.ravel())
-        measure(ruler, rows, *found)
+        measure(computer, rows, *found)
 
     monkeypatch.setattr(_lists, "measure_listed", spy)
     expected = searcher.kneighbors(Q)

@@ -11,7 +11,7 @@ from oracle import assert_same
 from rosters import each
 from sklearn.model_selection import GridSearchCV
 
-from sknnx._core.progress import Progress
+from sknnx._core.utils.progress import Progress
 
 
 @each()

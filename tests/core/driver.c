@@ -66,13 +66,13 @@ static void encode(const sk_kernels *kernels, int64_t width, int limit)
 static void scan(const sk_kernels *kernels, int64_t width, int64_t n, int n_probes)
 {
     sk_blocks blocks = {.n_blocks = n / SK_BLOCK, .width = width, .ahead_step = 64};
-    sk_probe probes[SK_MAX_TILE];
+    sk_query probes[SK_MAX_TILE];
     float *scores = blank(4 * n * n_probes);
     blocks.codes = take(n * width);
     blocks.steps = take(4 * n);
     blocks.biases = take(4 * n);
     for (int q = 0; q < n_probes; q++)
-        probes[q] = (sk_probe){take(sk_code_size(width)), -1.0f - q, 7 * q};
+        probes[q] = (sk_query){take(sk_code_size(width)), -1.0f - q, 7 * q};
     kernels->scan(&blocks, probes, n_probes, scores, n);
     give(scores, 4 * n * n_probes);
 }
@@ -98,7 +98,7 @@ static void choose(const sk_kernels *kernels, int64_t n, int64_t n_lanes)
 
 static void use_lattice(const sk_kernels *kernels, int d)
 {
-    const sk_lattice lattice = *(sk_lattice *)take(sizeof lattice);
+    const sk_byte_scale lattice = *(sk_byte_scale *)take(sizeof lattice);
     uint8_t *bytes = calloc(2, d);
     double *results = calloc(d + 3, 8);
     for (int row = 0; row < 2; row++)

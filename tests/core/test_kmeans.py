@@ -5,28 +5,28 @@ from oracle import manifold
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 
-from sknnx._core.frame import Frame
-from sknnx._core.kmeans import Centroids, kmeans
-from sknnx._core.subspace import Subspace
-from sknnx._core.threads import Workers
+from sknnx._core.lists.kmeans import Centroids, kmeans
+from sknnx._core.lists.pca import PCAProjection
+from sknnx._core.transforms.normalizer import Normalizer
+from sknnx._core.utils.threads import Workers
 
 
-def framed(X, metric="euclidean"):
-    frame = Frame.fit(X, metric, Workers())
-    return frame, frame.rows(X, np.arange(len(X)))
+def normalized(X, metric="euclidean"):
+    normalizer = Normalizer.fit(X, metric, Workers())
+    return normalizer, normalizer.rows(X, np.arange(len(X)))
 
 
 def test_kmeans_is_as_good_as_scikit_learns(rng, level):
     X, _ = manifold(3000, 30)
-    frame, vectors = framed(X)
-    centers = frame.restore(kmeans(vectors, 50, 10, rng, Workers(2)))
+    normalizer, vectors = normalized(X)
+    centers = normalizer.restore(kmeans(vectors, 50, 10, rng, Workers(2)))
     reference = KMeans(50, init="random", n_init=1, max_iter=10, random_state=0).fit(X)
     assert cdist(X, centers, "sqeuclidean").min(axis=1).sum() < 1.02 * reference.inertia_
 
 
 def test_spherical_centroids_are_unit_vectors(rng):
-    frame, vectors = framed(manifold(1000, 30)[0], "cosine")
-    centers = frame.restore(kmeans(vectors, 20, 5, rng, Workers(), sphere=frame))
+    normalizer, vectors = normalized(manifold(1000, 30)[0], "cosine")
+    centers = normalizer.restore(kmeans(vectors, 20, 5, rng, Workers(), sphere=normalizer))
     assert_allclose(np.linalg.norm(centers, axis=1), 1, rtol=1e-6)
 
 
@@ -47,8 +47,8 @@ def test_nearest_centroids_are_near_enough(rng, level, k, spread):
 
 def test_a_subspace_is_taken_only_from_a_steep_spectrum(rng):
     noise = rng.normal(size=(900, 200)).astype(np.float32)
-    assert Subspace.fit(noise, 0.88, 64, rng).axes is None
+    assert PCAProjection.fit(noise, 0.88, 64, rng).axes is None
     steep = noise * np.where(np.arange(200) < 40, 10, 1).astype(np.float32)
-    projected = Subspace.fit(steep, 0.88, 64, rng)(steep)
+    projected = PCAProjection.fit(steep, 0.88, 64, rng)(steep)
     assert projected.shape == (900, 48)
     assert_allclose(cdist(projected, projected), cdist(steep, steep), rtol=0.15)

@@ -8,9 +8,9 @@ from threadpoolctl import threadpool_info
 
 from sknnx import BruteSearcher
 from sknnx._core import lists, machine
-from sknnx._core.blas import limit_blas
-from sknnx._core.progress import Progress
-from sknnx._core.threads import Workers, stop_flag
+from sknnx._core.utils.blas import limit_blas
+from sknnx._core.utils.progress import Progress
+from sknnx._core.utils.threads import Workers, stop_flag
 
 
 @pytest.mark.parametrize("n_items", [0, 1, 5, 1000])

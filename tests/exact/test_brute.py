@@ -14,8 +14,8 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import pairwise_distances
 
 from sknnx import BruteSearcher
-from sknnx._core.exhaustive import Exhaustive
-from sknnx._core.threads import Workers
+from sknnx._core.distances.brute_force import BruteForce
+from sknnx._core.utils.threads import Workers
 
 SHAPES = {
     "gaussian": lambda rng, size: rng.normal(size=size),
@@ -49,7 +49,7 @@ def test_the_shortlist_loses_nothing(metric, shape, seed, d, k, dtype, form):
     points = form(SHAPES[shape](np.random.default_rng(seed), (1520, d)).astype(dtype))
     X, Q = points[:1500], points[1490:]
     searcher = BruteSearcher(k, metric=metric).fit(X)
-    every_distance = Exhaustive(X, searcher._metric).search(Q, k, Workers())
+    every_distance = BruteForce(X, searcher._metric).search(Q, k, Workers())
     assert_same(searcher.kneighbors(Q), every_distance)
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from oracle import assert_same, checked_recall, manifold
 from scipy.sparse.csgraph import dijkstra
 
-from sknnx._core.sieve import Sieve
+from sknnx._core.ranking.row_filter import RowFilter
 from sknnx.graphs import (
     DelaunaySearcher,
     HNSWSearcher,
@@ -145,7 +145,7 @@ def test_the_graph_shows_changes_that_still_wait(rng):
     X = rng.random((300, 2))
     searcher = DelaunaySearcher().fit(X[:295]).partial_fit(X[295:]).remove([3, 297])
     live, graph = searcher.live_indices_, searcher.graph_
-    assert not searcher._ledger.is_settled
+    assert not searcher._id_map.is_settled
     assert graph.shape == (300, 300)
     assert graph.nnz == graph[live][:, live].nnz
     assert (graph[live][:, live] != delaunay_graph(X[live]).sign()).nnz == 0
@@ -159,7 +159,7 @@ def test_a_sieve_answers_from_within_its_reach(kind, by_class, rng):
     X[1:600:2] = X[:600:2]
     allowed = X[:, 0] > np.median(X[:, 0]) if by_class else rng.random(len(X)) < 0.15
     searcher, rows = kind(random_state=0).fit(X), np.flatnonzero(allowed)
-    distances, indices = searcher._sift(Q, 5, Sieve(allowed, 40), searcher._workers())
+    distances, indices = searcher._sift(Q, 5, RowFilter(allowed, 40), searcher._workers())
     is_full = indices[:, -1] >= 0
     assert 0.4 < is_full.mean() < 0.95
     assert allowed[indices[is_full]].all()

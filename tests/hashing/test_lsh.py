@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 from oracle import checked_recall, manifold, true_distances
 
-from sknnx._core.threads import Workers
+from sknnx._core.utils.threads import Workers
 from sknnx.hashing import (
     CrossPolytopeHash,
     HyperplaneHash,
@@ -17,7 +17,7 @@ from sknnx.hashing import (
     RadiusLadder,
     plan_tables,
 )
-from sknnx.hashing._tables import Tables
+from sknnx.hashing._hash_tables import HashTables
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_rows_come_and_go_under_the_same_hashes(metric, form):
     searcher.partial_fit(form(X[1000:])).remove(np.arange(0, 1500, 5))
     assert searcher.family_ is family
     tables = searcher._tables
-    afresh = Tables.build(
+    afresh = HashTables.build(
         searcher._X, family, 8, Workers(), searcher._row_images, tables.n_buckets
     )
     assert_array_equal(tables.starts, afresh.starts)

@@ -26,9 +26,9 @@ def fitted(X, metric):
     return LSHSearcher(metric=metric, random_state=0, **options).fit(X)
 
 
-def with_screen(searcher, screen):
+def with_screen(searcher, sq4_filter):
     twin = copy(searcher)
-    twin._screen = screen
+    twin._sq4_filter = sq4_filter
     return twin
 
 
@@ -37,7 +37,7 @@ def with_screen(searcher, screen):
 def test_it_hides_no_neighbor(metric, change):
     X, Q = map(CHANGES[change], manifold(600, 97, n_queries=40))
     searcher = fitted(X[:500], metric).partial_fit(X[500:])
-    assert searcher._screen is not None
+    assert searcher._sq4_filter is not None
     for queries in (Q, X[::20]):
         unscreened = with_screen(searcher, None).kneighbors(queries)
         assert_same(searcher.kneighbors(queries), unscreened)

@@ -9,14 +9,14 @@ from rosters import MAIN_METRICS
 from sklearn.feature_extraction.text import TfidfTransformer
 
 from sknnx import BruteSearcher
-from sknnx._core.metrics import Metric
-from sknnx._core.postings import locate
-from sknnx._core.ruler import make_ruler
-from sknnx._core.threads import Workers
-from sknnx._core.vectors import empty_neighbors
+from sknnx._core.distances.computer import make_computer
+from sknnx._core.distances.metrics import Metric
+from sknnx._core.distances.postings import locate
+from sknnx._core.utils.arrays import empty_neighbors
+from sknnx._core.utils.threads import Workers
 from sknnx.sparse import InvertedIndexSearcher
-from sknnx.sparse._tiles import TiledLists
-from sknnx.sparse._walk import walk_lists
+from sknnx.sparse._block_max import BlockMaxLists
+from sknnx.sparse._max_score import walk_lists
 
 
 def texts(n, n_words=2000, seed=0):
@@ -50,7 +50,7 @@ def test_tiles_of_any_size_give_the_exact_answer(metric, values, rng):
     X, Q = rows[:1500], sp.vstack([rows[1500:], -rows[:5], sp.eye_array(2000).tocsr()[-5:]])
     expected, _ = BruteSearcher(100, metric=metric).fit(X).kneighbors(Q)
     for tile, k in [(7, 3), (100, 1), (100, 100), (4096, 10)]:
-        lists = TiledLists.build(X, metric, Workers(), tile)
+        lists = BlockMaxLists.build(X, metric, Workers(), tile)
         distances, indices = lists.search(X, Q.tocsr(), k, Workers())
         assert_allclose(distances, expected[:, :k], rtol=1e-14)
         assert (np.diff(np.sort(indices)) > 0).all()
@@ -72,13 +72,13 @@ def test_answers_match_scipy_and_brute_force(metric, level):
 
 def test_bounds_skip_most_entries_and_less_trust_skips_more():
     X, Q = weighted(30_000, 100)
-    lists, ruler = (
-        TiledLists.build(X, "cosine", Workers(), 2048),
-        make_ruler(Metric("cosine"), X, Q),
+    lists, computer = (
+        BlockMaxLists.build(X, "cosine", Workers(), 2048),
+        make_computer(Metric("cosine"), X, Q),
     )
     terms = locate(lists.columns, Q)
     exact, pruned = (
-        walk_lists(lists, ruler, terms, 0, trust, *empty_neighbors(100, 10))
+        walk_lists(lists, computer, terms, 0, trust, *empty_neighbors(100, 10))
         for trust in (1, 0.5)
     )
     assert pruned < exact < np.bincount(X.indices, minlength=2000)[Q.indices].sum() / 3

@@ -9,7 +9,7 @@ from oracle import manifold, true_distances
 from scipy.integrate import quad
 from sklearn.cluster import KMeans
 
-from sknnx._core.threads import Workers
+from sknnx._core.utils.threads import Workers
 from sknnx.quantization import (
     AdditiveQuantizer,
     OptimizedProductQuantizer,

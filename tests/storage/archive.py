@@ -20,7 +20,7 @@ from sklearn.base import clone, is_classifier
 
 import sknnx
 from sknnx import hashing, reductions
-from sknnx._core.lasting import FORMAT_VERSION
+from sknnx._core.versioning import FORMAT_VERSION
 from sknnx.base import _updating
 from sknnx.distributed import ShardedSearcher
 

@@ -16,7 +16,7 @@ from sklearn.base import BaseEstimator, clone
 from storage import archive
 
 import sknnx
-from sknnx._core.lasting import FORMAT_VERSION, LastingEstimator
+from sknnx._core.versioning import FORMAT_VERSION, VersionedEstimator
 from sknnx.distributed import _cluster
 
 read = cache(archive.read)
@@ -115,4 +115,4 @@ def test_every_public_estimator_is_versioned_and_has_a_case():
         if issubclass(kind, BaseEstimator) and not inspect.isabstract(kind)
     }
     assert public == {type(case) for case in archive.CASES.values()}
-    assert all(issubclass(kind, LastingEstimator) for kind in public)
+    assert all(issubclass(kind, VersionedEstimator) for kind in public)

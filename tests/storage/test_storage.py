@@ -18,7 +18,7 @@ from sklearn.preprocessing import StandardScaler
 
 import sknnx
 from sknnx import BruteSearcher, IVFSearcher, KNeighborsClassifier
-from sknnx._core import lasting, simd
+from sknnx._core import simd, versioning
 from sknnx._storage import container
 
 X, Q = manifold(300, 12, n_queries=20)
@@ -60,16 +60,16 @@ def test_sparse_rows_come_back(entry, tmp_path):
 
 @pytest.mark.parametrize("seed", [np.random.RandomState(0), np.random.default_rng(0)])
 def test_nested_estimators_names_and_labels_come_back(path, seed):
-    frame, labels = (
+    normalizer, labels = (
         pd.DataFrame(X).add_prefix("é"),
         np.array(["a", "b"], object)[[0, 1] * 150],
     )
     searcher = IVFSearcher(router=BruteSearcher(), radius=np.inf, random_state=seed)
     model = make_pipeline(StandardScaler(), KNeighborsClassifier(searcher=searcher))
-    sknnx.save(model.fit(frame, labels), path)
+    sknnx.save(model.fit(normalizer, labels), path)
     loaded = sknnx.load(path)
-    assert_array_equal(loaded.predict(frame), model.predict(frame), strict=True)
-    assert_array_equal(loaded.feature_names_in_, frame.columns)
+    assert_array_equal(loaded.predict(normalizer), model.predict(normalizer), strict=True)
+    assert_array_equal(loaded.feature_names_in_, normalizer.columns)
     assert loaded[-1].searcher.random_state.random() == seed.random()
 
 
@@ -98,7 +98,7 @@ def test_every_cut_and_flip_is_caught(path, rng):
 
 def test_foreign_and_newer_files(path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(lasting, "FORMAT_VERSION", 99)
+        patch.setattr(versioning, "FORMAT_VERSION", 99)
         sknnx.save(BruteSearcher(), path)
     with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
         sknnx.load(path)
@@ -137,10 +137,10 @@ def test_a_save_killed_at_any_line_leaves_a_whole_file(path):
     new, old = BruteSearcher().fit(X), path.read_bytes()
 
     def save_and_die(n_lines):
-        def trace(frame, event, _):
-            if frame.f_code.co_filename != container.__file__:
+        def trace(normalizer, event, _):
+            if normalizer.f_code.co_filename != container.__file__:
                 return None
-            lines.add(frame.f_lineno)
+            lines.add(normalizer.f_lineno)
             if len(lines) > n_lines:
                 os.kill(os.getpid(), signal.SIGKILL)
             return trace

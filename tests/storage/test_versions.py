@@ -9,7 +9,7 @@ from oracle import assert_same, manifold
 
 import sknnx
 from sknnx import BruteSearcher, IVFSearcher, KNeighborsClassifier, VamanaSearcher
-from sknnx._core import lasting
+from sknnx._core import versioning
 
 X, Q = manifold(300, 12, n_queries=20)
 FORMS = {
@@ -28,7 +28,7 @@ def test_a_newer_version_is_named_before_its_new_classes_are_missed(
     dump, load, tmp_path, monkeypatch
 ):
     with monkeypatch.context() as patch:
-        patch.setattr(lasting, "FORMAT_VERSION", 99)
+        patch.setattr(versioning, "FORMAT_VERSION", 99)
         dump(IVFSearcher().fit(X), tmp_path / "stored")
     monkeypatch.delattr(sys.modules[IVFSearcher.__module__], "IVFSearcher")
     with pytest.raises(ValueError, match=r"version 99, from a newer sknnx.*Upgrade"):
@@ -44,19 +44,19 @@ def test_older_state_takes_each_migration_in_turn(dump, load, tmp_path, monkeypa
 
         return migrate
 
-    model, now = KNeighborsClassifier(algorithm="brute"), lasting.FORMAT_VERSION
+    model, now = KNeighborsClassifier(algorithm="brute"), versioning.FORMAT_VERSION
     expected = model.fit(X, np.arange(len(X)) % 2).kneighbors(Q)
     rename("_X", "_first")(BruteSearcher, vars(model.searcher_))
     dump(model, tmp_path / "stored")
-    monkeypatch.setattr(lasting, "FORMAT_VERSION", now + 2)
-    monkeypatch.setitem(lasting.MIGRATIONS, now, rename("_first", "_second"))
-    monkeypatch.setitem(lasting.MIGRATIONS, now + 1, rename("_second", "_X"))
+    monkeypatch.setattr(versioning, "FORMAT_VERSION", now + 2)
+    monkeypatch.setitem(versioning.MIGRATIONS, now, rename("_first", "_second"))
+    monkeypatch.setitem(versioning.MIGRATIONS, now + 1, rename("_second", "_X"))
     dump(load(tmp_path / "stored"), tmp_path / "again")  # Not migrated a second time.
     assert_same(load(tmp_path / "again").kneighbors(Q), expected)
 
 
 def test_every_older_version_has_a_migration():
-    assert list(lasting.MIGRATIONS) == list(range(1, lasting.FORMAT_VERSION))
+    assert list(versioning.MIGRATIONS) == list(range(1, versioning.FORMAT_VERSION))
 
 
 def index_arrays(record):

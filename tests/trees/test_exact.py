@@ -8,8 +8,8 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
 from sknnx import BruteSearcher
-from sknnx._core.sieve import Sieve
-from sknnx._core.threads import Workers
+from sknnx._core.ranking.row_filter import RowFilter
+from sknnx._core.utils.threads import Workers
 from sknnx.trees import BallTreeSearcher, CoverTreeSearcher, KDTreeSearcher, VPTreeSearcher
 
 METRIC_TREES = [VPTreeSearcher, CoverTreeSearcher]
@@ -119,7 +119,7 @@ def test_the_walk_returns_the_nearest_allowed_rows(kind, metric, rng):
     searcher.fit(X)
     for allowed in (rng.random(1000) < 0.3, X[:, 0] > 1.5):
         for queries in (Q, Q[:2]):  # Only a batch has the tree pruned for it.
-            found = searcher._sift(queries, 5, Sieve(allowed, 5), Workers())
+            found = searcher._sift(queries, 5, RowFilter(allowed, 5), Workers())
             assert_same(found, brute.kneighbors(queries, allowed=allowed))
 
 

@@ -108,7 +108,7 @@ static sk_encoding encode(const float *x, const float *center, int64_t width, in
     return result;
 }
 
-SK_INLINE void tile(const sk_blocks *blocks, const sk_probe *probes, const int n,
+SK_INLINE void tile(const sk_blocks *blocks, const sk_query *probes, const int n,
                     float *scores, int64_t stride)
 {
     const int64_t width = blocks->width, ahead_step = blocks->ahead_step;
@@ -203,6 +203,6 @@ SK_END_TARGET
 const sk_kernels sk_avx2 = SK_TABLE("avx2", scan);
 
 /* Wider registers slow the clock of some processors, which only a scan makes up for. */
-void sk_avx512_scan(const sk_blocks *, const sk_probe *, int, float *, int64_t);
+void sk_avx512_scan(const sk_blocks *, const sk_query *, int, float *, int64_t);
 const sk_kernels sk_avx512 = SK_TABLE("avx512", sk_avx512_scan);
 #endif

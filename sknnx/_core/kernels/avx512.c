@@ -5,7 +5,7 @@
 #include "avx512.h"
 
 /* Score `sides` blocks at once, from slot `first` on. */
-SK_INLINE void score_blocks(const sk_blocks *blocks, const sk_probe *probes, const int n,
+SK_INLINE void score_blocks(const sk_blocks *blocks, const sk_query *probes, const int n,
                             int64_t first, const int sides, float *scores, int64_t stride)
 {
     const int64_t width = blocks->width, ahead_step = blocks->ahead_step;
@@ -45,7 +45,7 @@ SK_INLINE void score_blocks(const sk_blocks *blocks, const sk_probe *probes, con
     }
 }
 
-SK_INLINE void tile(const sk_blocks *blocks, const sk_probe *probes, const int n,
+SK_INLINE void tile(const sk_blocks *blocks, const sk_query *probes, const int n,
                     float *scores, int64_t stride)
 {
     const sk_blocks own = *blocks;

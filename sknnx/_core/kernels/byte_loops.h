@@ -1,6 +1,6 @@
 /* The loops over rows of exact bytes. loops.h includes them. */
 
-static int to_bytes(const double *restrict x, int64_t d, sk_lattice lattice,
+static int to_bytes(const double *restrict x, int64_t d, sk_byte_scale lattice,
                     uint8_t *restrict bytes)
 {
     /* Adding 1.5 * 2^52 leaves a whole number in a double's last bits. */
@@ -17,7 +17,7 @@ static int to_bytes(const double *restrict x, int64_t d, sk_lattice lattice,
     return (levels >> 8 | losses << 1) == 0;
 }
 
-static void from_bytes(const uint8_t *restrict bytes, int64_t d, sk_lattice lattice,
+static void from_bytes(const uint8_t *restrict bytes, int64_t d, sk_byte_scale lattice,
                        double *restrict x)
 {
     for (int64_t i = 0; i < d; i++)

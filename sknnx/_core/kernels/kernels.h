@@ -62,7 +62,7 @@ typedef struct {
     const int8_t *code;
     float factor;
     int32_t margin;
-} sk_probe;
+} sk_query;
 
 typedef struct {
     const uint8_t *codes;
@@ -78,7 +78,7 @@ typedef struct {
 
 typedef struct {
     double step, base; /* A byte stands for (base + byte) * step. */
-} sk_lattice;
+} sk_byte_scale;
 
 typedef struct {
     const char *name;
@@ -107,7 +107,7 @@ typedef struct {
     sk_encoding (*encode)(const float *x, const float *center, int64_t width, int limit,
                           int8_t *code, float *squared_error);
     /* Score up to SK_MAX_TILE probes; probe i writes from scores + i * stride. */
-    void (*scan)(const sk_blocks *blocks, const sk_probe *probes, int n_probes,
+    void (*scan)(const sk_blocks *blocks, const sk_query *probes, int n_probes,
                  float *scores, int64_t stride);
     /* List the positions whose score lies in (low, high]; return how many.
      * `scores` must be readable up to the next multiple of 64. */
@@ -126,8 +126,8 @@ typedef struct {
     /* Whether an id is among n, a multiple of 32. */
     int (*contains)(const int32_t *ids, int64_t n, int32_t id);
     /* Write the bytes that stand for x; return whether they do so exactly. */
-    int (*to_bytes)(const double *x, int64_t d, sk_lattice lattice, uint8_t *bytes);
-    void (*from_bytes)(const uint8_t *bytes, int64_t d, sk_lattice lattice, double *x);
+    int (*to_bytes)(const double *x, int64_t d, sk_byte_scale lattice, uint8_t *bytes);
+    void (*from_bytes)(const uint8_t *bytes, int64_t d, sk_byte_scale lattice, double *x);
     /* The sum of the squared gaps. d is at most 2^15. */
     int32_t (*byte_squares)(const uint8_t *a, const uint8_t *b, int64_t d, const void *ahead);
 } sk_kernels;

@@ -39,6 +39,6 @@ SK_INLINE int32_t load_word(const int8_t *bytes)
         default: tile(blocks, probes, SK_MAX_TILE, scores, stride);                 \
         }                                                                           \
     }
-#define SK_SCAN(scan, tile) SK_SCAN_OF(sk_blocks, sk_probe, float, scan, tile)
+#define SK_SCAN(scan, tile) SK_SCAN_OF(sk_blocks, sk_query, float, scan, tile)
 
 #endif

@@ -33,7 +33,7 @@ SK_INLINE int8x16_t repeat_word(const int8_t *bytes)
     return vreinterpretq_s8_s32(vdupq_n_s32(load_word(bytes)));
 }
 
-SK_INLINE void store_scores(const sk_blocks *blocks, const sk_probe *probe, int64_t first,
+SK_INLINE void store_scores(const sk_blocks *blocks, const sk_query *probe, int64_t first,
                             const int32x4_t dots[4], float *scores)
 {
     for (int part = 0; part < 4; part++, first += 4) {
@@ -66,7 +66,7 @@ SK_INLINE void add_segment(const int8_t *rows, const int8_t *query, int64_t leng
     }
 }
 
-static void scan(const sk_blocks *blocks, const sk_probe *probes, int n_probes,
+static void scan(const sk_blocks *blocks, const sk_query *probes, int n_probes,
                  float *scores, int64_t stride)
 {
     const int64_t width = blocks->width;
@@ -83,7 +83,7 @@ static void scan(const sk_blocks *blocks, const sk_probe *probes, int n_probes,
 }
 
 /* sdot sums in 32 bits, so it needs neither segments nor starting sums. */
-DOTPROD SK_INLINE void dotprod_tile(const sk_blocks *blocks, const sk_probe *probes,
+DOTPROD SK_INLINE void dotprod_tile(const sk_blocks *blocks, const sk_query *probes,
                                     const int n, float *scores, int64_t stride)
 {
     const int8_t *rows = (const int8_t *)blocks->codes;

@@ -43,12 +43,12 @@ static void add_segment(const uint8_t *rows, const spread_segment *query, int64_
         dots[j / 2] += (int16_t)(sums[j / 8][j % 8] + query->starts[j % 2]);
 }
 
-static void scan(const sk_blocks *blocks, const sk_probe *probes, int n_probes,
+static void scan(const sk_blocks *blocks, const sk_query *probes, int n_probes,
                  float *scores, int64_t stride)
 {
     enum { RUN = 16 * SK_BLOCK }; /* The points that one spread query serves. */
     const int64_t width = blocks->width, n = blocks->n_blocks * SK_BLOCK;
-    for (const sk_probe *probe = probes; probe < probes + n_probes; probe++, scores += stride)
+    for (const sk_query *probe = probes; probe < probes + n_probes; probe++, scores += stride)
         for (int64_t first = 0; first < n; first += RUN) {
             const int64_t count = SK_MIN(RUN, n - first);
             int32_t dots[RUN] = {0};

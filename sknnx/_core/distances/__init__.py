@@ -1,0 +1,1 @@
+"""True distances between rows, and exact search on them."""

@@ -1,0 +1,370 @@
+"""True distances between queries and fitted rows: the one distance layer.
+
+A `DistanceComputer` is aimed at a query and then measures rows from it, in double precision and
+from the original values. It holds scratch space, so each thread makes its own.
+
+Being the one layer, it is also where distances are counted: see `counting`.
+"""
+
+cimport cython
+from libc.math cimport asin, cos, fabs, isfinite, pow, sin, sqrt
+from libc.stdint cimport INT64_MAX, int32_t, int64_t
+
+from sknnx._core.distances.row_reader cimport RowReader
+from sknnx._core.simd cimport (
+    SK_ANY_NONZERO,
+    SK_GAPS,
+    SK_LARGEST_GAP,
+    SK_ONE_NONZERO,
+    SK_PRODUCTS,
+    SK_ROW_SQUARES,
+    SK_SQUARED_GAPS,
+    SK_UNEQUAL,
+    current_kernels,
+    sk_angle,
+)
+
+from contextlib import contextmanager
+
+import numpy as np
+
+FORMULAS = {
+    "euclidean": EUCLIDEAN,
+    "sqeuclidean": SQEUCLIDEAN,
+    "cosine": COSINE,
+    "inner_product": INNER_PRODUCT,
+    "manhattan": MANHATTAN,
+    "chebyshev": CHEBYSHEV,
+    "minkowski": MINKOWSKI,
+    "hamming": HAMMING,
+    "jaccard": JACCARD,
+}
+
+cdef dict listeners = {}  # The counts that each open `counting` has gathered.
+
+
+@contextmanager
+def counting():
+    """Count what the rulers that are made meanwhile measure, on any thread.
+
+    It yields a function that gives the total so far.
+    """
+    key, counts = object(), []
+    listeners[key] = counts
+    try:
+        yield lambda: int(np.sum([count[0] for count in counts]))
+    finally:
+        del listeners[key]
+
+
+def is_counting() -> bool:
+    """Whether code that can do without a ruler should use one, so as to be counted."""
+    return bool(listeners)
+
+
+def add_count(count) -> None:
+    """Report the distances in ``count[0]``, which may still grow."""
+    for counts in list(listeners.values()):
+        counts.append(count)
+
+
+def make_computer(metric, X, Q) -> DistanceComputer:
+    """A ruler from the rows of Q to those of X: both dense, or both clean CSR.
+
+    A metric that is not compiled needs dense rows, and `DistanceComputer.check` after use.
+    """
+    if X.shape[1] != Q.shape[1]:
+        raise ValueError(f"Rows of {X.shape[1]} and {Q.shape[1]} features do not match.")
+    cdef DistanceComputer computer
+    if metric.is_compiled:
+        computer = DenseComputer(X, Q) if isinstance(X, np.ndarray) else SparseComputer(X, Q)
+        computer.formula, computer.p = FORMULAS[metric.name], metric.p
+    elif metric.name == "haversine":
+        computer = HaversineComputer(X, Q)
+    else:
+        computer = CallableComputer(metric, X, Q)
+    computer.kernels = current_kernels()
+    computer.n, computer.d = X.shape
+    computer.n_queries = Q.shape[0]
+    return computer
+
+
+cdef class DistanceComputer:
+    def __init__(self, int64_t longest):
+        self.arena = Arena()
+        self.query = <double*>self.arena.take(8 * longest)
+        self.scratch = <double*>self.arena.take(8 * longest)
+        self.row = self.ahead = self.scratch
+
+    def check(self) -> None:
+        """Raise the error that a measurement met, if one did."""
+
+    cdef void set_query(self, int64_t query) noexcept nogil:
+        """Choose the query to measure from."""
+
+    cdef void note_query(self) noexcept nogil:
+        """Aim at what the caller has written to `query` and `query_squares`."""
+
+    cdef void fetch(self, int64_t row) noexcept nogil:
+        """Lay out a row's coordinates against the query's."""
+
+    cdef void prefetch(self, int64_t row) noexcept nogil:
+        """Start fetching a row that will be measured soon."""
+
+    cdef void prefetch_query(self, int64_t query) noexcept nogil:
+        """Start fetching a query that will be aimed at soon."""
+
+    cdef void prefetch_next(self, int64_t row) noexcept nogil:
+        """Like `prefetch`, but spread over the next measurement, which it overlaps."""
+
+    cdef double distance(self, int64_t row) noexcept nogil:
+        cdef double union
+        self.fetch(row)
+        if self.formula == EUCLIDEAN:
+            return sqrt(self.reduce(SK_SQUARED_GAPS))
+        if self.formula == SQEUCLIDEAN:
+            return self.reduce(SK_SQUARED_GAPS)
+        if self.formula == COSINE:
+            return self.cosine()
+        if self.formula == INNER_PRODUCT:
+            return 0.0 - self.reduce(SK_PRODUCTS)
+        if self.formula == MANHATTAN:
+            return self.reduce(SK_GAPS)
+        if self.formula == CHEBYSHEV:
+            return self.reduce(SK_LARGEST_GAP)
+        if self.formula == MINKOWSKI:
+            return self.minkowski()
+        if self.formula == HAMMING:
+            return self.reduce(SK_UNEQUAL) / self.d
+        union = self.reduce(SK_ANY_NONZERO)
+        return self.reduce(SK_ONE_NONZERO) / union if union else 0.0
+
+    @cython.final
+    cdef inline double reduce(self, sk_reduction reduction) noexcept nogil:
+        if self.row_is_float:
+            return self.kernels.reduce_float[<int>reduction](
+                self.query, <const float*>self.row, self.length, self.ahead
+            )
+        return self.kernels.reduce_double[<int>reduction](
+            self.query, <const double*>self.row, self.length, self.ahead
+        )
+
+    @cython.final
+    cdef double cosine(self) noexcept nogil:
+        cdef sk_angle angle
+        if self.row_is_float:
+            angle = self.kernels.angle_float(
+                self.query, <const float*>self.row, self.length, self.ahead
+            )
+        else:
+            angle = self.kernels.angle_double(
+                self.query, <const double*>self.row, self.length, self.ahead
+            )
+        cdef double product = angle.product, row_squares = angle.row_squares
+        if row_squares == 0 or self.query_squares == 0:
+            return 1.0
+        if product == row_squares == self.query_squares:
+            return 0.0  # A copy: the square roots below might leave a crumb.
+        product /= sqrt(row_squares) * sqrt(self.query_squares)
+        return min(max(1.0 - product, 0.0), 2.0)
+
+    @cython.final
+    cdef double minkowski(self) noexcept nogil:
+        # Powers of gaps relative to the largest neither overflow nor all vanish.
+        cdef double largest = self.reduce(SK_LARGEST_GAP), total = 0, value
+        cdef int64_t j
+        if largest == 0:
+            return 0.0
+        for j in range(self.length):
+            if self.row_is_float:
+                value = (<const float*>self.row)[j]
+            else:
+                value = (<const double*>self.row)[j]
+            total += pow(fabs(self.query[j] - value) / largest, self.p)
+        return largest * pow(total, 1 / self.p)
+
+
+cdef inline double sum_of_squares(DistanceComputer computer) noexcept nogil:
+    return computer.kernels.reduce_double[<int>SK_ROW_SQUARES](
+        computer.query, computer.query, computer.length, computer.query
+    )
+
+
+cdef class CountingComputer(DistanceComputer):
+    """Each has a count of its own, so threads share nothing."""
+
+    cdef int64_t* count
+    cdef int64_t unheard
+    cdef int64_t[::1] heard  # It outlives the ruler, and has a cache line to itself.
+
+    def __cinit__(self):
+        self.count = &self.unheard
+        if listeners:
+            self.heard = np.zeros(16, np.int64)[8:]
+            self.count = &self.heard[0]
+            add_count(self.heard)
+
+
+@cython.final
+cdef class DenseComputer(CountingComputer):
+    cdef RowReader rows, queries
+
+    def __init__(self, X, Q):
+        self.rows, self.queries = RowReader(X), RowReader(Q)
+        DistanceComputer.__init__(self, self.rows.d)
+        self.length, self.row_bytes = self.rows.d, self.rows.n_bytes
+        self.row_is_float = self.rows.is_float
+
+    cdef void set_query(self, int64_t query) noexcept nogil:
+        self.queries.load(query, self.query)
+        if self.formula == COSINE:
+            self.query_squares = sum_of_squares(self)
+
+    cdef void fetch(self, int64_t row) noexcept nogil:
+        self.count[0] += 1
+        if self.rows.kind == b"f" and self.rows.itemsize >= 4:
+            self.row = self.rows.data + row * self.rows.stride
+        else:
+            self.rows.load(row, self.scratch)
+
+    cdef void prefetch(self, int64_t row) noexcept nogil:
+        self.rows.prefetch(row)
+
+    cdef void prefetch_query(self, int64_t query) noexcept nogil:
+        self.queries.prefetch(query)
+
+    cdef void prefetch_next(self, int64_t row) noexcept nogil:
+        if self.rows.kind == b"f" and self.rows.itemsize >= 4 and self.row_bytes >= 1024:
+            self.ahead = self.rows.data + row * self.rows.stride
+        else:
+            self.rows.prefetch(row)
+
+
+@cython.final
+cdef class HaversineComputer(CountingComputer):
+    """The angle between two (latitude, longitude) pairs, all in radians."""
+
+    cdef RowReader rows, queries
+    cdef double query_cosine
+
+    def __init__(self, X, Q):
+        self.rows, self.queries = RowReader(X), RowReader(Q)
+        DistanceComputer.__init__(self, max(self.rows.d, 2))
+        self.row_bytes = self.rows.n_bytes
+
+    cdef void set_query(self, int64_t query) noexcept nogil:
+        self.queries.load(query, self.query)
+        self.query_cosine = cos(self.query[0])
+
+    cdef double distance(self, int64_t row) noexcept nogil:
+        self.count[0] += 1
+        self.rows.load(row, self.scratch)
+        cdef double north = sin(0.5 * (self.query[0] - self.scratch[0]))
+        cdef double east = sin(0.5 * (self.query[1] - self.scratch[1]))
+        cdef double across = self.query_cosine * cos(self.scratch[0]) * east * east
+        return 2 * asin(sqrt(min(max(north * north + across, 0.0), 1.0)))
+
+
+@cython.final
+cdef class CallableComputer(CountingComputer):
+    """Asks a callable, or SciPy, for each pair. After an error it answers 0."""
+
+    cdef object metric, X, Q, aimed, error
+
+    def __init__(self, metric, X, Q):
+        DistanceComputer.__init__(self, 1)
+        self.metric, self.X, self.Q, self.row_bytes = metric, X, Q, X[:1].nbytes
+
+    def check(self) -> None:
+        if self.error is not None:
+            raise self.error
+
+    cdef void set_query(self, int64_t query) noexcept nogil:
+        with gil:
+            self.aimed = self.Q[query:query + 1].astype(float)
+
+    cdef double distance(self, int64_t row) noexcept nogil:
+        self.count[0] += 1
+        with gil:
+            try:
+                if self.error is None:
+                    return self.call(self.X[row:row + 1].astype(float))
+            except BaseException as error:
+                self.error = error
+        return 0
+
+    cdef double call(self, row) except? -1:
+        if self.metric.function is not None:
+            value = self.metric.function(self.aimed[0], row[0], **self.metric.params)
+            if isinstance(value, (float, int, np.number)) and isfinite(value):
+                return value
+        return self.metric.pairwise(self.aimed, row)[0, 0]  # It explains a bad value.
+
+
+@cython.final
+cdef class SparseRows:
+    """A CSR matrix with indices of either width and values of either precision."""
+
+    cdef const int32_t[::1] narrow_starts, narrow_columns
+    cdef const int64_t[::1] wide_starts, wide_columns
+    cdef const float[::1] floats
+    cdef const double[::1] doubles
+    cdef bint is_narrow, is_float
+
+    def __init__(self, X):
+        self.is_narrow = X.indices.dtype == np.int32
+        self.is_float = X.dtype == np.float32
+        if self.is_narrow:
+            self.narrow_starts, self.narrow_columns = X.indptr, X.indices
+        else:
+            self.wide_starts, self.wide_columns = X.indptr, X.indices
+        if self.is_float:
+            self.floats = X.data
+        else:
+            self.doubles = X.data
+
+    cdef inline int64_t start(self, int64_t row) noexcept nogil:
+        return self.narrow_starts[row] if self.is_narrow else self.wide_starts[row]
+
+    cdef inline int64_t column(self, int64_t entry, int64_t end) noexcept nogil:
+        if entry == end:
+            return INT64_MAX
+        return self.narrow_columns[entry] if self.is_narrow else self.wide_columns[entry]
+
+    cdef inline double value(self, int64_t entry) noexcept nogil:
+        return self.floats[entry] if self.is_float else self.doubles[entry]
+
+
+@cython.final
+cdef class SparseComputer(CountingComputer):
+    """Merges two rows over the columns that either stores, then measures as if dense."""
+
+    cdef SparseRows rows, queries
+    cdef int64_t first, last
+
+    def __init__(self, X, Q):
+        self.rows, self.queries = SparseRows(X), SparseRows(Q)
+        DistanceComputer.__init__(self, min(X.shape[1], X.nnz + Q.nnz))
+        self.row_bytes = 12 * (X.nnz // X.shape[0] + 1)
+
+    cdef void set_query(self, int64_t query) noexcept nogil:
+        self.first, self.last = self.queries.start(query), self.queries.start(query + 1)
+        cdef int64_t j
+        if self.formula == COSINE:
+            self.length = self.last - self.first
+            for j in range(self.length):
+                self.query[j] = self.queries.value(self.first + j)
+            self.query_squares = sum_of_squares(self)
+
+    cdef void fetch(self, int64_t row) noexcept nogil:
+        cdef int64_t a = self.first, b = self.rows.start(row), length = 0, left, right
+        cdef int64_t row_end = self.rows.start(row + 1)
+        self.count[0] += 1
+        while a < self.last or b < row_end:
+            left, right = self.queries.column(a, self.last), self.rows.column(b, row_end)
+            self.query[length] = self.queries.value(a) if left <= right else 0
+            self.scratch[length] = self.rows.value(b) if right <= left else 0
+            a += left <= right
+            b += right <= left
+            length += 1
+        self.length = length

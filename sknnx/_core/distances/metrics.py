@@ -1,0 +1,116 @@
+"""Metrics by name: their aliases, their parameters, and which are compiled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.spatial.distance import cdist
+from sklearn.metrics.pairwise import haversine_distances
+
+from ..utils.arrays import Matrix
+from .computer import FORMULAS
+
+COMPILED_METRICS = tuple(FORMULAS)
+BORROWED_METRICS = (
+    "braycurtis",
+    "canberra",
+    "correlation",
+    "dice",
+    "haversine",
+    "jensenshannon",
+    "mahalanobis",
+    "rogerstanimoto",
+    "russellrao",
+    "seuclidean",
+    "sokalsneath",
+    "yule",
+)
+ALL_METRICS = (*COMPILED_METRICS, *BORROWED_METRICS, "precomputed", "callable")
+
+_ALIASES = {
+    "l2": "euclidean",
+    "l1": "manhattan",
+    "cityblock": "manhattan",
+    "infinity": "chebyshev",
+    "p": "minkowski",
+}
+_MINKOWSKI_CASES = {1: "manhattan", 2: "euclidean", np.inf: "chebyshev"}
+# SciPy would estimate these from each batch, and answers would depend on the batch.
+_REQUIRED_PARAMS = {"seuclidean": "V", "mahalanobis": "VI"}
+
+
+@dataclass(frozen=True)
+class Metric:
+    name: str
+    p: float = 2.0
+    function: Callable[..., float] | None = None
+    params: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def resolve(cls, metric: Any, p: Any, params: Mapping[str, Any] | None) -> Metric:
+        """Check an estimator's metric parameters, and settle on one spelling."""
+        if params is not None and not isinstance(params, Mapping):
+            raise ValueError(f"metric_params must be a dict or None, got {params!r}.")
+        extras = {key: value for key, value in (params or {}).items() if value is not None}
+        if callable(metric):
+            return cls("callable", function=metric, params=dict(params or {}))
+        name = _ALIASES.get(metric, metric) if isinstance(metric, str) else None
+        if name not in ALL_METRICS or name == "callable":
+            raise ValueError(
+                f"Unknown metric {metric!r}. Pass a callable or one of: "
+                f"{', '.join(ALL_METRICS[:-1])}."
+            )
+        if name in _REQUIRED_PARAMS and _REQUIRED_PARAMS[name] not in extras:
+            needed = _REQUIRED_PARAMS[name]
+            raise ValueError(f"metric={name!r} needs metric_params={{{needed!r}: ...}}.")
+        p = extras.pop("p", p)
+        if name != "minkowski":
+            return cls(name, params=extras)
+        if not isinstance(p, Real) or not float(p) > 0:
+            raise ValueError(f"p must be a number above 0, got {p!r}.")
+        return cls(_MINKOWSKI_CASES.get(float(p), name), float(p), params=extras)
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether a `DistanceComputer` can measure it."""
+        return self.name in COMPILED_METRICS and not self.params
+
+    def pairwise(self, Q: Matrix, X: Matrix) -> np.ndarray:
+        """All distances, for a metric that is not compiled."""
+        if self.function is not None:
+            rows = _float_rows(X)
+            block = np.array(
+                [
+                    [self.function(q, u, **self.params) for u in rows]
+                    for q in _float_rows(Q)
+                ],
+                dtype=float,
+            )
+        elif self.name == "haversine":
+            block = haversine_distances(Q.astype(float), X.astype(float))
+        else:
+            name = "cityblock" if self.name == "manhattan" else self.name
+            power = {"p": self.p} if name == "minkowski" else {}
+            try:
+                block = cdist(Q, X, name, **power, **self.params)
+            except TypeError as error:
+                raise ValueError(
+                    f"metric={name!r} does not take metric_params {list(self.params)}."
+                ) from error
+        if block.ndim != 2 or not np.isfinite(block).all():
+            raise ValueError(
+                f"The metric {self.function or self.name!r} must give one finite number "
+                "for each pair of rows, but gave NaN, infinity or an array."
+            )
+        return block
+
+
+def _float_rows(X: Matrix) -> list[Any]:
+    if sp.issparse(X):
+        return [X[i : i + 1] for i in range(X.shape[0])]
+    return list(X.astype(float))

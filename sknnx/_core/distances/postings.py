@@ -1,0 +1,106 @@
+"""Sparse rows by column, for their inner products with other sparse rows.
+
+Only the columns in use are numbered, so the number of features costs nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..ranking.rerank import add_products
+from ..utils.arrays import Matrix, row_norms
+
+
+class Entries(NamedTuple):
+    """Compressed rows or columns, in the one set of types that the kernels read."""
+
+    starts: np.ndarray  # int64
+    places: np.ndarray  # int32; -1 for a column that has no number.
+    values: np.ndarray  # float64
+
+    @classmethod
+    def of(cls, X: Matrix, places: np.ndarray) -> Entries:
+        return cls(
+            np.asarray(X.indptr, np.int64),
+            np.asarray(places, np.int32),
+            np.asarray(X.data, np.float64),
+        )
+
+    def matrix(self, width: int) -> Matrix:
+        starts = self.starts.astype(sp.get_index_dtype(maxval=len(self.values)))
+        return sp.csr_array((self.values, self.places, starts), (len(starts) - 1, width))
+
+    def known(self, width: int) -> Matrix:
+        """The matrix without the entries whose column has no number."""
+        return self._replace(places=self.places + 1).matrix(width + 1)[:, 1:]
+
+    def transposed(self, width: int) -> Entries:
+        columns = self.matrix(width).tocsc()
+        return self.of(columns, columns.indices)
+
+
+def as_csr(X: Matrix) -> Matrix:
+    return X if sp.issparse(X) else sp.csr_array(X.astype(np.float64, copy=False))
+
+
+def number_columns(X: Matrix) -> tuple[np.ndarray, Entries]:
+    """The columns that a CSR matrix uses, in order, and its entries by their numbers."""
+    if X.shape[1] > 16 * X.nnz:
+        columns, places = np.unique(X.indices, return_inverse=True)
+        return columns.astype(np.int64), Entries.of(X, places)
+    is_used = np.zeros(X.shape[1], bool)
+    is_used[X.indices] = True
+    numbers = is_used.cumsum(dtype=np.int32) - 1
+    return np.flatnonzero(is_used), Entries.of(X, numbers[X.indices])
+
+
+def locate(columns: np.ndarray, Q: Matrix) -> Entries:
+    """The entries of a CSR matrix, by their numbers among some sorted columns."""
+    if not len(columns):
+        return Entries.of(Q, np.full(Q.nnz, -1))
+    if Q.shape[1] <= 16 * Q.nnz:
+        numbers = np.full(Q.shape[1], -1, np.int32)
+        numbers[columns] = np.arange(len(columns))
+        return Entries.of(Q, numbers[Q.indices])
+    places = columns[:-1].searchsorted(Q.indices)
+    return Entries.of(Q, np.where(columns[places] == Q.indices, places, -1))
+
+
+@dataclass(frozen=True)
+class Postings:
+    columns: np.ndarray
+    lists: Entries
+    norms: np.ndarray
+    longest_row: int
+
+    @classmethod
+    def build(cls, X: Matrix) -> Postings:
+        columns, rows = number_columns(X)
+        lists = rows.transposed(len(columns))
+        return cls(columns, lists, row_norms(X), int(np.diff(X.indptr).max()))
+
+    def products(self, Q: Matrix) -> np.ndarray:
+        block = np.zeros((Q.shape[0], len(self.norms)))
+        add_products(locate(self.columns, Q), self.lists, block)
+        return block
+
+    def bounds(self, Q: Matrix, metric: str) -> np.ndarray:
+        """Distances from each query to each row, less what rounding can have added."""
+        block, query_norms = self.products(Q), row_norms(Q)[:, None]
+        rounding = 2.0**-50 * (self.longest_row + np.diff(Q.indptr).max() + 8)
+        if metric == "inner_product":
+            block += rounding * query_norms * self.norms
+            return np.negative(block, out=block)
+        if metric == "cosine":
+            block /= -np.where(query_norms > 0, query_norms, 1)
+            block /= np.where(self.norms > 0, self.norms, 1)
+            return np.add(block, 1 - rounding, out=block)
+        block *= -2
+        block += (1 - rounding) * self.norms**2
+        block += (1 - rounding) * query_norms**2
+        np.maximum(block, 0, out=block)
+        return np.sqrt(block, out=block) if metric == "euclidean" else block

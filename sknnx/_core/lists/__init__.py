@@ -1,0 +1,1 @@
+"""Inverted lists of scalar-quantized codes, and k-means and PCA on their scan."""

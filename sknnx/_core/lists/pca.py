@@ -1,0 +1,75 @@
+"""The leading principal components, for data whose variance lies in few of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr
+
+from ..transforms.normalizer import Normalizer
+from ..utils.blas import limit_blas
+from ..utils.memory import aligned_empty
+from ..utils.threads import Workers
+from .nearest_centroids import estimate_products
+from .sq_lists import SQLists
+
+_LEAST_RANK = 32
+# Above this share the axes describe a few wide directions, and the rounding of a
+# projection would drown what tells neighbours apart.
+_GREATEST_SHARE = 0.995
+
+
+def principal_axes(
+    sample: np.ndarray, rank: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The leading axes as rows, and the share of the variance that each holds."""
+    centered = sample - sample.mean(axis=0)
+    centered /= np.abs(centered).max() or 1
+    with limit_blas(1):  # More threads would round differently.
+        # A randomised range finder: each pass leans the basis towards the top.
+        basis = rng.standard_normal((sample.shape[1], rank + 8), np.float32)
+        for _ in range(2):
+            basis = qr(centered.T @ (centered @ basis), mode="economic")[0]
+        coordinates = centered @ basis
+        variances, rotation = np.linalg.eigh(coordinates.T @ coordinates)
+        axes = (basis @ rotation).T[::-1][:rank]
+    # An axis's sign is arbitrary: fix it, so that rounding cannot flip it.
+    axes *= np.sign(np.take_along_axis(axes, np.abs(axes).argmax(axis=1)[:, None], axis=1))
+    return axes, variances[::-1][:rank] / (np.square(centered).sum() or 1)
+
+
+@dataclass(frozen=True)
+class PCAProjection:
+    """A projection of a frame's vectors, by codes. Without axes it is the whole space."""
+
+    axes: SQLists | None = None
+
+    @classmethod
+    def fit(
+        cls, sample: np.ndarray, share: float, most: int, rng: np.random.Generator
+    ) -> PCAProjection:
+        """The fewest axes that hold a share of the variance, if ``most`` are enough."""
+        most = min(most, *sample.shape) // 16 * 16
+        if most < _LEAST_RANK:
+            return cls()
+        axes, shares = principal_axes(sample, most, rng)
+        for rank in range(_LEAST_RANK, most + 1, 16):
+            if share <= shares[:rank].sum() <= _GREATEST_SHARE:
+                return cls.of(axes[:rank])
+        return cls()
+
+    @classmethod
+    def of(cls, axes: np.ndarray) -> PCAProjection:
+        normalizer = Normalizer.identity(axes.shape[1], "inner_product")
+        return cls(SQLists.flat(axes, normalizer, Workers()))
+
+    def width(self, normalizer: Normalizer) -> int:
+        return normalizer.width if self.axes is None else int(self.axes.sizes[0])
+
+    def __call__(self, vectors: np.ndarray) -> np.ndarray:
+        if self.axes is None:
+            return vectors
+        projected = aligned_empty((len(vectors), self.axes.sizes[0]), np.float32)
+        estimate_products(self.axes, vectors, projected)
+        return projected

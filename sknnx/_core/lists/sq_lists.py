@@ -1,0 +1,173 @@
+"""Lists of rows as short codes of their residuals from the list's centre."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..distances.computer import make_computer
+from ..distances.metrics import Metric
+from ..ranking.row_filter import RowFilter
+from ..simd import BLOCK
+from ..transforms.normalizer import NormalizedQueries, Normalizer
+from ..utils.arrays import Neighbors, empty_neighbors, row_norms, stable_order
+from ..utils.memory import aligned_empty
+from ..utils.threads import Workers
+from .layout import ListLayout, file_rows, lists_of, refile
+from .sq_codes import encode_blocks
+from .sq_scan import scan_lists
+
+_SCRATCH_BYTES = 2**26
+
+
+def scan_cost(n_points: Any, width: int) -> Any:
+    """Rough nanoseconds to score that many codes."""
+    return n_points * (width + 32) / 100
+
+
+@dataclass(frozen=True)
+class SQLists:
+    """The slots are laid out as `filing` says."""
+
+    normalizer: Normalizer
+    centers: np.ndarray  # One a list, and then the origin.
+    center_norms: np.ndarray
+    starts: np.ndarray
+    sizes: np.ndarray
+    ids: np.ndarray
+    codes: np.ndarray
+    steps: np.ndarray
+    biases: np.ndarray
+    has_repeats: bool
+    code_norm: float = 0.0
+    code_error: float = 0.0
+
+    @classmethod
+    def build(
+        cls,
+        X: np.ndarray,
+        normalizer: Normalizer,
+        centers: np.ndarray,
+        labels: np.ndarray,
+        workers: Workers,
+    ) -> SQLists:
+        """File row i of X in each of the lists ``labels[i]``."""
+        return cls._encode(
+            X, normalizer, centers, file_rows(labels, len(centers), BLOCK), workers
+        )
+
+    @classmethod
+    def _encode(
+        cls,
+        X: np.ndarray,
+        normalizer: Normalizer,
+        centers: np.ndarray,
+        layout: ListLayout,
+        workers: Workers,
+    ) -> SQLists:
+        starts, sizes, ids = layout
+        owners = np.repeat(np.arange(len(centers)), -(-sizes // BLOCK))
+        padded = aligned_empty((len(centers) + 1, normalizer.width), np.float32)
+        padded[:-1], padded[-1] = centers, 0
+        lists = cls(
+            normalizer=normalizer,
+            centers=padded,
+            center_norms=row_norms(padded).astype(np.float32),
+            starts=starts,
+            sizes=sizes,
+            ids=ids,
+            codes=aligned_empty((len(owners), BLOCK * normalizer.width), np.uint8),
+            steps=aligned_empty(ids.shape, np.float32),
+            biases=aligned_empty(ids.shape, np.float32),
+            has_repeats=bool(sizes.sum() > len(X)),
+        )
+        extremes = workers.stage("encoding", len(owners)).map(
+            lambda blocks: encode_blocks(lists, X, owners[blocks], blocks.start),
+            len(owners),
+            cost=BLOCK * (100 + 2 * normalizer.width),
+        )
+        code_norm, code_error = np.max(extremes, axis=0).tolist()
+        return replace(lists, code_norm=code_norm, code_error=code_error)
+
+    @classmethod
+    def flat(cls, X: np.ndarray, normalizer: Normalizer, workers: Workers) -> SQLists:
+        """All rows in one list around the frame's centre."""
+        center = np.zeros((1, normalizer.width), np.float32)
+        return cls.build(X, normalizer, center, np.zeros((len(X), 1), np.int32), workers)
+
+    def updated(
+        self,
+        X: np.ndarray,
+        kept: np.ndarray,
+        new: np.ndarray,
+        labels: np.ndarray,
+        workers: Workers,
+    ) -> SQLists:
+        """Encoding a row again is as quick as moving it between blocks."""
+        layout, _ = refile(self.ids, self.starts, kept, labels, BLOCK)
+        return self._encode(X, self.normalizer, self.centers[:-1], layout, workers)
+
+    def lists_of(self, rows: np.ndarray) -> np.ndarray:
+        return lists_of(self.ids, self.starts, rows)
+
+    def search_cost(self, k: int, n_lists: float) -> float:
+        n_points = n_lists * (self.sizes.mean() + 4 * BLOCK)
+        return scan_cost(n_points, self.normalizer.width) + k * (
+            150 + self.normalizer.width / 3
+        )
+
+    def search(
+        self,
+        X: np.ndarray,
+        Q: np.ndarray,
+        normalized: NormalizedQueries,
+        routes: np.ndarray,
+        k: int,
+        workers: Workers,
+        exact: bool = False,
+        row_filter: RowFilter | None = None,
+    ) -> Neighbors:
+        """Find each query's k nearest rows of X in the lists on its route."""
+        found = empty_neighbors(len(Q), k)
+        metric = Metric(self.normalizer.metric)
+
+        def scan(queries: np.ndarray) -> None:
+            computer = make_computer(metric, X, Q)
+            scan_lists(
+                self, computer, normalized, queries, routes, exact, row_filter, *found
+            )
+
+        depth = k if exact or row_filter is None else row_filter.n_fetched
+        costs = scan_cost(1, self.normalizer.width), k * (100 + X.shape[1] / 3)
+        scratch = 64 * (depth + 64) + self.normalizer.width
+        share_out(scan, routes, self.sizes, *costs, scratch, workers)
+        return found
+
+
+def share_out(
+    scan: Callable[[np.ndarray], None],
+    routes: np.ndarray,
+    sizes: np.ndarray,
+    point_cost: float,
+    query_cost: float,
+    query_bytes: int,
+    workers: Workers,
+) -> None:
+    """Call ``scan`` on groups of the queries, as few and as equal in work as can be."""
+    # Queries that start in nearby lists share the others, so they share a thread.
+    order = stable_order(routes[:, 0], len(sizes))
+    sampled = routes[order[::8]]
+    n_points = np.where(sampled >= 0, sizes[sampled] + 4 * BLOCK, 0).sum(axis=1)
+    costs = n_points * point_cost + query_cost
+    finished = np.repeat(costs, 8)[: len(routes)].cumsum()
+    finished = finished / finished[-1] * len(routes)
+
+    def run(share: slice) -> None:
+        first, last = np.searchsorted(finished, [share.start, share.stop], "right")
+        scan(order[first:last])
+
+    most = _SCRATCH_BYTES // (query_bytes + 4 * routes.shape[1]) + 1
+    workers.map(run, len(routes), costs.mean(), 256, most)

@@ -1,6 +1,0 @@
-from numpy import ndarray
-
-from .frame import Frame
-
-def project_rows(frame: Frame, X: ndarray, rows: ndarray, out: ndarray) -> None: ...
-def project_queries(frame: Frame, Q: ndarray, out: ndarray, terms: ndarray) -> None: ...

@@ -1,0 +1,1 @@
+"""Choosing the best candidates: top-k, re-ranking, voting and filters."""

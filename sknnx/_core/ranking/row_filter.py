@@ -1,0 +1,30 @@
+"""Which rows a search may return."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..utils.arrays import Neighbors
+
+
+class RowFilter(NamedTuple):
+    """The allowed rows among each query's ``reach`` nearest, allowed or not.
+
+    An approximate search knows how much effort finds a query's nearest rows, but not how
+    much finds allowed rows that lie beyond them. So it answers from within the reach, and
+    leaves a query short rather than fill it with whatever it met.
+    """
+
+    allowed: np.ndarray
+    n_fetched: int
+
+    def keep(self, found: Neighbors, k: int) -> Neighbors:
+        """The first k allowed of each query's neighbours."""
+        passes = self.allowed[found[1]] & (found[1] >= 0)
+        order = np.argsort(~passes, axis=1, kind="stable")[:, :k]
+        distances, indices, passes = (
+            np.take_along_axis(array, order, axis=1) for array in (*found, passes)
+        )
+        return np.where(passes, distances, np.inf), np.where(passes, indices, -1)

@@ -1,0 +1,28 @@
+from libc.stdint cimport int16_t, int32_t, int64_t, uint16_t
+
+from sknnx._core.ranking.heap cimport Neighbor
+from sknnx._core.utils.memory cimport Arena
+
+
+cdef struct Guess:
+    float score, step
+
+
+cdef class SQ4Scorer:
+    cdef Arena arena
+    cdef const uint16_t[:, ::1] codes
+    cdef const float[:, ::1] terms, vectors
+    cdef const float[::1] levels
+    cdef const double[:, ::1] query_terms
+    cdef bint is_product, squares
+    cdef Guess* guesses
+    # The query, as `unit` times integers.
+    cdef int16_t* weights
+    cdef int64_t query
+    cdef double unit, zero, squared_norm
+
+    cdef void set_query(self, int64_t query) noexcept nogil
+    cdef void lead(self, int32_t* rows, int64_t n, Neighbor* heap, int64_t k) noexcept nogil
+    cdef int64_t keep(
+        self, int32_t* rows, int64_t first, int64_t last, double distance
+    ) noexcept nogil

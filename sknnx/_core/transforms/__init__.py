@@ -1,0 +1,1 @@
+"""Changes of coordinates that methods apply before they index or search."""

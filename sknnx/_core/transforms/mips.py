@@ -1,0 +1,48 @@
+"""A `Normalizer` in which every metric is Euclidean, for methods that cut space by planes.
+
+Inner product is reduced. Moving all rows by one vector keeps their ranking, so they are
+centred first, and then lifted by one coordinate onto the sphere that holds the longest.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..utils.arrays import row_norms
+from ..utils.threads import Workers
+from .normalizer import Normalizer
+
+
+@dataclass(frozen=True)
+class MIPSTransform:
+    normalizer: Normalizer
+    sphere: float | None = None  # The radius that rows are lifted to, if they are.
+
+    @classmethod
+    def fit(cls, X: np.ndarray, metric: str, workers: Workers) -> MIPSTransform:
+        normalizer = Normalizer.fit(X, metric, workers)
+        if metric != "inner_product":
+            return cls(normalizer)
+        longest = workers.map(
+            lambda part: row_norms(normalizer.rows(X[part], np.arange(len(X[part])))).max(),
+            len(X),
+            2 * normalizer.width,
+            most=4096,
+        )
+        return cls(normalizer, float(max(longest)))
+
+    def rows(self, X: np.ndarray) -> np.ndarray:
+        vectors = self.normalizer.rows(X, np.arange(len(X)))
+        if self.sphere is None:
+            return vectors
+        lifted = np.pad(vectors, ((0, 0), (0, 8)))
+        lifted[:, -1] = np.sqrt(np.maximum(self.sphere**2 - row_norms(vectors) ** 2, 0))
+        return lifted
+
+    def queries(self, Q: np.ndarray) -> np.ndarray:
+        vectors = self.normalizer.queries(Q).vectors
+        if self.sphere is None:
+            return vectors
+        return np.pad(vectors * np.float32(self.sphere), ((0, 0), (0, 8)))

@@ -1,0 +1,1 @@
+"""Checks of input, threads, memory and other plumbing that knows no search method."""

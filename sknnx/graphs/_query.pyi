@@ -1,0 +1,29 @@
+import numpy as np
+
+from .._core.ranking.row_filter import RowFilter
+from .._core.utils.arrays import Neighbors
+from ._graph import Graph
+
+def make_directory(fingerprints: np.ndarray) -> np.ndarray: ...
+
+class Batch:
+    found: Neighbors
+    is_doubtful: bool
+    def __init__(self, Q: np.ndarray, k: int) -> None: ...
+
+class QueryWorkspace:
+    def __init__(
+        self, graph: Graph, k: int, usual: float, row_filter: RowFilter | None = None
+    ) -> None: ...
+    def detached(self) -> QueryWorkspace: ...
+    def answer_share(self, batch: Batch, share: slice) -> None: ...
+    def answer_one(self, Q: np.ndarray) -> Neighbors | None: ...
+    def contrasts(self, X: np.ndarray, nodes: np.ndarray) -> np.ndarray: ...
+    def answer_own(
+        self,
+        X: np.ndarray,
+        nodes: np.ndarray,
+        places: np.ndarray,
+        distances: np.ndarray,
+        indices: np.ndarray,
+    ) -> None: ...

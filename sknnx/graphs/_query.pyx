@@ -1,0 +1,294 @@
+"""Answering queries: a walk on the codes, and then true distances to its best nodes.
+
+A query is hard where many nodes lie nearly as near as its nearest. So a walk pauses at
+half its width, and reads the contrast off its beam: the slope of log score against log
+rank, which falls with the local dimension. The rest of the walk is as much wider than
+the set width as that is flatter than the graph's typical one.
+
+A set width between two whole ones is a lot, drawn by the query's code, so that recall and
+time follow it in a straight line.
+"""
+
+cimport cython
+cimport numpy as cnp
+from libc.math cimport INFINITY, ceil, log
+from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
+
+from sknnx._core.ranking.heap cimport Neighbor, heap_clear, precedes
+from sknnx._core.utils.random cimport fraction, scramble
+from sknnx._core.distances.row_reader cimport RowReader
+from sknnx._core.distances.computer cimport DistanceComputer
+from sknnx._core.simd cimport sk_prefetch
+from sknnx.graphs._beam_search cimport Beam
+from sknnx.graphs._node_distance cimport NodeDistance, node_of, score_of
+from sknnx.graphs._simd cimport sk_lock, sk_unlock
+
+import numpy as np
+
+from sknnx._core.utils.arrays import empty_neighbors
+
+cnp.import_array()
+
+cdef enum:
+    MOST_WIDENING = 4
+
+
+def make_directory(const uint64_t[::1] fingerprints) -> np.ndarray:
+    """A hash table from fingerprints to nodes, by linear probing. -1 is a free slot."""
+    cdef int64_t node, slot, n_slots = 1 << int(2 * fingerprints.shape[0]).bit_length()
+    cdef int32_t[::1] slots = np.full(n_slots, -1, np.int32)
+    with nogil:
+        for node in range(fingerprints.shape[0]):
+            slot = first_slot(fingerprints[node], n_slots)
+            while slots[slot] >= 0:
+                slot = (slot + 1) & (n_slots - 1)
+            slots[slot] = node
+    return np.asarray(slots)
+
+
+cdef inline int64_t first_slot(uint64_t fingerprint, int64_t n_slots) noexcept nogil:
+    return (fingerprint >> 20) & (n_slots - 1)
+
+
+cdef inline void keep_best(Neighbor* best, int64_t n, Neighbor new) noexcept nogil:
+    """Offer to n ascending neighbours. It beats a heap, as offers come nearly sorted."""
+    while n and precedes(new, best[n - 1]):
+        best[n] = best[n - 1]
+        n -= 1
+    best[n] = new
+
+
+@cython.final
+cdef class Batch:
+    """Queries that threads take one by one, as their walks differ much in length."""
+
+    cdef readonly tuple found
+    cdef readonly bint is_doubtful  # Some query was not plainly in range, or fell short.
+    cdef RowReader queries
+    cdef double[:, ::1] distances
+    cdef int64_t[:, ::1] indices
+    cdef int64_t n_taken
+    cdef char lock
+
+    def __init__(self, Q, int64_t k):
+        self.queries, self.found = RowReader(Q), empty_neighbors(len(Q), k)
+        self.distances, self.indices = self.found
+
+    cdef inline int64_t take(self) noexcept nogil:
+        sk_lock(&self.lock)
+        cdef int64_t i = self.n_taken
+        self.n_taken += 1
+        sk_unlock(&self.lock)
+        return i
+
+
+@cython.final
+cdef class QueryWorkspace:
+    """Finds k neighbours with a beam of a given width. For one thread at a time."""
+
+    cdef Beam beam
+    cdef NodeDistance gauge
+    cdef DistanceComputer computer
+    cdef const int32_t[::1] next_copy, directory
+    cdef const uint64_t[::1] fingerprints
+    cdef const uint8_t[::1] allowed
+    cdef Neighbor* best
+    cdef int32_t* shortlist
+    cdef int64_t k, reach, width, n_nodes, near, far
+    cdef double usual, typical
+    cdef bint has_copies, has_filter, is_detached
+
+    def __init__(self, graph, int64_t k, double usual, row_filter=None):
+        cdef int64_t width = <int64_t>ceil(usual)
+        nodes, self.usual = graph.nodes, usual
+        self.k, self.reach, self.width = k, k, width
+        self.has_copies, self.has_filter = len(nodes.next_copy), row_filter is not None
+        if self.has_filter:
+            self.allowed, self.reach = row_filter.allowed.view(np.uint8), row_filter.n_fetched
+        self.n_nodes = len(graph.links)
+        # The ranks between which the contrast is read.
+        self.near = max(self.reach, 10) // 2
+        self.far = self.far_for(width)
+        self.typical = graph.contrast if max(width, self.far) < self.n_nodes else 0
+        widest = width * (MOST_WIDENING if self.typical else 1)
+        self.beam = Beam(graph, False, max(self.n_kept(widest), self.far + 1))
+        self.gauge, self.computer = self.beam.gauge, self.beam.gauge.computer
+        self.next_copy, self.directory = nodes.next_copy, nodes.directory
+        self.fingerprints = nodes.fingerprints
+        self.best = <Neighbor*>self.beam.arena.take((k + 1) * sizeof(Neighbor))
+        self.shortlist = <int32_t*>self.beam.arena.take(4 * (self.beam.capacity + 2))
+
+    def detached(self) -> QueryWorkspace:
+        """Outlive the task that made it: watch no flag, and take no query on trust."""
+        self.beam.stop, self.is_detached = bytes(1), True
+        return self
+
+    cdef inline int64_t n_ranked(self, int64_t k, int64_t width) noexcept nogil:
+        """A wider beam asks for more certainty, and one that holds every node for all."""
+        if width >= self.n_nodes:
+            return self.n_nodes
+        return min(k + 1 + k // 8 + width * k // (5 * self.reach), self.n_nodes)
+
+    cdef inline int64_t n_kept(self, int64_t width) noexcept nogil:
+        return max(min(width, self.n_nodes), self.n_ranked(self.reach, width))
+
+    cdef inline int64_t far_for(self, int64_t width) noexcept nogil:
+        return (width + 1) // 2 + 2 * self.near + 4
+
+    cdef double contrast(self) noexcept nogil:
+        if self.beam.size <= self.far:
+            return INFINITY
+        cdef double near = score_of(self.beam.entries[self.near])
+        cdef double far = score_of(self.beam.entries[self.far])
+        return log(far / near) / log(self.far / <double>self.near) if near > 0 else INFINITY
+
+    cdef void walk(self, int32_t own) noexcept nogil:
+        cdef double lot = fraction(scramble(self.gauge.aim.query_squares))
+        cdef int64_t width = <int64_t>ceil(self.usual - lot), half = (width + 1) // 2
+        self.far = self.far_for(width)
+        if not self.typical:
+            self.beam.search(width, self.n_kept(width), own)
+            return
+        self.beam.search(half, max(self.n_kept(width), self.far + 1), own)
+        cdef double contrast = max(self.contrast(), self.typical / MOST_WIDENING)
+        width = max(<int64_t>(width * self.typical / contrast + 0.5), half)
+        self.beam.resume(width, self.n_kept(width))
+
+    cdef void answer(self, double* distances, int64_t* indices) noexcept nogil:
+        """Search for the loaded query. If it is a stored row, start from there too."""
+        cdef const double* query = self.computer.query
+        cdef uint64_t wanted = self.gauge.kernels.fingerprint(query, self.computer.d)
+        cdef int64_t n_slots = self.directory.shape[0], slot = first_slot(wanted, n_slots)
+        sk_prefetch(&self.directory[slot])
+        self.gauge.aim_at_loaded()
+        cdef int32_t own = self.directory[slot]
+        while own >= 0 and self.fingerprints[own] != wanted:
+            slot = (slot + 1) & (n_slots - 1)
+            own = self.directory[slot]
+        if own >= self.beam.layers[0].n_nodes:
+            own = -1
+        self.walk(own)
+        self.rank(own, distances, indices)
+
+    cdef inline int32_t copy_after(self, int32_t row) noexcept nogil:
+        return self.next_copy[row] if self.has_copies else -1
+
+    cdef inline int32_t first_allowed(self, int32_t row) noexcept nogil:
+        """Of a row and the copies after it; or -1."""
+        while self.has_filter and row >= 0 and not self.allowed[row]:
+            row = self.copy_after(row)
+        return row
+
+    cdef bint is_short(self) noexcept nogil:
+        """Whether fewer than k are allowed, of the beam's rows within the reach."""
+        cdef int64_t i, n_seen = 0, n_allowed = 0
+        cdef int32_t row
+        for i in range(self.beam.size):
+            row = self.gauge.rows[node_of(self.beam.entries[i])]
+            while row >= 0:
+                n_seen, n_allowed = n_seen + 1, n_allowed + (self.allowed[row] != 0)
+                if n_allowed == self.k or n_seen == self.reach:
+                    return n_allowed < self.k
+                row = self.copy_after(row)
+        return True
+
+    cdef int64_t list_best(self, int32_t own) noexcept nogil:
+        """Shortlist the query's own node and the beam's best; return how many."""
+        cdef int32_t* rows = self.shortlist
+        cdef int64_t i, n = 0, n_passed = 0, most = self.n_ranked(self.k, self.beam.width)
+        cdef int32_t node
+        if own >= 0:
+            rows[0] = self.first_allowed(self.gauge.rows[own])
+            n += rows[0] >= 0
+        for i in range(self.beam.size):
+            node = node_of(self.beam.entries[i])
+            rows[n] = self.first_allowed(self.gauge.rows[node])
+            if rows[n] >= 0:
+                n, n_passed = n + (node != own), n_passed + 1
+                if n_passed == most:
+                    break
+        return n
+
+    cdef void rank(self, int32_t own, double* distances, int64_t* indices) noexcept nogil:
+        """Measure the shortlisted rows and their copies."""
+        cdef int32_t* rows = self.shortlist
+        cdef int64_t i, n_best = 0, lookahead = max(4096 // self.computer.row_bytes, 1)
+        cdef int64_t n = 0 if self.has_filter and self.is_short() else self.list_best(own)
+        cdef int32_t row
+        for i in range(min(lookahead, n)):
+            self.computer.prefetch(rows[i])
+        heap_clear(self.best, self.k)
+        for i in range(n):
+            if i + lookahead < n:
+                self.computer.prefetch_next(rows[i + lookahead])
+            row = rows[i]
+            for _ in range(self.k):
+                keep_best(self.best, n_best, Neighbor(self.computer.distance(row), row))
+                n_best += n_best < self.k
+                row = self.first_allowed(self.copy_after(row))
+                if row < 0:
+                    break
+        for i in range(self.k):
+            distances[i], indices[i] = self.best[i].distance, self.best[i].index
+
+    def answer_share(self, Batch batch, share: slice) -> None:
+        """Take queries from a batch: about a share, or more if other threads lag."""
+        cdef int64_t i, most = (share.stop - share.start) * 5 // 4
+        with nogil:
+            for _ in range(most):
+                i = batch.take()
+                if i >= batch.queries.n or self.beam.stop[0]:
+                    break
+                if not self.gauge.load(batch.queries, i) and self.is_detached:
+                    batch.is_doubtful = True
+                    break
+                self.answer(&batch.distances[i, 0], &batch.indices[i, 0])
+                if batch.indices[i, self.k - 1] < 0:
+                    batch.is_doubtful = True
+
+    def answer_one(self, cnp.ndarray Q):
+        """The neighbours of one clean query, or None if it needs a closer look."""
+        if cnp.PyArray_TYPE(Q) > cnp.NPY_DOUBLE or not self.gauge.load(RowReader(Q), 0):
+            return None
+        cdef cnp.npy_intp[2] shape = [1, self.k]
+        cdef cnp.ndarray distances = cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, 0)
+        cdef cnp.ndarray indices = cnp.PyArray_EMPTY(2, shape, cnp.NPY_INT64, 0)
+        cdef int64_t* found = <int64_t*>indices.data
+        with nogil:
+            self.answer(<double*>distances.data, found)
+        return (distances, indices) if found[self.k - 1] >= 0 else None
+
+    def contrasts(self, X, const int32_t[::1] nodes) -> np.ndarray:
+        """The contrast around each of some nodes."""
+        cdef RowReader rows = RowReader(X)
+        cdef double[::1] contrasts = np.empty(nodes.shape[0])
+        cdef int64_t i
+        with nogil:
+            for i in range(nodes.shape[0]):
+                self.gauge.load(rows, self.gauge.rows[nodes[i]])
+                self.gauge.aim_at_loaded()
+                self.beam.explore(nodes[i], self.width // 2, self.far + 1)
+                contrasts[i] = self.contrast()
+        return np.asarray(contrasts)
+
+    def answer_own(
+        self,
+        X,
+        const int32_t[::1] nodes,
+        const int32_t[::1] places,
+        double[:, ::1] distances,
+        int64_t[:, ::1] indices,
+    ) -> None:
+        """Write, at the given places, what a walk from each of the nodes finds."""
+        cdef RowReader rows = RowReader(X)
+        cdef int64_t i
+        with nogil:
+            for i in range(nodes.shape[0]):
+                if self.beam.stop[0]:
+                    break
+                if i + 1 < nodes.shape[0]:
+                    rows.prefetch(self.gauge.rows[nodes[i + 1]])
+                self.gauge.load(rows, self.gauge.rows[nodes[i]])
+                self.gauge.aim_at_loaded()
+                self.beam.explore(nodes[i], self.width, self.n_kept(self.width))
+                self.rank(nodes[i], &distances[places[i], 0], &indices[places[i], 0])

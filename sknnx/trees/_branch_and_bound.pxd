@@ -1,0 +1,99 @@
+from libc.math cimport sqrt
+from libc.stdint cimport int32_t, int64_t, uint8_t
+
+from sknnx._core.ranking.heap cimport Neighbor
+from sknnx._core.utils.memory cimport Arena
+from sknnx._core.distances.computer cimport DistanceComputer
+
+
+cdef struct Node:
+    int32_t first_slot, last_slot, first_child, last_child, least_row
+
+
+cdef struct Visit:
+    double bound  # No image under the node has a smaller gap than this.
+    double rank  # Among siblings, the least is visited first.
+    int64_t node
+
+
+cdef enum Link:  # How a true distance limits a gap.
+    SAME
+    SQUARE
+    COSINE_CHORD
+    ARC_CHORD
+    LIFTED
+    PRODUCT
+
+
+cdef class TreeSearch:
+    cdef Arena arena
+    cdef object arrays
+    cdef DistanceComputer computer, gauge  # For true distances, and for gaps between images.
+    cdef const uint8_t[::1] stop
+    cdef const Node* nodes
+    cdef const int32_t* rows
+    cdef const uint8_t* allowed  # NULL lets every row pass.
+    cdef const double* regions
+    cdef const double* images  # NULL unless the space is flat.
+    cdef int64_t[::1] n_measured  # Of flat images, which no ruler counts.
+    cdef const double* query
+    cdef const double[::1] lengths
+    cdef int64_t width, n_columns, n_rows
+    cdef Link link
+    cdef bint rows_ascend, has_floor
+    cdef double epsilon, length, largest_norm
+    # The gaps beyond which a row, and a node, can be passed over.
+    cdef double row_reach, node_reach
+    cdef Visit* stack
+    cdef int64_t n_pending
+    # With k = 0, `found` gathers all rows up to the `limit`.
+    cdef Neighbor* found
+    cdef Neighbor limit
+    cdef int64_t k, n_found
+
+    cdef void begin(self, int64_t query, double radius) noexcept nogil
+    cdef void aim(self, int64_t query) noexcept nogil
+    cdef void run(self) noexcept nogil
+    cdef void explore(self, Visit start) noexcept nogil
+    cdef void branch(self, Visit visit) noexcept nogil
+    cdef void scan(self, int64_t first, int64_t last) noexcept nogil
+    cdef void scan_flat(self, int64_t first, int64_t last) noexcept nogil
+    cdef void offer(self, int64_t row, double distance) noexcept nogil
+    cdef void tighten(self, Neighbor limit) noexcept nogil
+    cdef double reach(self, double distance) noexcept nogil
+
+
+cdef inline double squared_gap(
+    const double* a, const double* b, int64_t width
+) noexcept nogil:
+    if width == 2:
+        return (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2
+    if width == 3:
+        return (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2
+    cdef double total = 0
+    cdef int64_t j
+    for j in range(width):
+        total += (a[j] - b[j]) ** 2
+    return total
+
+
+cdef inline double beyond(double far, double near) noexcept nogil:
+    """``far - near`` as the triangle inequality gives it, less what rounding could add."""
+    return far - near - 1e-10 * (far + near)
+
+
+cdef inline double gap_to(TreeSearch walk, int64_t slot) noexcept nogil:
+    if walk.images == NULL:
+        return walk.gauge.distance(walk.rows[slot])
+    return sqrt(squared_gap(walk.query, walk.images + slot * walk.width, walk.width))
+
+
+cdef inline void push_pair(TreeSearch walk, Visit left, Visit right) noexcept nogil:
+    """Stack two siblings, the more promising on top, unless they are out of reach."""
+    cdef Visit* top = walk.stack + walk.n_pending
+    cdef bint left_leads = left.rank <= right.rank
+    top[left_leads] = left
+    top[not left_leads] = right
+    cdef bint keeps_both = top[0].bound <= walk.node_reach
+    top[0] = top[not keeps_both]
+    walk.n_pending += 1 + keeps_both
