@@ -10,6 +10,7 @@ from . import (
     reductions,
     sketching,
 )
+from ._storage import format1 as _format1
 from ._storage import load, save
 from .auto import AutoSearcher
 from .base import ApproximateSearcher, NeighborsSearcher
@@ -53,6 +54,8 @@ from .trees import (
     SpillTreeSearcher,
     VPTreeSearcher,
 )
+
+_format1.install()
 
 __version__ = "0.1.0"
 

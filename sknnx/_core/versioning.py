@@ -1,16 +1,18 @@
-"""The format version of fitted state, which files and pickles share.
+"""How fitted state is named in files and pickles, so that it opens in later releases.
 
-An estimator's state is its attributes, private ones and those of its dataclasses included.
-Whoever changes their names or meaning after a release raises `FORMAT_VERSION` and adds a
-migration: doc/storage.md has the steps. Pickles name this module, `check_version` and
-`blank`, so those never move.
+A class is stored under a tag and not under its module's path, so moving it costs nothing.
+An estimator's tag follows from its name; a record gets one from `stored`. The names and
+meanings of attributes are part of the format too: whoever changes them after a release
+raises `FORMAT_VERSION` and adds a migration, by the steps in doc/storage.md.
+
+Pickles name this module and its `check_version`, `blank` and `blank_record`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import is_dataclass
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from dataclasses import fields, is_dataclass
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -18,14 +20,53 @@ from sklearn.base import BaseEstimator
 from .utils.atomic import shallow_copy
 from .utils.memory import aligned_empty
 
-FORMAT_VERSION = 1
+Kind = TypeVar("Kind", bound=type)
+
+FORMAT_VERSION = 2
 
 MIGRATIONS: dict[int, Callable[[type, dict[str, Any]], None]] = {}
 """For each older version, what edits an estimator's state into that of the next."""
 
+CLASSES: dict[str, Any] = {}
+TAGS: dict[type, str] = {}
+
+
+def stored(tag: str) -> Callable[[Kind], Kind]:
+    """Let a dataclass or a named tuple be part of fitted state. Only its fields are kept."""
+
+    def register(kind: Any) -> Any:
+        assert CLASSES.setdefault(tag, kind) is kind, f"The tag {tag!r} is taken."
+        TAGS[kind], kind.__reduce__ = tag, _reduce_record
+        return kind
+
+    return register
+
+
+def record_state(record: Any) -> Any:
+    if isinstance(record, tuple):
+        return tuple(record)
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def _reduce_record(record: Any) -> tuple[Any, ...]:
+    tag, state = TAGS[type(record)], record_state(record)
+    if isinstance(record, tuple):
+        return blank_record, (tag, *state)
+    return blank_record, (tag,), state
+
+
+def blank_record(tag: str, *items: Any) -> Any:
+    return CLASSES[tag].__new__(CLASSES[tag], *items)
+
 
 class VersionedEstimator(BaseEstimator):
     """An estimator whose stored state opens in every later release."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.__module__.startswith("sknnx."):  # A user's subclass goes by its own path.
+            TAGS[cls] = f"sknnx:{cls.__name__}"
+            CLASSES[TAGS[cls]] = cls
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_format_version": FORMAT_VERSION}
@@ -35,11 +76,11 @@ class VersionedEstimator(BaseEstimator):
         version = check_version(state.pop("_format_version", 1))
         for older in range(version, FORMAT_VERSION):
             MIGRATIONS[older](type(self), state)
-        _realign(state)
+        _realign(list(records_in(state)), state)
         super().__setstate__(state)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return blank, (_Stamp(), type(self)), self.__getstate__()
+        return blank, (_Stamp(), TAGS.get(type(self), type(self))), self.__getstate__()
 
     def __copy__(self) -> Self:
         return shallow_copy(self)
@@ -61,34 +102,39 @@ def check_version(version: int, source: object = "This pickle") -> int:
     return version
 
 
-def blank(version: int, kind: type) -> Any:
-    return object.__new__(kind)
+def blank(version: int, kind: Any) -> Any:
+    return object.__new__(CLASSES.get(kind, kind))
 
 
-def _realign(state: dict[str, Any]) -> None:
-    """Move the arrays of an index's dataclasses back onto cache lines.
+def records_in(value: Any) -> Iterator[Any]:
+    """The stored dataclasses in some state, outer ones first, but not those of estimators."""
+    if is_dataclass(value) and type(value) in TAGS:
+        yield value
+        value = vars(value)
+    if type(value) in (dict, list, tuple):
+        for item in list(value.values() if type(value) is dict else value):
+            yield from records_in(item)
 
-    The estimator's own attributes stay, as others may share them; the rows are among
-    them. So does whatever is mapped or read-only.
+
+def _realign(records: list[Any], state: dict[str, Any]) -> None:
+    """Move the arrays of an index's records back onto cache lines.
+
+    The rows and the estimator's own attributes stay, as others may share them. So does
+    whatever is mapped or read-only.
     """
-    settled = {id(item): (item, item) for item in state.values()}
+    shared = [*state.values(), *(getattr(record, "X", None) for record in records)]
+    moves = {id(item): (item, item) for item in shared}
 
-    def aligned(array: np.ndarray) -> np.ndarray:
-        is_ours = array.flags.writeable and array.flags.c_contiguous
-        if is_ours and array.dtype.kind in "iuf" and array.ctypes.data % 64:
-            if id(array) not in settled:
-                settled[id(array)] = array, aligned_empty(array.shape, array.dtype.type)
-                np.copyto(settled[id(array)][1], array)
-            return settled[id(array)][1]
-        return array
-
-    def visit(value: Any) -> Any:
-        if type(value) is np.ndarray:
-            return aligned(value)
+    def aligned(value: Any) -> Any:
         if type(value) in (list, tuple):
-            return type(value)(map(visit, value))
-        if is_dataclass(value) and type(value).__module__.startswith("sknnx."):
-            vars(value).update({name: visit(item) for name, item in vars(value).items()})
-        return value
+            return type(value)(map(aligned, value))
+        if type(value) is not np.ndarray or value.dtype.kind not in "iuf":
+            return value
+        is_ours = value.flags.writeable and value.flags.c_contiguous
+        if is_ours and value.ctypes.data % 64 and id(value) not in moves:
+            moves[id(value)] = value, aligned_empty(value.shape, value.dtype.type)
+            np.copyto(moves[id(value)][1], value)
+        return moves.get(id(value), (value, value))[1]
 
-    state.update({name: visit(item) for name, item in state.items() if name[0] == "_"})
+    for record in records:
+        vars(record).update({name: aligned(item) for name, item in vars(record).items()})

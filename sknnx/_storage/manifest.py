@@ -6,7 +6,6 @@ is rebuilt from its state, and only if its class is one that `_find_class` admit
 
 from __future__ import annotations
 
-from dataclasses import is_dataclass
 from importlib import import_module
 from typing import Any
 
@@ -15,7 +14,9 @@ import scipy.sparse as sp
 import sklearn
 from sklearn.base import BaseEstimator
 
+from .._core.versioning import CLASSES, TAGS, record_state
 from ..base import NeighborsSearcher
+from . import format1
 
 _SEQUENCES = {"list": list, "tuple": tuple}
 _SPARSE = {
@@ -32,24 +33,21 @@ def _class_name(kind: type) -> str:
     module = kind.__module__
     if module.startswith("sklearn."):  # Its private modules move.
         module = module.partition("._")[0]
-    return f"{module}:{kind.__qualname__}"
+    return TAGS.get(kind, f"{module}:{kind.__qualname__}")
 
 
 def _find_class(name: str) -> Any:
-    """Admit sknnx's and scikit-learn's classes, and searchers that exist already."""
+    """Admit sknnx's tags, scikit-learn's estimators, and searchers that exist already."""
+    if kind := CLASSES.get(format1.TAGS.get(name, name)):
+        return kind
     module, _, attribute = name.partition(":")
-    is_ours = module.startswith("sknnx.") and "__" not in module
-    if is_ours or module in _SKLEARN_MODULES:
+    if module in _SKLEARN_MODULES:
         try:
             kind = getattr(import_module(module), attribute, None)
         except ModuleNotFoundError:
             return None
-        # Any module of the same package will do, so a class that moves can leave an alias.
-        home = "sknnx." if is_ours else "sklearn."
-        if not isinstance(kind, type) or not kind.__module__.startswith(home):
-            return None
-        is_record = is_ours and (is_dataclass(kind) or issubclass(kind, tuple))
-        return kind if is_record or issubclass(kind, BaseEstimator) else None
+        is_estimator = isinstance(kind, type) and issubclass(kind, BaseEstimator)
+        return kind if is_estimator and kind.__module__.startswith("sklearn.") else None
     pending = NeighborsSearcher.__subclasses__()
     while pending and _class_name(pending[-1]) != name:
         pending += pending.pop().__subclasses__()
@@ -91,7 +89,8 @@ class Encoder:
             return ["Generator", self.encode(value.bit_generator.state, where)]
         name = _class_name(kind)
         if _find_class(name) is not None:
-            state = tuple(value) if isinstance(value, tuple) else value.__getstate__()
+            is_estimator = isinstance(value, BaseEstimator)
+            state = value.__getstate__() if is_estimator else record_state(value)
             return ["object", [name, self.encode(state, where)]]
         raise TypeError(
             f"Cannot save {where}, a {kind.__name__}: a sknnx file holds only plain data "

@@ -19,9 +19,9 @@ from .._core.distances.metrics import Metric
 from .._core.lists.sq_lists import scan_cost
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
 from .._core.utils.arrays import Matrix
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
 from ..clustering import IVFSearcher
-from ..exact import BruteSearcher
+from ..exact._brute import BruteSearcher, UncodedBruteSearcher
 from ..graphs import VamanaSearcher
 from ..quantization import ProductQuantizer
 from ..sparse import InvertedIndexSearcher
@@ -104,13 +104,6 @@ class Candidate(NamedTuple):
     query_work: float
     n_bytes: float
     rests_on: str | None = None  # The field of `Difficulty` that its work depends on.
-
-
-class UncodedBruteSearcher(BruteSearcher):
-    """Exact search that measures every row, and so needs no memory beside them."""
-
-    def _build(self, X: Matrix) -> None:
-        self._rows = BruteForce(X, self._metric)
 
 
 def scans(job: Workload) -> Iterator[Candidate]:

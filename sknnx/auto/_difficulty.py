@@ -16,7 +16,7 @@ import numpy as np
 from .._core.lists.sq_lists import scan_cost
 from .._core.transforms.normalizer import Normalizer
 from .._core.utils.arrays import Matrix
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
 from ..clustering import IVFSearcher
 from ..diagnostics import local_dimension
 from ._cost_model import Workload

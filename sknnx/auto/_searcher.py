@@ -21,9 +21,9 @@ from .._core.utils.param_checks import (
     keep_parameters,
 )
 from .._core.utils.threads import Workers
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
+from .._legacy._id_map import IdMap
 from ..base._docs import fill_docstring
-from ..base._id_map import IdMap
 from ._cost_model import Workload
 from ._difficulty import DifficultyEstimator
 from ._selection import Selector, fits

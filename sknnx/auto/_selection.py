@@ -12,7 +12,7 @@ from math import inf
 import numpy as np
 
 from .._core.utils.param_checks import is_auto
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
 from ..evaluation import index_bytes
 from ..exact import BruteSearcher
 from ..sparse import InvertedIndexSearcher

@@ -1,4 +1,7 @@
-"""Recall against effort, for several numbers of neighbours."""
+"""The result of calibration: recall against effort, for several numbers of neighbours.
+
+An index keeps its curve, so ``target_recall`` and k can change without a new fit.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.versioning import stored
+
 # The target is met with this many standard errors to spare.
 _DEVIATIONS = 1.25
 
 
+@stored("recall_curve")
 @dataclass(frozen=True)
 class RecallCurve:
     """Both tables have a row for each of ``ks`` and a column for each of ``efforts``."""
@@ -18,44 +24,69 @@ class RecallCurve:
     ks: np.ndarray
     efforts: np.ndarray
     recalls: np.ndarray
-    assured: np.ndarray  # The recalls less their margins of error.
+    lower_bounds: np.ndarray  # The recalls less their margins of error; ascending.
+
+    @classmethod
+    def certain(cls, effort: float) -> RecallCurve:
+        """The curve of an index that is always searched exactly, at this effort."""
+        return cls(np.array([1]), np.array([effort]), np.ones((1, 1)), np.ones((1, 1)))
 
     @classmethod
     def from_samples(
         cls, ks: np.ndarray, efforts: np.ndarray, samples: Iterable[np.ndarray]
     ) -> RecallCurve:
         """Summarise, for each k, every sample query's recall (rows) at every effort."""
-        recalls, assured = [], []
+        recalls, bounds = [], []
         for sample in samples:
             # The extra variance keeps a few lucky queries from looking certain.
             variance = sample.var(axis=0) + 0.25 / len(sample)
             recalls.append(sample.mean(axis=0))
-            assured.append(recalls[-1] - _DEVIATIONS * np.sqrt(variance / len(sample)))
-        rising = np.maximum.accumulate(assured, axis=1)
+            bounds.append(recalls[-1] - _DEVIATIONS * np.sqrt(variance / len(sample)))
+        rising = np.maximum.accumulate(bounds, axis=1)
         return cls(ks, efforts.astype(float), np.array(recalls), rising)
 
     @classmethod
-    def from_needs(
+    def from_needed_effort(
         cls,
         ks: np.ndarray,
         efforts: np.ndarray,
-        needed: np.ndarray | Callable[[int], np.ndarray],
+        needed: Callable[[int], np.ndarray],
         distances: np.ndarray,
     ) -> RecallCurve:
-        """Summarise the least effort that finds each true neighbour of each query.
-
-        If that depends on k, ``needed`` is a function of it.
-        """
-        shape = (len(distances), len(efforts))
+        """Summarise ``needed(k)``: the least effort that finds each true neighbour."""
+        shape = (len(distances), len(efforts) + 1)  # The last is for those never found.
 
         def recalls(k: int) -> np.ndarray:
             is_hit = distances <= distances[:, k - 1 : k]  # Ties count too.
-            needs = (needed(k) if callable(needed) else needed)[is_hit]
-            cells = np.searchsorted(efforts, needs) + shape[1] * is_hit.nonzero()[0]
-            counts = np.bincount(cells, minlength=shape[0] * shape[1])
-            return np.minimum(counts.reshape(shape).cumsum(axis=1), k) / k
+            columns = np.searchsorted(efforts, needed(k)[is_hit])
+            cells = columns + shape[1] * is_hit.nonzero()[0]
+            counts = np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+            return np.minimum(counts[:, :-1].cumsum(axis=1), k) / k
 
         return cls.from_samples(ks, efforts, map(recalls, ks))
+
+    @classmethod
+    def joined(cls, curves: list[RecallCurve]) -> RecallCurve:
+        """One curve from those of ascending efforts."""
+        parts = ((curve.efforts, curve.recalls, curve.lower_bounds) for curve in curves)
+        efforts, recalls, bounds = map(np.hstack, zip(*parts, strict=True))
+        # Recall can dip as effort rises: an effort promises only what all above it do.
+        bounds = np.minimum(bounds, np.minimum.accumulate(recalls[:, ::-1], 1)[:, ::-1])
+        return cls(curves[0].ks, efforts, recalls, np.maximum.accumulate(bounds, axis=1))
+
+    @classmethod
+    def stacked(cls, curves: list[RecallCurve]) -> RecallCurve:
+        """One curve from those of ascending ks."""
+        parts = ((curve.ks, curve.recalls, curve.lower_bounds) for curve in curves)
+        ks, recalls, bounds = map(np.concatenate, zip(*parts, strict=True))
+        return cls(ks, curves[0].efforts, recalls, bounds)
+
+    def resampled(self, efforts: np.ndarray) -> RecallCurve:
+        recalls, bounds = (
+            np.array([np.interp(efforts, self.efforts, row) for row in table])
+            for table in (self.recalls, self.lower_bounds)
+        )
+        return RecallCurve(self.ks, efforts.astype(float), recalls, bounds)
 
     def least_effort(self, target: float, k: int) -> float:
         """The effort at which k neighbours meet the target, or else the greatest."""
@@ -64,20 +95,23 @@ class RecallCurve:
             # Effort grows no faster than k, so this errs on the side of recall.
             return self._row_effort(target, -1) * k / self.ks[-1]
         high = self._row_effort(target, above)
-        if self.ks[above] == k:
+        if self.ks[above] == k or not above:
             return high
         low, (k_low, k_high) = self._row_effort(target, above - 1), self.ks[above - 1 :][:2]
         # Effort is concave in k: against log k, a straight line stays above it.
         return low + (high - low) * np.log(k / k_low) / np.log(k_high / k_low)
 
     def _row_effort(self, target: float, row: int) -> float:
-        column = int(np.searchsorted(self.assured[row], target))
+        column = int(np.searchsorted(self.lower_bounds[row], target))
         if column in (0, len(self.efforts)):
             return float(self.efforts[-bool(column)])
         span = slice(column - 1, column + 1)
-        return float(np.interp(target, self.assured[row, span], self.efforts[span]))
+        return float(np.interp(target, self.lower_bounds[row, span], self.efforts[span]))
 
     def recall_at(self, effort: float, k: int) -> float:
         effort *= min(self.ks[-1] / k, 1) if effort < self.efforts[-1] else 1
         by_k = [np.interp(effort, self.efforts, row) for row in self.recalls]
         return float(np.interp(np.log(k), np.log(self.ks), by_k))
+
+    def best_recall(self, k: int) -> float:
+        return float(np.interp(np.log(k), np.log(self.ks), self.recalls[:, -1]))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.utils.arrays import Neighbors, csr_class
+from .._core.utils.arrays import Matrix, Neighbors, csr_class, row_norms
 from .._core.utils.resources import require_memory
 
 
@@ -47,15 +47,15 @@ def within_radius(
         for queries in np.array_split(
             pending, min(len(pending) * k // 2**22 + 1, len(pending))
         ):
-            gaps, rows = search(queries, k)
-            inside = (gaps <= radius) & (rows >= 0)
+            found, rows = search(queries, k)
+            inside = (found <= radius) & (rows >= 0)
             is_cut = inside[:, -1] & (k < n_rows)
             unfinished.append(queries[is_cut])
             if own is not None:
                 inside &= rows != own[queries, None]
             for i in np.flatnonzero(~is_cut):
                 query, keep = queries[i], inside[i]
-                distances[query], indices[query] = gaps[i, keep], rows[i, keep]
+                distances[query], indices[query] = found[i, keep], rows[i, keep]
             n_found += int(inside[~is_cut].sum())
         pending = np.concatenate(unfinished)
         require_memory(
@@ -65,6 +65,24 @@ def within_radius(
         )
         k *= 8
     return distances, indices
+
+
+def neighbors_graph(
+    Q: Matrix, found: Neighbors, mode: str, n_rows: int, largest_norm: float | None
+) -> Any:
+    """Results as a graph. The rows' largest norm makes inner products non-negative."""
+    if found[1].ndim == 2:
+        lengths = np.full(len(found[1]), found[1].shape[1])
+        values, indices = found[0].ravel(), found[1].ravel()
+    else:
+        lengths = np.array([len(row) for row in found[1]])
+        values, indices = np.concatenate(found[0]), np.concatenate(found[1])
+    if mode == "connectivity":
+        values = np.ones_like(values)
+    elif largest_norm is not None:
+        values = np.maximum(values + np.repeat(row_norms(Q) * largest_norm, lengths), 0)
+    dtype = np.float32 if Q.dtype == np.float32 else np.float64
+    return to_graph(values, indices, lengths, n_rows, dtype)
 
 
 def to_graph(

@@ -1,34 +1,61 @@
-"""The side of a searcher that a user sees."""
+"""The base of all searchers: scikit-learn's interface, in front of an index.
+
+The estimator holds parameters and validates input. Its fitted state is one `DynamicIndex`,
+which `fit`, `partial_fit` and `remove` replace whole and which queries only read.
+"""
 
 from __future__ import annotations
 
-from typing import Any, Self
+from abc import ABCMeta, abstractmethod
+from dataclasses import replace
+from operator import attrgetter
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
+from .._core.distances.metrics import COMPILED_METRICS, Metric
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.atomic import atomic, atomic_partial_fit, atomic_update, on_snapshot
 from .._core.utils.input_checks import MAX_ROWS
-from .._core.utils.param_checks import check_choice, check_count, keep_parameters
+from .._core.utils.param_checks import (
+    check_choice,
+    check_count,
+    keep_parameters,
+    make_workers,
+)
+from .._core.utils.resources import require_memory
 from .._core.utils.threads import Workers
-from ._answering import Answering
+from .._core.versioning import VersionedEstimator
 from ._docs import fill_docstring
+from ._dynamic import DynamicIndex
+from ._hooks import build_from_hooks
 from ._id_map import IdMap
-from ._results import drop_self, put_self_first
+from ._index import Index
+from ._params import BuildContext, SearchParams
+from ._results import drop_self, neighbors_graph, put_self_first
+from ._validation import check_k, check_mask, check_metric, check_radius, check_vectors
 
 _MODES = ("distance", "connectivity")
 
 
+def index_attribute(name: str) -> Any:
+    """A fitted attribute of a searcher that is an attribute of its index."""
+    return property(attrgetter(f"_index.{name}"))
+
+
 @fill_docstring
-class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answering):
+class NeighborsSearcher(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator, metaclass=ABCMeta
+):
     """Base class of all searchers.
 
     It owns validation, metrics, self-exclusion, threads, masks, updates, graph output and
-    the repair of short results. A subclass supplies ``_build`` and either ``_candidates``
-    or ``_search``. One whose recall depends on an effort derives from
-    `ApproximateSearcher`, which adds ``target_recall``.
+    the repair of short results. A subclass supplies ``_build`` and ``_candidates``. One
+    whose recall depends on an effort derives from `ApproximateSearcher`, which adds
+    ``target_recall``.
 
     Parameters
     ----------
@@ -42,7 +69,22 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
     {fitted}
     """
 
+    _metrics: ClassVar[tuple[str, ...]] = COMPILED_METRICS
+    _takes_sparse: ClassVar[Any] = False  # Or a property, if parameters decide.
+    _seed = 0
+
+    n_neighbors: int
+    metric: Any
     mode: str
+    radius: float
+    n_jobs: int | None
+    verbose: bool
+    _dynamic: DynamicIndex
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if hasattr(cls, "_build") and hasattr(cls._build_index, "__isabstractmethod__"):
+            cls._build_index = build_from_hooks  # type: ignore[method-assign, assignment]
 
     def __init__(
         self,
@@ -80,28 +122,11 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         self : object
             The fitted searcher.
         """
-        workers = self._check_parameters()
-        self._X = self._check_rows(X, workers, reset=True)
+        metric, workers = self._check_parameters(), self._workers()
+        X = check_vectors(self, X, metric, workers)
         if queries is not None:
-            queries = self._check_rows(queries, workers)
-        return self._fit_checked(self._X, queries)
-
-    def _check_parameters(self) -> Workers:
-        check_count("n_neighbors", self.n_neighbors)
-        check_choice("mode", self.mode, _MODES)
-        self._metric = self._check_metric()
-        self._check_radius(None)
-        return self._workers()
-
-    def _fit_checked(self, X: Matrix, queries: Matrix | None) -> Self:
-        """Fit on rows that a searcher has validated already."""
-        workers, self._X = self._check_parameters(), X
-        self._open(IdMap.of(X, self._metric))
-        self.n_features_in_ = X.shape[1]
-        self.effective_metric_ = self._metric.function or self._metric.name
-        with self._blas_limit(workers.n_threads):
-            self._fit(X, queries)
-        return self
+            queries = check_vectors(self, queries, metric, workers, like=X)
+        return self._fit_checked(X, queries)
 
     @atomic_partial_fit
     def partial_fit(self, X: Any, y: Any = None) -> Self:
@@ -121,10 +146,10 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         """
         if "n_samples_fit_" not in vars(self):
             return self.fit(X)
-        rows = self._check_rows(X, self._workers())
-        if (n := self._id_map.n_slots + rows.shape[0]) > MAX_ROWS:
+        rows, id_map = self._check_rows(X, self._workers()), self._dynamic.id_map
+        if (n := id_map.n_positions + rows.shape[0]) > MAX_ROWS:
             raise ValueError(f"That would make {n:,} rows, but the limit is {MAX_ROWS:,}.")
-        self._commit(self._id_map.with_rows(rows, self._metric))
+        self._commit(id_map.with_rows(rows, self._index.metric))
         return self
 
     @atomic_update
@@ -142,13 +167,13 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
             This searcher.
         """
         self._require_fit()
-        self._commit(self._id_map.without(indices))
+        self._commit(self._dynamic.id_map.without(indices))
         return self
 
     @property
     def live_indices_(self) -> np.ndarray:
         self._require_fit()
-        return self._id_map.live_indices()
+        return self._dynamic.id_map.live_ids()
 
     def kneighbors(
         self,
@@ -181,7 +206,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         """
         found = self._shortcut(X, n_neighbors) if allowed is None else None
         if found is None:
-            found = self._checked_neighbors(X, n_neighbors, allowed)
+            found = self._kneighbors(X, n_neighbors, allowed)
         return found if return_distance else found[1]
 
     @on_snapshot
@@ -207,7 +232,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         """
         Q, workers = self._check_queries(X)
         check_choice("mode", mode, _MODES)
-        return self._graph(Q, self._kneighbors(Q, n_neighbors, X is None, workers), mode)
+        return self._graph(Q, self._neighbors(Q, n_neighbors, X is None, workers), mode)
 
     @on_snapshot
     def radius_neighbors(
@@ -238,7 +263,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
             The neighbours' positions among the fitted rows.
         """
         Q, workers = self._check_queries(X)
-        found = self._within(Q, self._check_radius(radius), X is None, workers)
+        found = self._within(Q, radius, X is None, workers)
         return found if return_distance else found[1]
 
     @on_snapshot
@@ -269,7 +294,7 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         """
         Q, workers = self._check_queries(X)
         check_choice("mode", mode, _MODES)
-        found = self._within(Q, self._check_radius(radius), X is None, workers)
+        found = self._within(Q, radius, X is None, workers)
         return self._graph(Q, found, mode)
 
     def transform(self, X: Any) -> Any:
@@ -312,9 +337,12 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
             As that of `transform`.
         """
         self.fit(X, y, **fit_params)
-        Q, workers = self._X, self._workers()
-        found = self._kneighbors(Q, self._row_length(), True, workers, keep_self=True)
-        return self._own_graph(Q, found)
+        are_own = self._index.keeps_rows
+        Q, workers = self._check_queries(None if are_own else X)
+        found = self._neighbors(Q, self._row_length(), are_own, workers, keep_self=True)
+        if self._index.metric.name != "inner_product":
+            found = put_self_first(found)
+        return self._graph(Q, found, self.mode)
 
     @on_snapshot
     def score(self, X: Any, y: Any = None) -> float:
@@ -332,12 +360,13 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         recall : float
             The share of the results that are no farther than the true last neighbour.
         """
+        self._require_rows("score", "Read estimated_recall_")
         Q, workers = self._check_queries(X)
-        distances, _ = self._kneighbors(Q, None, X is None, workers)
-        k = distances.shape[1] + (X is None)
-        truth = self._live_neighbors(Q, k, None, workers.quiet, exact=True)
+        distances, _ = self._neighbors(Q, None, X is None, workers)
+        k, params = distances.shape[1] + (X is None), self._search_params()
+        truth = self._dynamic.search(Q, k, params, workers.quiet, exact=True)
         if X is None:
-            truth = drop_self(truth, self._id_map.live_indices())
+            truth = drop_self(truth, self.live_indices_)
         return float(np.mean(distances <= truth[0][:, -1:]))
 
     def __sklearn_tags__(self) -> Tags:
@@ -348,11 +377,169 @@ class NeighborsSearcher(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Answe
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _own_graph(self, X: Matrix, found: Neighbors) -> Any:
-        """The result of `fit_transform`, given the neighbours of the fitted rows."""
-        if self._metric.name != "inner_product":
-            found = put_self_first(found)
-        return self._graph(X, found, self.mode)
+    # What a method supplies.
+
+    @abstractmethod
+    def _build_index(self, X: Matrix, context: BuildContext) -> Index:
+        """Check the method's parameters and index the rows, without writing to them."""
+
+    def _search_options(self) -> Any:
+        """The parameters, other than the effort, that the index reads at query time."""
+        return self._candidates if hasattr(self, "_build") else None
+
+    def _candidates(self, Q: Matrix, k: int, effort: Any) -> np.ndarray:
+        raise NotImplementedError(f"{type(self).__name__} must define _candidates.")
+
+    def _shortcut(self, X: Any, k: Any) -> Neighbors | None:
+        """Answer a call whose arguments are plainly valid, or leave it to the checks.
+
+        Nothing is validated yet, and another thread may refit: read the state only once.
+        """
+        return None
+
+    # Fitting and updating. These run on a copy of the searcher: see `atomic`.
+
+    def _check_parameters(self) -> Metric:
+        check_count("n_neighbors", self.n_neighbors)
+        check_choice("mode", self.mode, _MODES)
+        check_radius(self.radius, metric := self._check_metric())
+        return metric
+
+    def _check_metric(self) -> Metric:
+        return check_metric(self)
+
+    def _fit_checked(self, X: Matrix, queries: Matrix | None) -> Self:
+        """Fit on rows that a searcher has validated already."""
+        metric = self._check_parameters()
+        vars(self).pop("_dynamic", None)
+        self.n_features_in_ = X.shape[1]
+        self.effective_metric_ = metric.function or metric.name
+        self._hold(self._fit_index(X, metric, queries, IdMap.of(X, metric)))
+        self._query_params(self.n_neighbors)  # Warns now if the target is out of reach.
+        return self
+
+    def _fit_index(
+        self, X: Matrix, metric: Metric, queries: Matrix | None, id_map: IdMap
+    ) -> DynamicIndex:
+        none = np.empty(0, np.int64)
+        index = self._build_index(X, self._context(metric, none, None))
+        return DynamicIndex(index, id_map, none)
+
+    def _context(
+        self, metric: Metric, held_out: np.ndarray, queries: Matrix | None
+    ) -> BuildContext:
+        settings = self._workers(), self.n_neighbors, self._search_params(), self._seed
+        return BuildContext(metric, *settings, held_out, queries)
+
+    def _hold(self, dynamic: DynamicIndex) -> None:
+        self._dynamic = dynamic
+        self.n_samples_fit_ = self._n_features_out = dynamic.id_map.n_given
+
+    def _commit(self, id_map: IdMap) -> None:
+        """Take over an id map with changes, and compact the index if it is time."""
+        changed = replace(self._dynamic, id_map=id_map)
+        if not changed.is_due:
+            self._hold(replace(changed, id_map=id_map.searchable(self._workers().quiet)))
+            return
+        self._hold(self._compacted(changed))
+        if self._index.curve is not None and self._index.curve is not changed.index.curve:
+            self._query_params(self.n_neighbors)  # As in a fit.
+
+    def _compacted(self, dynamic: DynamicIndex) -> DynamicIndex:
+        metric = dynamic.index.metric
+        return dynamic.compacted(
+            self._context(metric, dynamic.held_out, dynamic.queries),
+            lambda X, queries, id_map: self._fit_index(X, metric, queries, id_map),
+        )
+
+    # Querying.
+
+    @property
+    def _index(self) -> Any:
+        self._require_fit()
+        return self._dynamic.index
+
+    def _require_fit(self) -> None:
+        if "n_samples_fit_" not in vars(self):
+            check_is_fitted(self, "n_samples_fit_")
+
+    def _require_rows(self, what: str, remedy: str) -> None:
+        if not self._index.keeps_rows:
+            raise ValueError(
+                f"{what} needs the fitted rows, which keep_vectors=False dropped. "
+                f"{remedy}, or fit with keep_vectors=True."
+            )
+
+    def _workers(self) -> Workers:
+        return make_workers(self.n_jobs, self.verbose)
+
+    def _search_params(self) -> SearchParams:
+        return SearchParams(options=self._search_options())
+
+    def _query_params(self, k: int) -> SearchParams:
+        """`_search_params`, once it is clear what the fitted index can make of them."""
+        return self._search_params()
+
+    def _check_rows(self, X: Any, workers: Workers) -> Matrix:
+        index = self._index
+        return check_vectors(self, X, index.metric, workers, like=index.X)
+
+    def _check_queries(self, X: Any) -> tuple[Matrix, Workers]:
+        workers = self._workers()
+        if X is not None:
+            return self._check_rows(X, workers), workers
+        self._require_rows("Querying with X=None", "Pass the rows as X")
+        return self._dynamic.live_rows(), workers
+
+    @on_snapshot
+    def _kneighbors(self, X: Any, k: Any, allowed: Any) -> Neighbors:
+        Q, workers = self._check_queries(X)
+        return self._neighbors(Q, k, X is None, workers, allowed=allowed)
+
+    def _neighbors(
+        self,
+        Q: Matrix,
+        k: int | None,
+        are_own: bool,
+        workers: Workers,
+        keep_self: bool = False,
+        allowed: Any = None,
+    ) -> Neighbors:
+        """The neighbours of validated queries, which may be the live rows themselves."""
+        dynamic, skip_self = self._dynamic, are_own and not keep_self
+        k = check_k(k, self.n_neighbors, dynamic.id_map.n_live, skip_self)
+        params, metric = self._query_params(k), dynamic.index.metric
+        require_memory(
+            32 * Q.shape[0] * k,
+            f"{k:,} neighbours for each of {Q.shape[0]:,} queries",
+            "Lower n_neighbors, or pass fewer queries at a time.",
+        )
+        if allowed is not None:
+            masks = check_mask(allowed, Q.shape[0], self.n_samples_fit_)
+            found = dynamic.search_masked(Q, k, params, workers, masks, skip_self)
+        elif are_own:
+            context = self._context(metric, dynamic.held_out, dynamic.queries)
+            found = dynamic.search_self(Q, k + skip_self, context)
+            found = drop_self(found, dynamic.id_map.live_ids()) if skip_self else found
+        else:
+            found = dynamic.search(Q, k, params, workers)
+        if metric.name == "precomputed" and found[1].min() < 0:
+            raise ValueError(
+                f"{k} neighbors per sample are required, but a row of the precomputed "
+                f"graph stores only {(found[1] >= 0).sum(axis=1).min()}."
+            )
+        return found
+
+    def _within(
+        self, Q: Matrix, radius: float | None, skip_self: bool, workers: Workers
+    ) -> Neighbors:
+        radius = check_radius(self.radius if radius is None else radius, self._index.metric)
+        params = self._query_params(self.n_neighbors)
+        return self._dynamic.search_radius(Q, radius, params, workers, skip_self)
+
+    def _graph(self, Q: Matrix, found: Neighbors, mode: str) -> Any:
+        largest_norm = self._dynamic.id_map.largest_norm
+        return neighbors_graph(Q, found, mode, self.n_samples_fit_, largest_norm)
 
     def _row_length(self) -> int:
         is_distance = check_choice("mode", self.mode, _MODES) == "distance"

@@ -16,8 +16,8 @@ import numpy as np
 from .._core.lists.sq_lists import SQLists
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.threads import Workers
-from ..base._approximate import Trial
-from ..base._recall_curve import RecallCurve
+from .._legacy._approximate import Trial
+from .._legacy._recall_curve import RecallCurve
 from ..base._results import drop_self
 from ..compressed._lossy import LossySearcher, trial_ks
 from ..compressed._places import reranked_curve

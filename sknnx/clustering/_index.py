@@ -26,7 +26,7 @@ from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.memory import aligned_empty
 from .._core.utils.param_checks import check_count, is_auto
 from .._core.utils.threads import Workers
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
 from ..compressed._lossy import LossySearcher
 from ..compressed._quantized_lists import QuantizedLists
 from ..compressed._training import file_residuals

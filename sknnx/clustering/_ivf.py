@@ -20,7 +20,7 @@ from .._core.utils.param_checks import (
 )
 from .._core.utils.resources import require_memory
 from .._core.utils.threads import Workers
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
 from ..base._docs import fill_docstring
 from ..compressed._training import check_scannable
 from ._calibration import CalibratedFile

@@ -15,6 +15,7 @@ import numpy as np
 from .._core.lists.kmeans import Centroids, kmeans
 from .._core.transforms.normalizer import Normalizer
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._probing import CoarseQuantizer
 
 
@@ -27,6 +28,7 @@ def _halves(vectors: np.ndarray, d: int) -> list[np.ndarray]:
     return halves
 
 
+@stored("multi_index")
 @dataclass(frozen=True)
 class MultiIndex(CoarseQuantizer):
     """``vectors`` has every list's centroid; ``table`` is only the first half's."""

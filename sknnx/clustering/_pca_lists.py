@@ -17,6 +17,7 @@ from .._core.ranking.row_filter import RowFilter
 from .._core.transforms.normalizer import NormalizedQueries, Normalizer
 from .._core.utils.arrays import Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._pca_codes import fill_blocks, score_pairs
 from ._pca_quantizer import PCAQuantizer, empty_blocks, place_rows
 from ._pca_scan import least_gaps, pool_bytes, skim_lists
@@ -25,6 +26,7 @@ from ._rerank_margin import RerankMargin
 from ._simd import BLOCK
 
 
+@stored("pca_lists")
 @dataclass(frozen=True)
 class PCALists:
     """Queries come with their heads as vectors."""

@@ -22,6 +22,7 @@ from .._core.utils.arrays import row_norms
 from .._core.utils.blas import limit_blas
 from .._core.utils.memory import aligned_empty
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._pca_codes import fill_blocks, nearest_heads, place_heads
 from ._probing import CoarseQuantizer
 from ._refine_codes import pay_beside
@@ -151,6 +152,7 @@ def empty_blocks(n_slots: int, width: int) -> tuple[np.ndarray, np.ndarray]:
     return codes, aligned_empty((n_slots,), np.uint16)
 
 
+@stored("pca_coarse_quantizer")
 @dataclass(frozen=True)
 class PCACoarseQuantizer(CoarseQuantizer):
     """Centroids on a grid. ``table`` is their blocks: codes and norms."""

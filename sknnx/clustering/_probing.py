@@ -18,13 +18,15 @@ from sklearn.base import clone
 from .._core.lists.kmeans import Centroids
 from .._core.lists.pca import PCAProjection
 from .._core.utils.threads import Workers
-from ..base import NeighborsSearcher
-from ..base._approximate import effort_ladder
+from .._core.versioning import stored
+from .._legacy import NeighborsSearcher
+from .._legacy._approximate import effort_ladder
 
 _RANK_POWER = 0.55
 _STRETCH = 2.5  # No query scans more than this many times the average.
 
 
+@stored("coarse_quantizer")
 @dataclass(frozen=True)
 class CoarseQuantizer(Centroids):
     """Centroids that a searcher may search in place of the scan."""
@@ -63,6 +65,7 @@ class CoarseQuantizer(Centroids):
         return keys, labels
 
 
+@stored("probe_thresholds")
 @dataclass(frozen=True)
 class ProbeThresholds:
     """The bar on keys for each average number of lists."""
@@ -92,6 +95,7 @@ class ProbeThresholds:
         return np.where(ranks > 0, np.clip(by_key, earliest, ranks * _STRETCH + 1e-6), 1)
 
 
+@stored("probe_selector")
 @dataclass(frozen=True)
 class ProbeSelector:
     pca: PCAProjection  # Where the centroids are.

@@ -10,6 +10,7 @@ from .._core.distances.uint8 import Uint8Rows
 from .._core.transforms.normalizer import Normalizer
 from .._core.utils.memory import aligned_empty
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._pca_codes import refine_rows
 
 _HEADER_BYTES = 8
@@ -21,6 +22,7 @@ def pay_beside(head_width: int, row_width: int) -> bool:
     return 2 * head_width <= row_width
 
 
+@stored("refine_codes")
 @dataclass(frozen=True)
 class RefineCodes:
     """One byte a feature: exact on a lattice, or else rounded. Or nothing at all."""

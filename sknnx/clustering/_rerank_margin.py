@@ -13,6 +13,8 @@ from math import log
 
 import numpy as np
 
+from .._core.versioning import stored
+
 KS = np.array([1, 4, 16, 64])
 POOL = 4 * KS[-1]  # Of each pilot's best heads, how many get their true distance.
 _LIKELY, _RARE = 0.1, 0.005  # The two losses that the tail is fitted through.
@@ -21,6 +23,7 @@ _LEAST_SHARE, _GREATEST_SHARE = 0.1, 0.5
 _LEAST_SLOPE = 0.01
 
 
+@stored("rerank_margin")
 @dataclass(frozen=True)
 class RerankMargin:
     """For each of `KS`, the window ``1 + bases + slopes * depth`` loses ``e ** -depth``

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._core.utils.arrays import Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
-from ..base._recall_curve import RecallCurve
+from .._legacy._recall_curve import RecallCurve
 
 if TYPE_CHECKING:
     from ._ivf import IVFSearcher

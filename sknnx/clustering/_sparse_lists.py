@@ -25,6 +25,7 @@ from .._core.transforms.normalizer import NormalizedQueries, Normalizer
 from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors, row_norms
 from .._core.utils.resources import require_memory
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ..sketching import JLSketch
 from ._sparse_scan import scan_sparse_lists
 
@@ -43,6 +44,7 @@ def sketch_rows(X: Matrix, seed: int, workers: Workers) -> tuple[JLSketch, np.nd
     return sketch.set_params(n_jobs=1), np.asarray(sketches)
 
 
+@stored("sketch_normalizer")
 @dataclass(frozen=True)
 class SketchNormalizer(Normalizer):
     """The frame of the sketches, which takes queries as they are."""
@@ -53,6 +55,7 @@ class SketchNormalizer(Normalizer):
         return super().queries(self.sketch._encode(Q.astype(np.float64)), out)
 
 
+@stored("sparse_lists")
 @dataclass(frozen=True)
 class SparseLists:
     normalizer: SketchNormalizer

@@ -20,7 +20,8 @@ from .._core.lists.pca import PCAProjection
 from .._core.transforms.normalizer import Normalizer
 from .._core.utils.arrays import row_norms, stable_order, unit_rows
 from .._core.utils.threads import Workers
-from ..base import NeighborsSearcher
+from .._core.versioning import stored
+from .._legacy import NeighborsSearcher
 from ._multi_index import MultiIndex
 from ._pca_quantizer import PCACoarseQuantizer, PCAQuantizer
 from ._probing import CoarseQuantizer
@@ -41,6 +42,7 @@ def imbalance(sizes: np.ndarray) -> float:
     return float(np.square(sizes / sizes.sum()).sum() * len(sizes))
 
 
+@stored("list_assigner")
 @dataclass(frozen=True)
 class ListAssigner:
     """What chooses a row's lists."""

@@ -19,10 +19,12 @@ from .._core.utils.arrays import (
     stack_rows,
 )
 from .._core.utils.threads import Workers, stop_flag
+from .._core.versioning import stored
 
 _BLOCK_ROWS = 2**13
 
 
+@stored("encoded_rows")
 @dataclass(frozen=True)
 class EncodedRows:
     encoder: Any

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.versioning import stored
 from ..quantization._base import Quantizer
 from ._fast_scan import MOST_NARROW
 
@@ -17,6 +18,7 @@ def n_table_words(quantizer: Quantizer) -> int:
     return 2 if quantizer._is_evenly_spaced else 256
 
 
+@stored("lookup_tables")
 @dataclass(frozen=True)
 class LookupTables:
     """There is one set of columns for all lists, or one for each."""

@@ -20,10 +20,10 @@ from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors, stack_rows
 from .._core.utils.atomic import atomic
 from .._core.utils.param_checks import check_flag, check_share
 from .._core.utils.threads import Workers
-from ..base import ApproximateSearcher
-from ..base._approximate import Trial, effort_ladder
-from ..base._id_map import IdMap
-from ..base._recall_curve import RecallCurve
+from .._legacy import ApproximateSearcher
+from .._legacy._approximate import Trial, effort_ladder
+from .._legacy._id_map import IdMap
+from .._legacy._recall_curve import RecallCurve
 from ..base._results import drop_self
 from ._generic_codes import EncodedRows
 from ._quantized_lists import QuantizedLists

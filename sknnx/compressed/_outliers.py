@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.transforms.normalizer import Normalizer
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ..quantization._engine import CHUNK_ENTRIES
 from ._residual_encoder import ResidualEncoder
 
@@ -15,6 +16,7 @@ _MOST_STRAYS = 32
 _N_SAMPLES = 256
 
 
+@stored("outlier_tracker")
 @dataclass(frozen=True)
 class OutlierTracker:
     strays: np.ndarray  # The rows so far out that a query always measures them.

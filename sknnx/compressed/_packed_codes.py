@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.utils.memory import aligned_empty
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._fast_scan import BLOCK, PLACES
 
 
@@ -32,6 +33,7 @@ class EncodedBatch(NamedTuple):
                 mine[rows] = theirs
 
 
+@stored("packed_codes")
 @dataclass(frozen=True)
 class PackedCodes:
     codes: np.ndarray

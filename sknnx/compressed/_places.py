@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from .._core.utils.threads import Workers
-from ..base._approximate import Trial
-from ..base._recall_curve import RecallCurve
+from .._legacy._approximate import Trial
+from .._legacy._recall_curve import RecallCurve
 from ._quantized_lists import QuantizedLists
 
 

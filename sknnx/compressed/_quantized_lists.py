@@ -14,6 +14,7 @@ from .._core.ranking.row_filter import RowFilter
 from .._core.transforms.normalizer import NormalizedQueries, Normalizer
 from .._core.utils.arrays import Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ..quantization._engine import CHUNK_ENTRIES
 from ._candidates import CandidateSearch
 from ._fast_scan import BLOCK
@@ -26,6 +27,7 @@ _LEAST_CANDIDATES = 16
 _STALE_SHARE = 1 / 64
 
 
+@stored("quantized_lists")
 @dataclass(frozen=True)
 class QuantizedLists:
     """Each list owns whole blocks of slots. A slot that pads repeats its block's first."""

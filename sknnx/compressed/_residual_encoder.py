@@ -19,6 +19,7 @@ import numpy as np
 
 from .._core.transforms.normalizer import Normalizer
 from .._core.utils.arrays import row_norms, squared_norms
+from .._core.versioning import stored
 from ..quantization._base import Quantizer
 from ..quantization._engine import Codes, Encoder
 from ..quantization._normalize import unpadded
@@ -31,6 +32,7 @@ def origins_from(normalizer: Normalizer, centers: np.ndarray) -> np.ndarray:
     return -normalizer.offset * normalizer.scale - unpadded(normalizer, centers)
 
 
+@stored("residual_encoder")
 @dataclass(frozen=True)
 class ResidualEncoder:
     """Its functions take some rows and the list of each, sorted by list."""

@@ -13,9 +13,9 @@ from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
 from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
 from .._core.utils.param_checks import ParameterError, keep_parameters
 from .._core.utils.threads import Workers
-from ..base._approximate import Trial, effort_ladder
+from .._legacy._approximate import Trial, effort_ladder
+from .._legacy._recall_curve import RecallCurve
 from ..base._docs import fill_docstring
-from ..base._recall_curve import RecallCurve
 from ..quantization import ProductQuantizer
 from ._generic_codes import EncodedRows
 from ._lossy import LossySearcher, trial_ks

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from .._core.versioning import stored
 from ._shard import Shard
 
 _LEAST_BLOCK = 1024  # Fewer new rows are not worth splitting between shards.
 
 
+@stored("shard_block")
 @dataclass(frozen=True)
 class Block:
     """Rows with consecutive indices: ``source[start : start + size]``."""
@@ -32,6 +34,7 @@ class Block:
         return self.source[self.start : self.start + self.size]
 
 
+@stored("lineage")
 @dataclass(frozen=True)
 class Lineage:
     blocks: tuple[Block, ...] = ()

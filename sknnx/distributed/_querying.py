@@ -18,8 +18,8 @@ from .._core.utils.arrays import (
     stack_rows,
 )
 from .._core.utils.threads import Workers
-from ..base import NeighborsSearcher
-from ..base._filtering import check_mask
+from .._legacy import NeighborsSearcher
+from .._legacy._filtering import check_mask
 from ..base._results import drop_self
 from . import _shard
 from ._shard_set import Change, ShardRequest, ShardSet

@@ -31,9 +31,9 @@ from .._core.utils.param_checks import (
     keep_parameters,
 )
 from .._core.utils.threads import Workers
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
+from .._legacy._id_map import IdMap
 from ..base._docs import fill_docstring
-from ..base._id_map import IdMap
 from . import _shard
 from ._lineage import Lineage, deal
 from ._querying import _Querying

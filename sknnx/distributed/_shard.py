@@ -17,8 +17,9 @@ import scipy.sparse as sp
 from .._core.utils.arrays import Matrix, Neighbors, stack_rows
 from .._core.utils.input_checks import check_rows
 from .._core.utils.threads import Workers
-from ..base import NeighborsSearcher
-from ..base._filtering import by_mask
+from .._core.versioning import stored
+from .._legacy import NeighborsSearcher
+from .._legacy._filtering import by_mask
 
 
 class Arrival(NamedTuple):
@@ -35,6 +36,7 @@ class Summary(NamedTuple):
     checksums: dict[int, int]
 
 
+@stored("shard")
 @dataclass(frozen=True)
 class Shard:
     searcher: NeighborsSearcher

@@ -19,7 +19,8 @@ from uuid import uuid4
 import numpy as np
 
 from .._core.utils.arrays import Matrix
-from ..base import NeighborsSearcher
+from .._core.versioning import stored
+from .._legacy import NeighborsSearcher
 from ._cluster import Connection, import_dask, watching
 from ._lineage import Block, Lineage
 from ._shard import Arrival, revise
@@ -34,6 +35,7 @@ class ShardLocation(NamedTuple):
     shard: Any  # A future.
 
 
+@stored("shard_set")
 @dataclass(eq=False)
 class ShardSet:
     template: NeighborsSearcher  # Unfitted, with the parameters and the seed of the fit.

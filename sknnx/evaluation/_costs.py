@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._core.distances.computer import counting
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.param_checks import check_count
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
 from ..distributed import ShardedSearcher
 
 

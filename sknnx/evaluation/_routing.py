@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.utils.param_checks import ParameterError
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
 from ..clustering import IVFSearcher
 from ._setup import EvaluationSetup
 

@@ -9,7 +9,7 @@ from typing import Any
 from sklearn.pipeline import Pipeline
 
 from .._core.utils.param_checks import check_share
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
 from ._costs import best_times, check_timing
 from ._setup import EvaluationSetup
 

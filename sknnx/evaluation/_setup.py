@@ -11,7 +11,7 @@ from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.atomic import shallow_copy
 from .._core.utils.param_checks import ParameterError
 from .._core.utils.threads import Workers
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
 from ..distributed import ShardedSearcher
 from ..exact import BruteSearcher
 from ._accuracy import distances_to

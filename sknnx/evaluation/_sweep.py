@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._core.utils.param_checks import ParameterError, check_count, is_auto
-from ..base import ApproximateSearcher, NeighborsSearcher
+from .._legacy import ApproximateSearcher, NeighborsSearcher
 from ..distributed import ShardedSearcher
 from ._accuracy import achieved_epsilon, recall_score
 from ._costs import best_times, check_timing, counted_search, index_bytes

@@ -1,15 +1,41 @@
-"""Exact search by looking at every row."""
+"""Exact search by looking at every row: the book's exhaustive search."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._core.distances.brute_force import BruteForce
 from .._core.distances.metrics import ALL_METRICS
+from .._core.distances.postings import Postings
+from .._core.lists.sq_lists import SQLists
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
+from ..base._index import Index
+from ..base._params import BuildContext, SearchParams
+
+
+@stored("brute_force_index")
+@dataclass(frozen=True, kw_only=True)
+class BruteForceIndex(Index):
+    codes: SQLists | Postings | None = None  # What rules most rows out without measuring.
+
+    filters_in_search = True
+
+    def search(
+        self, Q: Matrix, k: int, params: SearchParams, workers: Workers
+    ) -> Neighbors:
+        allowed = None if params.row_filter is None else params.row_filter.allowed
+        return self.search_exact(Q, k, workers, allowed)
+
+    def search_exact(
+        self, Q: Matrix, k: int, workers: Workers, allowed: np.ndarray | None = None
+    ) -> Neighbors:
+        return BruteForce(self.X, self.metric, self.codes).search(Q, k, workers, allowed)
 
 
 @fill_docstring
@@ -39,18 +65,14 @@ class BruteSearcher(NeighborsSearcher):
 
     _metrics = ALL_METRICS
     _takes_sparse = True
-    _uses_blas = False
 
-    def _build(self, X: Matrix) -> None:
-        self._rows = BruteForce.build(X, self._metric, self._workers())
+    def _build_index(self, X: Matrix, context: BuildContext) -> Index:
+        codes = BruteForce.build(X, context.metric, context.workers).codes
+        return BruteForceIndex(X=X, metric=context.metric, codes=codes)
 
-    def _search(self, Q: Matrix, k: int, effort: None, workers: Workers) -> Neighbors:
-        return self._rows.search(Q, k, workers)
 
-    def _allowed_neighbors(
-        self, Q: Matrix, k: int, allowed: np.ndarray, workers: Workers, must_try: bool
-    ) -> Neighbors:
-        return self._rows.search(Q, k, workers.stage("searching", Q.shape[0]), allowed)
+class UncodedBruteSearcher(BruteSearcher):
+    """Exact search that measures every row, and so needs no memory beside them."""
 
-    def _exact_neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
-        return self._rows.search(Q, k, workers)
+    def _build_index(self, X: Matrix, context: BuildContext) -> Index:
+        return BruteForceIndex(X=X, metric=context.metric)

@@ -15,8 +15,8 @@ import numpy as np
 
 from .._core.distances.uint8 import Uint8Rows
 from .._core.utils.threads import Workers
-from ..base import ApproximateSearcher
-from ..base._recall_curve import RecallCurve
+from .._legacy import ApproximateSearcher
+from .._legacy._recall_curve import RecallCurve
 from ._calibration import beam_curve, search_without, stretched, with_contrast
 from ._graph import Graph, PruneParams
 from ._nodes import Nodes

@@ -12,8 +12,8 @@ from .._core.distances.metrics import Metric
 from .._core.lists.sq_lists import SQLists
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS, Normalizer
 from .._core.utils.threads import Workers
-from ..base._approximate import effort_ladder
-from ..base._recall_curve import RecallCurve
+from .._legacy._approximate import effort_ladder
+from .._legacy._recall_curve import RecallCurve
 from ._graph import Graph
 from ._query import QueryWorkspace
 

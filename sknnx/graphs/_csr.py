@@ -13,7 +13,7 @@ from sklearn.utils import check_array
 from .._core.distances.metrics import COMPILED_METRICS, Metric
 from .._core.utils.arrays import csr_class
 from .._core.utils.input_checks import LARGEST
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
 from ..base._results import to_graph
 
 Searcher = TypeVar("Searcher", bound=NeighborsSearcher)

@@ -19,7 +19,8 @@ from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
 from .._core.utils.arrays import Neighbors, empty_neighbors, unit_rows
 from .._core.utils.param_checks import check_count, draw_seed, keep_parameters
 from .._core.utils.threads import Workers
-from ..base import NeighborsSearcher
+from .._core.versioning import stored
+from .._legacy import NeighborsSearcher
 from ..base._docs import fill_docstring
 from ._csr import live_graph, to_edges
 from ._greedy import Greedy
@@ -34,6 +35,7 @@ from ._triangulate import (
 )
 
 
+@stored("delaunay_graph")
 @dataclass(frozen=True)
 class DelaunayGraph:
     """A CSR graph of separate parts, each with a run of rows to start from."""

@@ -19,6 +19,7 @@ from .._core.distances.uint8 import Uint8Rows
 from .._core.utils.memory import aligned_empty
 from .._core.utils.resources import require_memory
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._nodes import Nodes
 from ._prune import Pruner
 
@@ -56,6 +57,7 @@ def _no_nodes() -> np.ndarray:
     return np.empty(0, np.int32)
 
 
+@stored("graph")
 @dataclass(frozen=True, eq=False)
 class Graph:
     nodes: Nodes

@@ -16,6 +16,7 @@ from .._core.distances.metrics import Metric
 from .._core.utils.arrays import squared_norms, unit_rows
 from .._core.utils.memory import aligned_empty
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._nn_descent import RandomTree
 from ._node_distance import encode, fingerprint_rows, score_listed
 from ._query import make_directory
@@ -28,6 +29,7 @@ _MOST_JUDGED = 4096
 _LENGTH_POWER = 1.25  # See _gauge.pyx.
 
 
+@stored("nodes")
 @dataclass(frozen=True)
 class Nodes:
     X: np.ndarray

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._core.versioning import stored
 
+
+@stored("uniform_quantizer")
 @dataclass(frozen=True)
 class UniformQuantizer:
     """A value's level is ``(value - origin) * scale``; kernels/walk.h has the layout."""

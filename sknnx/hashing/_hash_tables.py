@@ -13,6 +13,7 @@ from .._core.utils.arrays import Matrix
 from .._core.utils.param_checks import ParameterError, is_auto
 from .._core.utils.resources import require_memory
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._family import HashFamily
 from ._multi_probe import assign_buckets, file_rows, merge_rows
 from ._projections import HyperplaneHash, PStableHash
@@ -46,6 +47,7 @@ def choose_family(family: Any, metric: str, also: tuple[str, ...] = ()) -> HashF
     return clone(family)
 
 
+@stored("hash_tables")
 @dataclass(frozen=True)
 class HashTables:
     starts: np.ndarray  # For each table, where each bucket starts, and the last ends.

@@ -14,8 +14,8 @@ from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
 from .._core.utils.arrays import Matrix, largest_value, row_norms
 from .._core.utils.param_checks import check_count, is_auto, keep_parameters
 from .._core.utils.threads import Workers
+from .._legacy._voting import _VotingSearcher
 from ..base._docs import fill_docstring
-from ..base._voting import _VotingSearcher
 from ..reductions import InnerProductToEuclidean
 from ._family import HashFamily
 from ._hash_tables import FAMILIES, HashTables, choose_family

@@ -14,6 +14,7 @@ import numpy as np
 
 from .._core.transforms.matmul import multiply
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._codebook_loops import assign, decode
 
 LEAST_WORDS = 16  # The kernels take words by sixteens.
@@ -24,6 +25,7 @@ def even_bounds(width: int, n_ranges: int) -> np.ndarray:
     return np.arange(n_ranges + 1, dtype=np.int64) * width // n_ranges
 
 
+@stored("codebooks")
 @dataclass(frozen=True)
 class Codebooks:
     """Word c of codebook m is ``words[c, bounds[m]:bounds[m + 1]]``, from ``starts[m]``."""
@@ -91,6 +93,7 @@ class Codebooks:
         return codes
 
 
+@stored("basis")
 @dataclass(frozen=True)
 class Basis:
     """The linear map from a frame to the codebooks' space. None is the identity.

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from .._core.distances.postings import Entries, as_csr, locate, number_columns
 from .._core.utils.arrays import Matrix, row_norms
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._wedge_draws import count_draws, fill_tables, list_most_drawn
 
 
@@ -26,6 +27,7 @@ def weighed_rows(X: Matrix, metric: str) -> Matrix:
     return sp.csr_array((values, X.indices, X.indptr), X.shape)
 
 
+@stored("alias_tables")
 @dataclass(frozen=True)
 class AliasTables:
     n_rows: int

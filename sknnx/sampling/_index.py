@@ -10,9 +10,9 @@ from .._core.distances.computer import make_computer
 from .._core.ranking.rerank import measure_listed
 from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
-from ..base import ApproximateSearcher
-from ..base._approximate import Trial, effort_ladder
-from ..base._recall_curve import RecallCurve
+from .._legacy import ApproximateSearcher
+from .._legacy._approximate import Trial, effort_ladder
+from .._legacy._recall_curve import RecallCurve
 
 _LADDER_RATIO = 1.5
 _N_QUERIES = 1000

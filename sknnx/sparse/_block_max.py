@@ -24,6 +24,7 @@ from .._core.distances.metrics import Metric
 from .._core.distances.postings import Entries, as_csr, locate, number_columns
 from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors, squared_norms
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._build import file_rows, level_norms
 from ._max_score import walk_lists
 
@@ -32,6 +33,7 @@ _MAX_LEVELS = 13
 _COMMON_SHARE = 0.4  # Rows are sorted by the level that holds this share of the entries.
 
 
+@stored("block_max_lists")
 @dataclass(frozen=True)
 class BlockMaxLists:
     """A slot is a row's place in the sorted order, and lists ascend by slot."""

@@ -11,10 +11,10 @@ from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.param_checks import check_share, keep_parameters
 from .._core.utils.threads import Workers
-from ..base import ApproximateSearcher
-from ..base._approximate import Trial
+from .._legacy import ApproximateSearcher
+from .._legacy._approximate import Trial
+from .._legacy._recall_curve import RecallCurve
 from ..base._docs import fill_docstring
-from ..base._recall_curve import RecallCurve
 from ._block_max import BlockMaxLists
 
 _EXACT = 100

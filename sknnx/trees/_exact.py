@@ -12,7 +12,7 @@ from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
 from .._core.utils.param_checks import check_count, check_real
 from .._core.utils.resources import require_memory
 from .._core.utils.threads import Workers
-from ..base import NeighborsSearcher
+from .._legacy import NeighborsSearcher
 from ._branch_and_bound import TreeSearch
 from ._metric_space import MetricSpace
 from ._tree import Tree

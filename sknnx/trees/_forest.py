@@ -20,8 +20,8 @@ from .._core.utils.param_checks import (
     keep_parameters,
 )
 from .._core.utils.resources import require_memory
+from .._legacy._voting import _VotingSearcher
 from ..base._docs import fill_docstring
-from ..base._voting import _VotingSearcher
 from ._forest_index import DIRECTIONS, Forest, TreeShape
 from ._forest_search import LeafSearch
 

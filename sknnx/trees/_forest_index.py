@@ -12,6 +12,7 @@ from .._core.transforms.mips import MIPSTransform
 from .._core.utils.arrays import unit_rows
 from .._core.utils.memory import aligned_empty
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._forest_build import CUT, TreeBuilder, spilled_size
 
 DIRECTIONS = ("principal", "max_margin", "dense", "sparse", "rotated")
@@ -19,6 +20,7 @@ DIRECTIONS = ("principal", "max_margin", "dense", "sparse", "rotated")
 _LEAST_AXES = 64
 
 
+@stored("tree_shape")
 @dataclass(frozen=True)
 class TreeShape:
     """How a tree is grown, and bounds on its size that hold before it is."""
@@ -78,6 +80,7 @@ class TreeShape:
         return unit_rows(weights).astype(np.float32), columns
 
 
+@stored("forest")
 @dataclass(frozen=True)
 class Forest:
     plan: TreeShape

@@ -22,6 +22,7 @@ import numpy as np
 
 from .._core.distances.metrics import Metric
 from .._core.utils.arrays import row_norms, unit_rows
+from .._core.versioning import stored
 
 REDUCED_METRICS = ("sqeuclidean", "cosine", "haversine", "inner_product")
 NORMED_METRICS = ("euclidean", "manhattan", "chebyshev", "minkowski", *REDUCED_METRICS)
@@ -32,6 +33,7 @@ TRUE_METRICS = (
 )
 
 
+@stored("metric_space")
 @dataclass(frozen=True)
 class MetricSpace:
     metric: Metric

@@ -13,10 +13,12 @@ from functools import partial
 import numpy as np
 
 from .._core.utils.threads import Workers
+from .._core.versioning import stored
 from ._branch_and_bound import note_least_rows
 from ._metric_space import MetricSpace
 
 
+@stored("tree")
 @dataclass(frozen=True)
 class Tree:
     space: MetricSpace

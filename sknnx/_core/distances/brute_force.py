@@ -23,6 +23,7 @@ from ..ranking.row_filter import RowFilter
 from ..transforms.normalizer import DOT_PRODUCT_METRICS, Normalizer
 from ..utils.arrays import Matrix, Neighbors, empty_neighbors, merge_neighbors
 from ..utils.threads import Workers, stop_flag
+from ..versioning import stored
 from .computer import add_count, make_computer
 from .metrics import Metric
 from .postings import Postings
@@ -32,6 +33,7 @@ _SLAB_ENTRIES = 2**24
 _QUERIES_TO_ENCODE = 300  # Copying and encoding a row costs as much as this many scans.
 
 
+@stored("brute_force")
 @dataclass(frozen=True)
 class BruteForce:
     X: Matrix

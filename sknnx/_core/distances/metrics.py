@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics.pairwise import haversine_distances
 
 from ..utils.arrays import Matrix
+from ..versioning import stored
 from .computer import FORMULAS
 
 COMPILED_METRICS = tuple(FORMULAS)
@@ -44,6 +45,7 @@ _MINKOWSKI_CASES = {1: "manhattan", 2: "euclidean", np.inf: "chebyshev"}
 _REQUIRED_PARAMS = {"seuclidean": "V", "mahalanobis": "VI"}
 
 
+@stored("metric")
 @dataclass(frozen=True)
 class Metric:
     name: str

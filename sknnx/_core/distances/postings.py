@@ -13,8 +13,10 @@ import scipy.sparse as sp
 
 from ..ranking.rerank import add_products
 from ..utils.arrays import Matrix, row_norms
+from ..versioning import stored
 
 
+@stored("entries")
 class Entries(NamedTuple):
     """Compressed rows or columns, in the one set of types that the kernels read."""
 
@@ -70,6 +72,7 @@ def locate(columns: np.ndarray, Q: Matrix) -> Entries:
     return Entries.of(Q, np.where(columns[places] == Q.indices, places, -1))
 
 
+@stored("postings")
 @dataclass(frozen=True)
 class Postings:
     columns: np.ndarray

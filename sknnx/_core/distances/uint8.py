@@ -13,6 +13,7 @@ import numpy as np
 
 from ..utils.memory import aligned_empty
 from ..utils.threads import Workers
+from ..versioning import stored
 from .computer import DistanceComputer, is_counting, make_computer
 from .metrics import Metric
 from .uint8_distance import Uint8Computer, write_bytes
@@ -21,6 +22,7 @@ _WIDEST = 2**15
 _CHUNK_ENTRIES = 2**16
 
 
+@stored("uint8_rows")
 @dataclass(frozen=True)
 class Uint8Rows:
     """Each value is ``(base + byte) * step``, where the step is a power of two."""

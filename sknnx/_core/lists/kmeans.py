@@ -11,10 +11,12 @@ import scipy.sparse as sp
 from ..transforms.normalizer import Normalizer
 from ..utils.arrays import unit_rows
 from ..utils.threads import Workers
+from ..versioning import stored
 from .nearest_centroids import nearest_centroids
 from .sq_lists import SQLists, scan_cost
 
 
+@stored("centroids")
 @dataclass(frozen=True)
 class Centroids:
     """Vectors in a frame, with the codes to find the nearest of them quickly."""

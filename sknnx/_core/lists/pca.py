@@ -11,6 +11,7 @@ from ..transforms.normalizer import Normalizer
 from ..utils.blas import limit_blas
 from ..utils.memory import aligned_empty
 from ..utils.threads import Workers
+from ..versioning import stored
 from .nearest_centroids import estimate_products
 from .sq_lists import SQLists
 
@@ -39,6 +40,7 @@ def principal_axes(
     return axes, variances[::-1][:rank] / (np.square(centered).sum() or 1)
 
 
+@stored("pca_projection")
 @dataclass(frozen=True)
 class PCAProjection:
     """A projection of a frame's vectors, by codes. Without axes it is the whole space."""

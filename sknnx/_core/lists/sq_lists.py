@@ -16,6 +16,7 @@ from ..transforms.normalizer import NormalizedQueries, Normalizer
 from ..utils.arrays import Neighbors, empty_neighbors, row_norms, stable_order
 from ..utils.memory import aligned_empty
 from ..utils.threads import Workers
+from ..versioning import stored
 from .layout import ListLayout, file_rows, lists_of, refile
 from .sq_codes import encode_blocks
 from .sq_scan import scan_lists
@@ -28,6 +29,7 @@ def scan_cost(n_points: Any, width: int) -> Any:
     return n_points * (width + 32) / 100
 
 
+@stored("sq_lists")
 @dataclass(frozen=True)
 class SQLists:
     """The slots are laid out as `filing` says."""

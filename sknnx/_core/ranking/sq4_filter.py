@@ -17,11 +17,13 @@ from ..transforms.normalizer import DOT_PRODUCT_METRICS, Normalizer
 from ..utils.arrays import Matrix
 from ..utils.memory import aligned_empty
 from ..utils.threads import Workers
+from ..versioning import stored
 from .sq4_codes import encode_rows
 
 _LEAST_FEATURES = 48  # A shorter row is about as quick to fetch as its code.
 
 
+@stored("sq4_filter")
 @dataclass(frozen=True)
 class SQ4Filter:
     normalizer: Normalizer

@@ -12,9 +12,11 @@ import numpy as np
 
 from ..utils.arrays import row_norms
 from ..utils.threads import Workers
+from ..versioning import stored
 from .normalizer import Normalizer
 
 
+@stored("mips_transform")
 @dataclass(frozen=True)
 class MIPSTransform:
     normalizer: Normalizer

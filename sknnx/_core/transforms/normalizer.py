@@ -17,6 +17,7 @@ import numpy as np
 from ..utils.arrays import largest_value, unit_rows
 from ..utils.memory import aligned_empty
 from ..utils.threads import Workers
+from ..versioning import stored
 from .normalize import normalize_queries, normalize_rows
 
 DOT_PRODUCT_METRICS = ("euclidean", "sqeuclidean", "cosine", "inner_product")
@@ -29,6 +30,7 @@ class NormalizedQueries(NamedTuple):
     terms: np.ndarray  # Columns: lack, slack, gain, shift.
 
 
+@stored("normalizer")
 @dataclass(frozen=True)
 class Normalizer:
     metric: str

@@ -15,9 +15,9 @@ from .._core.ranking.vote_counter import VoteCounter
 from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
 from .._core.utils.param_checks import check_share, is_auto
 from .._core.utils.threads import Workers
+from ..base._results import drop_self
 from ._approximate import ApproximateSearcher, Trial, effort_ladder
 from ._recall_curve import RecallCurve
-from ._results import drop_self
 
 # Calibration climbs until it finds this share; a higher target then opens every bucket.
 _ENOUGH = 0.997

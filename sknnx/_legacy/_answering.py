@@ -12,8 +12,8 @@ from .._core.utils.atomic import on_snapshot
 from .._core.utils.param_checks import check_count, check_real
 from .._core.utils.resources import require_memory
 from .._core.utils.threads import Workers
+from ..base._results import drop_self, to_graph, within_radius
 from ._filtering import by_mask, check_mask
-from ._results import drop_self, to_graph, within_radius
 from ._updating import Updating
 
 

@@ -1,0 +1,6 @@
+"""The contract that every searcher keeps, and the classes to derive one from."""
+
+from ._approximate import ApproximateSearcher
+from ._searcher import NeighborsSearcher
+
+__all__ = ["ApproximateSearcher", "NeighborsSearcher"]

@@ -1,0 +1,36 @@
+"""Format 1 of the core, exact search and searchers with hooks."""
+
+from ...base._hooks import HookIndex
+from ...exact._brute import BruteForceIndex, BruteSearcher
+from .tables import Estimators, Records, State, pack
+
+RECORDS: Records = {
+    "sknnx._core.embedding:Embedding": ("mips_transform", {"frame": "normalizer"}),
+    "sknnx._core.exhaustive:Exhaustive": ("brute_force", {"index": "codes"}),
+    "sknnx._core.frame:Frame": ("normalizer", {}),
+    "sknnx._core.kmeans:Centroids": ("centroids", {}),
+    "sknnx._core.lattice:Lattice": ("uint8_rows", {}),
+    "sknnx._core.lists:CodeLists": ("sq_lists", {"frame": "normalizer"}),
+    "sknnx._core.metrics:Metric": ("metric", {}),
+    "sknnx._core.postings:Entries": ("entries", {}),
+    "sknnx._core.postings:Postings": ("postings", {}),
+    "sknnx._core.screen:Screen": ("sq4_filter", {"frame": "normalizer"}),
+    "sknnx._core.subspace:Subspace": ("pca_projection", {}),
+    "sknnx.base._curve:RecallCurve": ("recall_curve", {"assured": "lower_bounds"}),
+    "sknnx.base._ledger:Ledger": ("id_map", {"indexed": "ids"}),
+}
+
+
+def _brute(state: State) -> None:
+    pack(state, BruteForceIndex, codes=state.pop("_rows").codes)
+
+
+def pack_hooks(kind: type, state: State) -> None:
+    greatest = None
+    if hasattr(kind, "_effort_name"):
+        vars(searcher := object.__new__(kind)).update(state)
+        greatest = searcher._max_effort()
+    pack(state, HookIndex, greatest_effort=greatest)
+
+
+ESTIMATORS: Estimators = {BruteSearcher: _brute}

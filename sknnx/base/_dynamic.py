@@ -1,0 +1,213 @@
+"""An index that grows and shrinks, and answers by the ids that users know.
+
+Removed rows get a tombstone and new ones wait in an insert buffer, both in the `IdMap`.
+A search asks the index and the buffer, and merges their results. Compaction, which folds
+the changes into the index, takes time in proportion to all the rows, so it waits for a
+fraction of them to change. It makes new arrays and never writes to old ones, which may be
+mapped from a file or in use by a query.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._core.utils.arrays import Matrix, Neighbors, merge_neighbors, stack_rows
+from .._core.utils.threads import Workers
+from .._core.versioning import stored
+from ._calibration import N_SAMPLES, n_held_out
+from ._filtering import by_mask, filtered_search
+from ._id_map import IdMap
+from ._index import Index
+from ._params import BuildContext, SearchParams
+from ._results import drop_self, within_radius
+from ._search import search_until_full
+
+_FRACTION_TO_UPDATE = 1 / 256
+_FRACTION_TO_REBUILD = 1 / 8
+_FRACTION_TO_RECALIBRATE = 1 / 8
+_ALWAYS_UPDATED = 2**16  # An index of so few entries takes every change at once.
+_GREATEST_GROWTH = 4  # Its shape was chosen for the size that it was built at.
+
+
+@stored("dynamic_index")
+@dataclass(frozen=True)
+class DynamicIndex:
+    index: Index
+    id_map: IdMap
+    held_out: np.ndarray  # A fair sample of the positions, that nothing was learned from.
+    queries: Matrix | None = None  # The typical queries that `fit` was given.
+    n_changed: int = 0  # Rows that came or went since the last calibration.
+
+    def live_rows(self) -> Matrix:
+        return self.id_map.rows(self.index.X)
+
+    def search(
+        self,
+        Q: Matrix,
+        k: int,
+        params: SearchParams,
+        workers: Workers,
+        allowed: np.ndarray | None = None,
+        exact: bool = False,
+    ) -> Neighbors:
+        """The k nearest of the live rows that a mask over ids allows. There must be k."""
+        index, id_map, found = self.index, self.id_map, []
+        passing = id_map.passing(allowed)
+        mask, count = _part(passing, 0, id_map.n_indexed, k)
+        if count:
+            if exact:
+                distances, rows = index.search_exact(Q, count, workers, mask)
+            elif mask is None:
+                params, staged = (
+                    index.tuned(count, params),
+                    workers.stage("searching", Q.shape[0]),
+                )
+                distances, rows = search_until_full(index, Q, count, params, staged)
+            else:
+                distances, rows = filtered_search(
+                    index, Q, count, params, mask, workers, must_try=allowed is None
+                )
+            found.append((distances, id_map.ids_of(rows)))
+        first, shift = id_map.n_indexed, id_map.n_given - id_map.n_positions
+        for buffer in id_map.buffers:
+            mask, count = _part(passing, first, buffer.X.shape[0], k)
+            if count:
+                distances, rows = buffer.search(Q, count, workers.quiet, mask)
+                found.append((distances, rows + first + shift))
+            first += buffer.X.shape[0]
+        return merge_neighbors(found, k)
+
+    def search_self(self, Q: Matrix, k: int, context: BuildContext) -> Neighbors:
+        """The k neighbours of Q, the live rows; each may be among its own."""
+        found = None
+        if self.id_map.is_compact:
+            found = self.index.search_self(k, context, context.workers)
+        if found is None:
+            return self.search(Q, k, context.params, context.workers)
+        return found[0], self.id_map.ids_of(found[1])
+
+    def search_masked(
+        self,
+        Q: Matrix,
+        k: int,
+        params: SearchParams,
+        workers: Workers,
+        masks: np.ndarray,
+        skip_self: bool,
+    ) -> Neighbors:
+        """Search under one mask, or one for each query. Too few allowed rows are refused."""
+        own = self.id_map.live_ids() if skip_self else None
+
+        def search(queries: Any, mask: np.ndarray, workers: Workers) -> Neighbors:
+            is_among = own is not None and bool(mask[own[queries]].any())
+            require_allowed(k, np.count_nonzero(self.id_map.passing(mask)) - is_among)
+            found = self.search(Q[queries], k + is_among, params, workers, mask)
+            return drop_self(found, own[queries]) if own is not None and is_among else found
+
+        if masks.ndim == 1:
+            return search(slice(None), masks, workers)
+        return by_mask(search, masks, k, workers)
+
+    def search_radius(
+        self,
+        Q: Matrix,
+        radius: float,
+        params: SearchParams,
+        workers: Workers,
+        skip_self: bool,
+    ) -> Neighbors:
+        id_map, found = self.id_map, None
+        if id_map.is_compact:
+            found = self.index.search_radius(Q, radius, skip_self, workers)
+        if found is None:
+            return within_radius(
+                lambda rows, k: self.search(Q[rows], k, params, workers),
+                Q.shape[0],
+                id_map.n_live,
+                radius,
+                id_map.live_ids() if skip_self else None,
+            )
+        if id_map.ids is not None:
+            for query, rows in enumerate(found[1]):
+                found[1][query] = id_map.ids[rows]
+        return found
+
+    @property
+    def is_due(self) -> bool:
+        """Whether it is time to compact."""
+        index, id_map = self.index, self.id_map
+        if not id_map.n_live or index.metric.name == "precomputed":
+            return False
+        if type(index).updated is Index.updated:
+            return id_map.n_pending > _FRACTION_TO_REBUILD * index.n_rows
+        is_small = index.n_rows * (index.X.shape[1] + 8) <= _ALWAYS_UPDATED
+        if id_map.n_pending > (0 if is_small else _FRACTION_TO_UPDATE * index.n_rows):
+            return True
+        # Rows that an encoder refuses must not wait, to fail some later call.
+        return id_map.has_unencoded_rows and not index.accepts(id_map.buffers[-1].X)
+
+    def compacted(
+        self,
+        context: BuildContext,
+        rebuild: Callable[[Matrix, Matrix | None, IdMap], DynamicIndex],
+    ) -> DynamicIndex:
+        """The index of just the live rows: updated if it can be, and else rebuilt."""
+        index, changes, id_map = self.index, self.id_map, self.id_map.compacted()
+        kept, is_live = np.split(changes.kept, [changes.n_indexed])
+        if not index.keeps_rows:
+            new = stack_rows([index.X, *(buffer.X for buffer in changes.buffers)], is_live)
+            updated = index.updated(index.X, kept, new, context)
+            assert updated is not None
+            return replace(self, index=updated, id_map=id_map)
+        X, growth = self.live_rows(), changes.n_live / changes.n_built
+        is_alike = kept.any() and 1 / _GREATEST_GROWTH < growth < _GREATEST_GROWTH
+        if is_alike and (dynamic := self._updated(X, kept, id_map, context)):
+            return dynamic
+        return rebuild(X, self.queries, id_map.rebuilt())
+
+    def _updated(
+        self, X: Matrix, kept: np.ndarray, id_map: IdMap, context: BuildContext
+    ) -> DynamicIndex | None:
+        n, n_kept = X.shape[0], int(np.count_nonzero(kept))
+        # New rows are held out at the rate that the old ones are.
+        old = (kept.cumsum() - 1)[self.held_out[kept[self.held_out]]]
+        rng = np.random.default_rng([context.seed, id_map.n_given, n_kept])
+        fresh = np.flatnonzero(rng.random(n - n_kept) * n_kept < len(old)) + n_kept
+        held_out = np.sort(rng.permutation(np.r_[old, fresh])[:N_SAMPLES])
+        n_changed = self.n_changed + len(kept) + n - 2 * n_kept
+        has_drifted = n_changed > _FRACTION_TO_RECALIBRATE * n
+        is_due = has_drifted and self.index.curve is not None
+        if is_due and 2 * len(held_out) <= n_held_out(n):
+            return None  # Too few held-out rows are left to calibrate on.
+        context = replace(
+            context, held_out=held_out, will_calibrate=is_due, has_drifted=has_drifted
+        )
+        index = self.index.updated(X, kept, X[n_kept:], context)
+        if index is None:
+            return None
+        if is_due:
+            index, n_changed = index.calibrated(context), 0
+        return DynamicIndex(index, id_map, held_out, self.queries, n_changed)
+
+
+def require_allowed(k: int, n_allowed: int) -> None:
+    if n_allowed < k:
+        raise ValueError(
+            f"n_neighbors = {k}, but allowed leaves a query only {n_allowed} rows. Lower "
+            "n_neighbors, or allow more rows."
+        )
+
+
+def _part(
+    passing: np.ndarray | None, first: int, size: int, k: int
+) -> tuple[np.ndarray | None, int]:
+    """The mask of some positions, or None if all pass; and how many of k they can supply."""
+    if passing is None:
+        return None, min(size, k)
+    mask = passing[first : first + size]
+    count = int(np.count_nonzero(mask))
+    return None if count == size else mask, min(count, k)

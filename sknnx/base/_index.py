@@ -1,0 +1,150 @@
+"""The protocol that every search method implements.
+
+An index is a frozen record of arrays over some rows, which it knows by their positions.
+It never changes: calibrating or updating it makes a new one, so any number of threads may
+search it. A method has to write `search` alone. The rest have defaults, which it replaces
+where it knows a quicker way.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from math import ceil
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._core.distances.brute_force import BruteForce
+from .._core.distances.metrics import Metric
+from .._core.utils.arrays import Matrix, Neighbors
+from .._core.utils.threads import Workers
+from ._calibration import CalibrationSample, effort_grid, sweep_efforts
+from ._params import BuildContext, SearchParams
+from ._recall_curve import RecallCurve
+
+
+@dataclass(frozen=True, kw_only=True)
+class Index(ABC):
+    X: Matrix
+    metric: Metric
+    curve: RecallCurve | None = None  # Recall against effort, once it is calibrated.
+    keeps_rows: bool = True  # If not, X has no rows after `fit`: only their form and dtype.
+
+    # Whether `search` applies ``params.row_filter``. If not, its results are filtered.
+    filters_in_search: ClassVar[bool] = False
+    # A calibrated effort is rounded up to a multiple of this. Where recall leaps, it is
+    # None, and only efforts that calibration measured are taken.
+    effort_step: ClassVar[Any] = 1
+    # Past the largest k that was calibrated, effort grows as this power of k.
+    effort_growth: ClassVar[float] = 1
+
+    @property
+    def n_rows(self) -> int:
+        return self.X.shape[0]
+
+    @property
+    def max_effort(self) -> int:
+        """The effort beyond which the index has nothing more to give. 1 if it is exact."""
+        return 1
+
+    @abstractmethod
+    def search(
+        self, Q: Matrix, k: int, params: SearchParams, workers: Workers
+    ) -> Neighbors:
+        """Up to k neighbours of each query, at ``params.effort``, by true distance."""
+
+    def search_exact(
+        self, Q: Matrix, k: int, workers: Workers, allowed: np.ndarray | None = None
+    ) -> Neighbors:
+        """The true neighbours, among all rows or those that a mask allows."""
+        if allowed is not None:
+            return BruteForce(self.X, self.metric).search(Q, k, workers, allowed)
+        return BruteForce.build(self.X, self.metric, workers.quiet).search(Q, k, workers)
+
+    def search_self(
+        self, k: int, context: BuildContext, workers: Workers
+    ) -> Neighbors | None:
+        """Every row's k neighbours, itself among them; None to search as for any query."""
+        return None
+
+    def search_radius(
+        self, Q: Matrix, radius: float, skip_self: bool, workers: Workers
+    ) -> Neighbors | None:
+        """The rows within a radius, in an array a query; None to search for ever more."""
+        return None
+
+    def cost(self, k: int, params: SearchParams) -> float:
+        """Rough nanoseconds for one query of `search`, worked out from sizes."""
+        return self.scan_cost(self.n_rows) * (params.effort / self.max_effort) ** 0.5
+
+    def scan_cost(self, n_rows: int) -> float:
+        """Rough nanoseconds for one query of `search_exact` among that many rows."""
+        return n_rows * BruteForce(self.X, self.metric).row_cost()
+
+    def scratch(self, params: SearchParams) -> float:
+        """How many numbers `search` holds for each query of its batch."""
+        return params.effort
+
+    def tuned(self, k: int, params: SearchParams) -> SearchParams:
+        """The parameters, with the effort that they ask for when k neighbours are wanted."""
+        effort = params.effort
+        if not params.is_fixed:
+            effort = self.calibrated_effort(min(k, self.n_rows), params.target_recall)
+        effort = min(effort, self.max_effort)
+        return params.at(int(effort) if effort == int(effort) else effort)
+
+    def calibrated_effort(self, k: int, target: float) -> float:
+        """The least effort that meets a target recall, by the curve."""
+        curve, step = self.curve, self.effort_step
+        assert curve is not None
+        if not self.keeps_rows and (best := curve.best_recall(k)) < target:
+            target *= best  # Codes set the limit, and more effort buys next to nothing.
+        effort = curve.least_effort(target, k) - 1e-9
+        if step is None:
+            return float(curve.efforts[curve.efforts[:-1].searchsorted(effort)])
+        effort = ceil(effort / step) * step
+        if k > curve.ks[-1] and self.effort_growth > 1:
+            return ceil(
+                effort * k ** (more := self.effort_growth - 1) / curve.ks[-1] ** more
+            )
+        return effort
+
+    def calibrated(self, context: BuildContext) -> Self:
+        """The index with its curve. By default, a sample is searched at many efforts."""
+        sample = CalibrationSample.draw(self.X, context, self.search_exact)
+        efforts = effort_grid(self.max_effort, 1.3)
+        return replace(self, curve=self.swept(sample, efforts, context))
+
+    def swept(
+        self,
+        sample: CalibrationSample,
+        efforts: np.ndarray,
+        context: BuildContext,
+        **options: Any,
+    ) -> RecallCurve:
+        """The curve of `search` on a sample. The options are those of `sweep_efforts`."""
+        params, workers = context.params, context.workers.quiet
+
+        def search(which: np.ndarray, k: int, effort: float) -> np.ndarray:
+            return sample.subset(which).search(
+                lambda Q, k: self.search(Q, k, params.at(effort), workers), k
+            )[0]
+
+        def cost(k: int, effort: float) -> float:
+            return self.cost(k, params.at(effort))
+
+        return sweep_efforts(search, cost, sample.truth[0], efforts, context, **options)
+
+    def updated(
+        self, X: Matrix, kept: np.ndarray, new: Matrix, context: BuildContext
+    ) -> Self | None:
+        """The index of X: the rows that a mask keeps, and then new ones. None to rebuild.
+
+        If ``keeps_rows`` is false, X has no rows and None is no answer.
+        """
+        return None
+
+    def accepts(self, new: Matrix) -> bool:
+        """False if `updated` would refuse these rows, which then must not wait for it."""
+        return True

@@ -1,0 +1,49 @@
+"""What an estimator tells its index: for one search, and for one build or update.
+
+An index never sees the estimator that holds it. Parameters that may change after `fit`
+reach it with every call, so a call leaves no trace in the index.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._core.distances.metrics import Metric
+from .._core.ranking.row_filter import RowFilter
+from .._core.utils.threads import Workers
+
+
+@dataclass(frozen=True)
+class SearchParams:
+    """The effort is the method's one trade of time for recall: lists, beam or buckets."""
+
+    effort: float = 1
+    is_fixed: bool = True  # If not, `Index.tuned` takes the effort from the target.
+    target_recall: float = 1.0
+    options: Any = None  # Whatever else the method reads, such as a tree's epsilon.
+    row_filter: RowFilter | None = None
+
+    def at(self, effort: float) -> SearchParams:
+        return replace(self, effort=effort)
+
+
+@dataclass(frozen=True)
+class BuildContext:
+    metric: Metric
+    workers: Workers
+    n_neighbors: int
+    params: SearchParams
+    seed: int
+    held_out: (
+        np.ndarray
+    )  # Rows to index but not to learn from, so that they can be queries.
+    queries: Any  # Typical queries, if `fit` was given any.
+    will_calibrate: bool = False
+    has_drifted: bool = False  # In an update: many rows changed since the last such one.
+
+    def rng(self, stream: int = 1) -> np.random.Generator:
+        """A generator that follows from ``random_state``; each stream is independent."""
+        return np.random.default_rng([self.seed, stream])

@@ -1,0 +1,113 @@
+"""Checks of a searcher's metric, rows and arguments, with errors that name a remedy."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._core.distances.metrics import Metric
+from .._core.utils.arrays import Matrix
+from .._core.utils.input_checks import check_rows
+from .._core.utils.param_checks import check_count, check_real
+from .._core.utils.resources import require_memory
+from .._core.utils.threads import Workers
+
+
+def check_metric(searcher: Any) -> Metric:
+    name, taken = type(searcher).__name__, searcher._metrics
+    metric = Metric.resolve(searcher.metric, searcher.p, searcher.metric_params)
+    if metric.name not in taken:
+        raise ValueError(
+            f"{name} does not take metric={searcher.metric!r}. It takes "
+            f"{', '.join(taken)}. For this one, use "
+            f"{_searchers_that(lambda kind: metric.name in kind._metrics)}."
+        )
+    if metric.params and "callable" not in taken:
+        raise ValueError(
+            f"{name} does not take metric_params {list(metric.params)}. "
+            f"Use {_searchers_that(lambda kind: 'callable' in kind._metrics)}."
+        )
+    return metric
+
+
+def check_vectors(
+    searcher: Any, X: Any, metric: Metric, workers: Workers, like: Matrix | None = None
+) -> Matrix:
+    """Validate the rows to fit on; or later ones, which take the form of those, ``like``."""
+    if sp.issparse(X) and not searcher._takes_sparse:
+        raise ValueError(
+            f"{type(searcher).__name__} takes dense data, but X is sparse. Use "
+            f"{_searchers_that(lambda kind: kind._takes_sparse is True)}, "
+            "or pass X.toarray()."
+        )
+    X = check_rows(searcher, X, reset=like is None, workers=workers.quiet)
+    if metric.name == "precomputed":
+        _check_precomputed(X, is_data=like is None)
+        return X
+    if sp.issparse(X) and not metric.is_compiled and metric.function is None:
+        raise ValueError(f"metric={searcher.metric!r} takes dense data, but X is sparse.")
+    if like is None or sp.issparse(X) == sp.issparse(like):
+        return X
+    if sp.issparse(X):
+        require_memory(
+            X.shape[0] * X.shape[1] * X.dtype.itemsize,
+            "Comparing these sparse queries with dense rows",
+            "Fit on sparse rows, or pass fewer queries at a time.",
+        )
+        return X.toarray()
+    return sp.csr_array(X if X.dtype == np.float32 else X.astype(float, copy=False))
+
+
+def check_radius(radius: Any, metric: Metric) -> float:
+    return check_real("radius", radius, -np.inf if metric.name == "inner_product" else 0)
+
+
+def check_k(k: Any, n_neighbors: int, n_rows: int, skip_self: bool = False) -> int:
+    """The number of neighbours that a call asks for; by default, ``n_neighbors``."""
+    k = check_count("n_neighbors", n_neighbors if k is None else k)
+    if k + skip_self > n_rows:
+        hint = " (a row is not its own neighbour)" if skip_self else ""
+        if k == n_neighbors + 1:
+            hint = hint or f" (a distance graph stores n_neighbors={k - 1} and one more)"
+        raise ValueError(
+            f"Expected n_neighbors {'<' if skip_self else '<='} n_samples_fit, but "
+            f"n_neighbors = {k} and n_samples_fit = {n_rows}{hint}. Lower n_neighbors."
+        )
+    return k
+
+
+def check_mask(allowed: Any, n_queries: int, n_indices: int) -> np.ndarray:
+    mask = allowed.toarray() if sp.issparse(allowed) else np.asarray(allowed)
+    if mask.dtype != bool:
+        raise ValueError(
+            f"allowed must be a boolean mask, got {mask.dtype}. For a list of indices, "
+            "pass numpy.isin(numpy.arange(n_samples_fit_), indices)."
+        )
+    if mask.shape not in ((n_indices,), (n_queries, n_indices)):
+        raise ValueError(
+            f"allowed has shape {mask.shape}. Expected ({n_indices},), with an entry for "
+            f"every index given out, or ({n_queries}, {n_indices}), with a row a query."
+        )
+    return np.ascontiguousarray(mask)
+
+
+def _check_precomputed(X: Matrix, is_data: bool) -> None:
+    if (X.data if sp.issparse(X) else X).min(initial=0) < 0:
+        raise ValueError(
+            "Negative values in data: precomputed distances cannot be negative."
+        )
+    if is_data and X.shape[0] != X.shape[1]:
+        raise ValueError(f"Precomputed distances must be square to fit, got {X.shape}.")
+
+
+def _searchers_that(qualifies: Callable[[Any], bool]) -> str:
+    return " or ".join(
+        name
+        for name, kind in sorted(vars(sys.modules["sknnx"]).items())
+        if hasattr(kind, "_build_index") and not kind.__abstractmethods__
+        if qualifies(kind)
+    )
