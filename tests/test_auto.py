@@ -146,7 +146,7 @@ def test_single_queries_take_a_graphs_shortcut(easy, monkeypatch):
     batch = searcher.kneighbors(Q[:2])
     assert_same(searcher.kneighbors(Q[:1]), [part[:1] for part in batch])
     with monkeypatch.context() as patch:
-        patch.setattr(VamanaSearcher, "_search", None)
+        patch.setattr(AutoSearcher, "_kneighbors", None)
         assert_same(searcher.kneighbors(Q[1:2]), [part[1:] for part in batch])
     assert searcher.set_params(target_recall=1).score(Q) == 1
     named = chosen(pd.DataFrame(X[:50, :2], columns=["a", "b"]), query_mode="single")
@@ -184,7 +184,7 @@ def test_a_budget_holds_against_a_wrong_estimate_and_against_growth(easy, monkey
     assert index_bytes(searcher.partial_fit(X[1000:1500])) <= budget
     assert "fits in 120,000 bytes" in searcher.reason_
     assert searcher.remove([0]).partial_fit(X[:1]).kneighbors(X[:1])[1][0, 0] == 1500
-    monkeypatch.setattr("sknnx.auto._plans.Job.width", 8)
+    monkeypatch.setattr("sknnx.auto._cost_model.Workload.width", 8)
     assert index_bytes(BruteSearcher().fit(X[:1500])) > budget
     assert index_bytes(chosen(X[:1500], max_index_bytes=budget)) <= budget
 

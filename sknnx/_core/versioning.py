@@ -32,7 +32,7 @@ TAGS: dict[type, str] = {}
 
 
 def stored(tag: str) -> Callable[[Kind], Kind]:
-    """Let a dataclass or a named tuple be part of fitted state. Only its fields are kept."""
+    """Let a dataclass or a named tuple be fitted state. Only its fields are kept."""
 
     def register(kind: Any) -> Any:
         assert CLASSES.setdefault(tag, kind) is kind, f"The tag {tag!r} is taken."
@@ -107,7 +107,7 @@ def blank(version: int, kind: Any) -> Any:
 
 
 def records_in(value: Any) -> Iterator[Any]:
-    """The stored dataclasses in some state, outer ones first, but not those of estimators."""
+    """The stored dataclasses in some state, outer ones first; not those in estimators."""
     if is_dataclass(value) and type(value) in TAGS:
         yield value
         value = vars(value)

@@ -1,4 +1,4 @@
-"""The searchers that could do a job, each with the work and the memory that it would take.
+"""The cost model: each searcher that could serve a workload, with its work and memory.
 
 Work is counted from sizes and from the data's `Difficulty`. Its unit is that of
 `Workers.map`, rough nanoseconds on one core, but no clock is ever read. Only ratios
@@ -19,7 +19,7 @@ from .._core.distances.metrics import Metric
 from .._core.lists.sq_lists import scan_cost
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
 from .._core.utils.arrays import Matrix
-from .._legacy import NeighborsSearcher
+from ..base import NeighborsSearcher
 from ..clustering import IVFSearcher
 from ..exact._brute import BruteSearcher, UncodedBruteSearcher
 from ..graphs import VamanaSearcher
@@ -31,7 +31,7 @@ from ..trees import KDTreeSearcher, VPTreeSearcher
 _SCAN_CALL, _LISTS_CALL, _TREE_CALL, _GRAPH_CALL = 180e3, 300e3, 70e3, 4e3
 _LONE_SCAN = 4.5
 
-_LISTS_A_ROOT = (0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 2.8, 4)  # Of the number of rows.
+_LISTS_PER_ROOT = (0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 2.8, 4)  # Of the number of rows.
 _LEAST_LIST = 64
 _LISTS_FIXED = 1.5e8
 _TRAINING_VISITS = 512  # To rows, for each list, over all rounds of k-means.
@@ -39,8 +39,8 @@ _CALIBRATION_QUERIES = 2500
 _CALIBRATION_K = 64
 _CALIBRATION_EXACT = 0.08  # The share of those queries that scan everything,
 _CALIBRATION_WIDENING = 5  # and how many times the usual effort the others take.
-_SPILL_POWER = 0.7  # With each row in two lists, this power of the probes will do.
-_SPILL_FILING = 1500
+_SOAR_POWER = 0.7  # With each row in two lists, this power of the probes will do.
+_SOAR_ASSIGNMENT = 1500
 _QUANTIZED_CALIBRATION = 200_000  # In queries.
 
 _TREE_LEAF = 24
@@ -53,7 +53,7 @@ _TREE_METRICS = (*_FLAT_METRICS, "manhattan", "chebyshev", "minkowski")
 _GRAPH_INSERTION = 2600  # The nodes met in linking one row.
 _GRAPH_VISITS = 100  # By a query, on the easiest data.
 
-_SPARSE_FILING = 60  # For each stored value.
+_SPARSE_INDEXING = 60  # For each stored value.
 _SPARSE_CALIBRATION = 150_000  # In exact queries.
 _SPARSE_PRUNING = 0.5  # The share of an exact query's work that is left.
 
@@ -87,7 +87,7 @@ class Workload:
 
 
 class Difficulty(NamedTuple):
-    """What a pilot can find out.
+    """How hard the data is to search.
 
     Of n lists, a query must scan the rows of ``n ** exponent``. Small balls fill as their
     radius to the power of ``dimension``.
@@ -97,7 +97,7 @@ class Difficulty(NamedTuple):
     dimension: float
 
 
-class Candidate(NamedTuple):
+class Plan(NamedTuple):
     title: str
     searcher: NeighborsSearcher
     fit_work: float
@@ -106,115 +106,117 @@ class Candidate(NamedTuple):
     rests_on: str | None = None  # The field of `Difficulty` that its work depends on.
 
 
-def scans(job: Workload) -> Iterator[Candidate]:
+def scans(workload: Workload) -> Iterator[Plan]:
     """Exact plans that do not depend on difficulty. The first needs no memory."""
-    n, X = job.X.shape[0], job.X
-    pair = BruteForce(X, job.metric)._pair_cost()
-    kind = UncodedBruteSearcher if job.has_codes else BruteSearcher
-    yield Candidate(
-        "An exact scan of the rows", kind(), 0, n * pair + _call(job, _SCAN_CALL), 0
+    n, X = workload.X.shape[0], workload.X
+    pair = BruteForce(X, workload.metric)._pair_cost()
+    kind = UncodedBruteSearcher if workload.has_codes else BruteSearcher
+    yield Plan(
+        "An exact scan of the rows", kind(), 0, n * pair + _call(workload, _SCAN_CALL), 0
     )
-    if job.has_codes and not job.is_sparse:
-        n_bytes = (n + 32) * (job.width + 12) + 16 * job.width
-        work = _encoding(job), job.scanning(n, _SCAN_CALL)
-        yield Candidate("An exact scan of short codes", BruteSearcher(), *work, n_bytes)
+    if workload.has_codes and not workload.is_sparse:
+        n_bytes = (n + 32) * (workload.width + 12) + 16 * workload.width
+        work = _encoding(workload), workload.scanning(n, _SCAN_CALL)
+        yield Plan("An exact scan of short codes", BruteSearcher(), *work, n_bytes)
 
 
-def indexes(job: Workload, difficulty: Difficulty) -> Iterator[Candidate]:
-    metric = job.metric
-    if job.is_sparse or metric.params:
-        if job.has_codes:
-            yield from _inverted_indexes(job)
+def indexes(workload: Workload, difficulty: Difficulty) -> Iterator[Plan]:
+    metric = workload.metric
+    if workload.is_sparse or metric.params:
+        if workload.has_codes:
+            yield from _inverted_indexes(workload)
         return
     if metric.name in _TREE_METRICS and metric.p >= 1:
-        yield _tree(job, difficulty.dimension)
-    if job.target_recall == 1:
+        yield _tree(workload, difficulty.dimension)
+    if workload.target_recall == 1:
         return
-    if job.has_codes:
-        yield from _inverted_files(job, difficulty.exponent)
+    if workload.has_codes:
+        yield from _inverted_files(workload, difficulty.exponent)
     # In batches, an inverted file beats a graph wherever it can be had.
-    if metric.name in VamanaSearcher._metrics and (job.is_single or not job.has_codes):
-        yield _graph(job, difficulty.exponent)
+    if metric.name in VamanaSearcher._metrics and (
+        workload.is_single or not workload.has_codes
+    ):
+        yield _graph(workload, difficulty.exponent)
 
 
-def _call(job: Workload, work: float) -> float:
-    return work if job.is_single else 0
+def _call(workload: Workload, work: float) -> float:
+    return work if workload.is_single else 0
 
 
-def _encoding(job: Workload) -> float:
-    return job.X.shape[0] * (80 + 2 * job.width)
+def _encoding(workload: Workload) -> float:
+    return workload.X.shape[0] * (80 + 2 * workload.width)
 
 
-def _inverted_indexes(job: Workload) -> Iterator[Candidate]:
-    n, nnz = job.X.shape[0], job.X.nnz
-    filing, walk = _SPARSE_FILING * nnz, job.k * (300 + 30 * nnz / n) + nnz / 50
-    n_bytes, call = 8 * nnz + 17 * n, _call(job, _LISTS_CALL)
+def _inverted_indexes(workload: Workload) -> Iterator[Plan]:
+    n, nnz = workload.X.shape[0], workload.X.nnz
+    indexing, walk = _SPARSE_INDEXING * nnz, workload.k * (300 + 30 * nnz / n) + nnz / 50
+    n_bytes, call = 8 * nnz + 17 * n, _call(workload, _LISTS_CALL)
     exact = InvertedIndexSearcher(bound_percent=100)
-    yield Candidate("An exact inverted index", exact, filing, call + walk, n_bytes)
-    if job.target_recall < 1:
-        work = filing + _SPARSE_CALIBRATION * walk, call + _SPARSE_PRUNING * walk
-        yield Candidate("A pruned inverted index", InvertedIndexSearcher(), *work, n_bytes)
+    yield Plan("An exact inverted index", exact, indexing, call + walk, n_bytes)
+    if workload.target_recall < 1:
+        work = indexing + _SPARSE_CALIBRATION * walk, call + _SPARSE_PRUNING * walk
+        yield Plan("A pruned inverted index", InvertedIndexSearcher(), *work, n_bytes)
 
 
-def _tree(job: Workload, dimension: float) -> Candidate:
-    (n, d), name = job.X.shape, job.metric.name
+def _tree(workload: Workload, dimension: float) -> Plan:
+    (n, d), name = workload.X.shape, workload.metric.name
     # The cells that touch a query's ball: along each dimension, their widths add up.
     root = 1 / max(dimension, 1)
-    n_met = 2 ** min(log2(_TREE_LEAF**root + job.k**root) / root, log2(n))
+    n_met = 2 ** min(log2(_TREE_LEAF**root + workload.k**root) / root, log2(n))
     pair, is_flat = 20 + d / 2, d <= _FLAT_FEATURES and name in _FLAT_METRICS
     walk = n_met * _FLAT_VISIT if is_flat else min(n_met * _TREE_DETOUR, 2 * n) * pair
-    query = _call(job, _TREE_CALL) + 150 * job.k + walk
+    query = _call(workload, _TREE_CALL) + 150 * workload.k + walk
     fit = n * log2(2 + n / _TREE_LEAF) * (7 * d if is_flat else 4 * pair)
-    images = 8 * d * (is_flat or name == "cosine")
+    copy_bytes = 8 * d * (is_flat or name == "cosine")
     if d <= _FLAT_FEATURES:
-        n_bytes = n * (4 + images + 2 * (16 * d + 36) / _TREE_LEAF)
-        return Candidate(
-            "An exact k-d tree", KDTreeSearcher(), fit, query, n_bytes, "dimension"
-        )
-    title, n_bytes = "An exact vantage-point tree", n * (10 + images)
-    return Candidate(title, VPTreeSearcher(), fit, query, n_bytes, "dimension")
+        n_bytes = n * (4 + copy_bytes + 2 * (16 * d + 36) / _TREE_LEAF)
+        return Plan("An exact k-d tree", KDTreeSearcher(), fit, query, n_bytes, "dimension")
+    title, n_bytes = "An exact vantage-point tree", n * (10 + copy_bytes)
+    return Plan(title, VPTreeSearcher(), fit, query, n_bytes, "dimension")
 
 
-def _inverted_files(job: Workload, exponent: float) -> Iterator[Candidate]:
-    n = job.X.shape[0]
-    for n_lists in sorted({round(share * sqrt(n)) for share in _LISTS_A_ROOT}):
+def _inverted_files(workload: Workload, exponent: float) -> Iterator[Plan]:
+    n = workload.X.shape[0]
+    for n_lists in sorted({round(share * sqrt(n)) for share in _LISTS_PER_ROOT}):
         if 1 < n_lists <= n / _LEAST_LIST:
-            yield (plain := _inverted_file(job, exponent, n_lists, 1))
+            yield (plain := _inverted_file(workload, exponent, n_lists, 1))
             # A second list helps only where the first tells much already.
-            if plain.query_work < job.scanning(n / 2, _LISTS_CALL):
-                yield _inverted_file(job, exponent, n_lists, 2)
+            if plain.query_work < workload.scanning(n / 2, _LISTS_CALL):
+                yield _inverted_file(workload, exponent, n_lists, 2)
     if n >= _LEAST_LIST**2:
-        yield from _quantized_files(job, exponent)
+        yield from _quantized_files(workload, exponent)
 
 
 def _inverted_file(
-    job: Workload, exponent: float, n_lists: int, n_copies: int
-) -> Candidate:
-    n, width = job.X.shape[0], job.width
-    n_probes = n_lists ** (exponent * (_SPILL_POWER if n_copies > 1 else 1))
-    n_scanned = min(n_copies * max(n * n_probes / n_lists, 4 * job.k), n_copies * n)
+    workload: Workload, exponent: float, n_lists: int, n_copies: int
+) -> Plan:
+    n, width = workload.X.shape[0], workload.width
+    n_probes = n_lists ** (exponent * (_SOAR_POWER if n_copies > 1 else 1))
+    n_scanned = min(n_copies * max(n * n_probes / n_lists, 4 * workload.k), n_copies * n)
     routing = 200 + 2 * width + scan_cost(n_lists, width)
-    filing = n_copies * _encoding(job) + n * (routing + (n_copies - 1) * _SPILL_FILING)
+    indexing = n_copies * _encoding(workload) + n * (
+        routing + (n_copies - 1) * _SOAR_ASSIGNMENT
+    )
     # Calibration looks for the last neighbours, which a second list hardly brings nearer.
     widened = min(_CALIBRATION_EXACT + _CALIBRATION_WIDENING * n_lists ** (exponent - 1), 1)
-    ranking = max(job.k, _CALIBRATION_K) * (400 + width)
+    ranking = max(workload.k, _CALIBRATION_K) * (400 + width)
     sample_query = scan_cost(widened * n * n_copies, width) + ranking
     learning = _TRAINING_VISITS * n_lists * routing + _CALIBRATION_QUERIES * sample_query
-    return Candidate(
+    return Plan(
         f"An inverted file of {n_lists:,} lists" + ", two for each row," * (n_copies > 1),
         IVFSearcher(n_clusters=n_lists, n_assignments=n_copies),
-        _LISTS_FIXED + learning + filing,
-        routing + job.scanning(n_scanned, _LISTS_CALL),
+        _LISTS_FIXED + learning + indexing,
+        routing + workload.scanning(n_scanned, _LISTS_CALL),
         (n * n_copies + 16 * n_lists) * (width + 12) + 9 * n_lists * width,
         "exponent",
     )
 
 
-def _quantized_files(job: Workload, exponent: float) -> Iterator[Candidate]:
+def _quantized_files(workload: Workload, exponent: float) -> Iterator[Plan]:
     """Lists of ever shorter 4-bit codes, which leave ever more rows to be measured."""
-    n, d = job.X.shape
+    n, d = workload.X.shape
     n_lists = max(round(sqrt(n) / 2), 1)
-    plain = _inverted_file(job, exponent, n_lists, 1)
+    plain = _inverted_file(workload, exponent, n_lists, 1)
     for size in (d >> shift for shift in range(2, d.bit_length())):
         quantizer = ProductQuantizer(n_codebooks=2 * size, n_bits=4)
         query = plain.query_work * sqrt(d / size / 2)
@@ -223,19 +225,21 @@ def _quantized_files(job: Workload, exponent: float) -> Iterator[Candidate]:
             searcher=IVFSearcher(n_clusters=n_lists, quantizer=quantizer),
             fit_work=plain.fit_work + _QUANTIZED_CALIBRATION * query,
             query_work=query,
-            n_bytes=(n + 16 * n_lists) * (size + 9) + 9 * (n_lists + 16) * job.width,
+            n_bytes=(n + 16 * n_lists) * (size + 9) + 9 * (n_lists + 16) * workload.width,
         )
 
 
-def _graph(job: Workload, exponent: float) -> Candidate:
-    n, visit = job.X.shape[0], 25 + job.width / 10
+def _graph(workload: Workload, exponent: float) -> Plan:
+    n, visit = workload.X.shape[0], 25 + workload.width / 10
     # As lists stop telling where neighbours are, links do too.
-    n_met = min(_GRAPH_VISITS * (1 + job.k / 20) / max(1 - exponent, 1e-3) ** 2, 2 * n)
-    return Candidate(
+    n_met = min(_GRAPH_VISITS * (1 + workload.k / 20) / max(1 - exponent, 1e-3) ** 2, 2 * n)
+    return Plan(
         "A Vamana graph",
         VamanaSearcher(),
         n * _GRAPH_INSERTION * visit,
-        _call(job, _GRAPH_CALL) + n_met * visit + job.k * (100 + job.width / 2),
-        n * (154 + job.width / 2),
+        _call(workload, _GRAPH_CALL)
+        + n_met * visit
+        + workload.k * (100 + workload.width / 2),
+        n * (154 + workload.width / 2),
         "exponent",
     )

@@ -1,14 +1,15 @@
-"""A searcher that hands all its work to the one that it chose."""
+"""`AutoSearcher`, which chooses a searcher for the data and then uses that one's index."""
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import replace
 from math import inf
 from typing import Any, Self
 
 import numpy as np
 
-from .._core.distances.metrics import ALL_METRICS
+from .._core.distances.metrics import ALL_METRICS, Metric
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.atomic import atomic, shallow_copy
 from .._core.utils.param_checks import (
@@ -20,10 +21,12 @@ from .._core.utils.param_checks import (
     is_auto,
     keep_parameters,
 )
-from .._core.utils.threads import Workers
-from .._legacy import NeighborsSearcher
-from .._legacy._id_map import IdMap
+from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
+from ..base._dynamic import DynamicIndex
+from ..base._id_map import IdMap
+from ..base._index import Index
+from ..base._params import BuildContext, SearchParams
 from ._cost_model import Workload
 from ._difficulty import DifficultyEstimator
 from ._selection import Selector, fits
@@ -85,8 +88,6 @@ class AutoSearcher(NeighborsSearcher):
 
     _metrics = ALL_METRICS
     _takes_sparse = True
-    _uses_blas = False
-    _queries_itself = False  # True during `fit_transform`.
 
     query_mode: str
     expected_queries: int | str
@@ -94,6 +95,7 @@ class AutoSearcher(NeighborsSearcher):
     target_recall: float
     random_state: Any
     searcher_: NeighborsSearcher
+    reason_: str
 
     def __init__(
         self,
@@ -140,9 +142,12 @@ class AutoSearcher(NeighborsSearcher):
 
     @atomic
     def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
-        self._queries_itself = True
-        graph = super().fit_transform(X, y, **fit_params)
-        del self._queries_itself
+        searcher, expected = shallow_copy(self), self.expected_queries
+        if is_auto(expected):  # Every row is about to be a query.
+            shape = getattr(X, "shape", None) or [len(X) if isinstance(X, Sized) else 0]
+            searcher.expected_queries = max(self._n_expected(), shape[0] or 0)
+        graph = NeighborsSearcher.fit_transform(searcher, X, y, **fit_params)
+        vars(self).update(vars(searcher), expected_queries=expected)
         return graph
 
     def _configured(self, searcher: NeighborsSearcher) -> NeighborsSearcher:
@@ -153,52 +158,71 @@ class AutoSearcher(NeighborsSearcher):
         budget = self.max_index_bytes
         return inf if budget is None else check_real("max_index_bytes", budget, 0)
 
-    def _job(self, X: Matrix) -> Workload:
-        mode, n = check_choice("query_mode", self.query_mode, _EXPECTED_QUERIES), X.shape[0]
+    def _n_expected(self) -> int:
+        mode = check_choice("query_mode", self.query_mode, _EXPECTED_QUERIES)
         if is_auto(self.expected_queries):
-            n_queries = max(_EXPECTED_QUERIES[mode], n * self._queries_itself)
-        else:
-            n_queries = check_count("expected_queries", self.expected_queries, or_auto=True)
-        k = min(int(self.n_neighbors), n)
-        target = check_share("target_recall", self.target_recall)
-        return Workload(X, self._metric, k, target, n_queries, mode == "single")
+            return _EXPECTED_QUERIES[mode]
+        return check_count("expected_queries", self.expected_queries, or_auto=True)
 
-    def _fit(self, X: Matrix, queries: Matrix | None) -> None:
-        self._build(X, queries)
-
-    def _build(self, X: Matrix, queries: Matrix | None = None) -> None:
+    def _build_index(self, X: Matrix, context: BuildContext) -> Index:
         def fit(searcher: NeighborsSearcher) -> NeighborsSearcher:
-            return self._configured(searcher)._fit_checked(X, queries)
+            return self._configured(searcher)._fit_checked(X, context.queries)
 
         draw_seed(self.random_state)  # A bad one is refused whatever the choice.
-        job = self._job(X)
-        choice = Selector(
-            job, DifficultyEstimator(job, queries, self.n_jobs), self._max_bytes(), fit
+        workload = Workload(
+            X,
+            context.metric,
+            min(int(self.n_neighbors), X.shape[0]),
+            check_share("target_recall", self.target_recall),
+            self._n_expected(),
+            self.query_mode == "single",
         )
-        self.searcher_, self.reason_ = choice.make()
-        self.searcher_._open(self._id_map)
-        # An exact searcher drops them, but a later choice may need them.
-        kept = self.searcher_._queries
-        if kept is None and queries is not None:
-            kept = queries[:: -(-queries.shape[0] // _KEPT_QUERIES)].copy()
-        self._queries = kept
+        estimator = DifficultyEstimator(workload, context.queries, self.n_jobs)
+        selector = Selector(workload, estimator, self._max_bytes(), fit)
+        self.searcher_, self.reason_ = selector.select()
+        return self.searcher_._index
+
+    def _fit_index(
+        self, X: Matrix, metric: Metric, queries: Matrix | None, id_map: IdMap
+    ) -> DynamicIndex:
+        settings = self._workers(), self.n_neighbors, SearchParams(), 0
+        self._build_index(X, BuildContext(metric, *settings, np.empty(0, int), queries))
+        if queries is not None:
+            queries = queries[:: -(-queries.shape[0] // _KEPT_QUERIES)].copy()
+        return _with_queries(replace(self._dynamic, id_map=id_map), queries)
 
     def _commit(self, id_map: IdMap) -> None:
-        """The chosen searcher follows changes, until the size calls for a new choice."""
+        """The chosen searcher takes changes, until the size calls for a new choice."""
+        index, queries = self._index, self._dynamic.queries
         is_alike = 1 / _GREATEST_GROWTH < id_map.n_live / id_map.n_built < _GREATEST_GROWTH
-        is_fixed = not id_map.n_live or self._metric.name == "precomputed"
+        is_fixed = not id_map.n_live or index.metric.name == "precomputed"
         if is_alike or is_fixed:
-            follower = shallow_copy(self.searcher_)
-            follower._commit(id_map)
-            # Changes that wait to be settled are no part of the index yet.
-            is_waiting = not follower._id_map.is_settled
-            if is_fixed or is_waiting or fits(follower, self._max_bytes()):
-                self.searcher_, self._X = follower, follower._X
-                self._open(follower._id_map)
+            self.searcher_ = shallow_copy(self.searcher_)
+            self.searcher_._commit(id_map)
+            # Changes that wait for compaction are no part of the index yet.
+            is_waiting = not self._dynamic.id_map.is_compact
+            if is_fixed or is_waiting or fits(self.searcher_, self._max_bytes()):
+                self._hold(_with_queries(self._dynamic, queries))
                 return
-        self._X = id_map.rows(self._X)
-        self._open(replace(id_map.settled(), n_built=id_map.n_live))
-        self._fit(self._X, self._queries)
+        X = id_map.rows(index.X)
+        self._hold(self._fit_index(X, index.metric, queries, id_map.rebuilt()))
+
+    @property
+    def _dynamic(self) -> DynamicIndex:
+        return self.searcher_._dynamic
+
+    @_dynamic.setter
+    def _dynamic(self, dynamic: DynamicIndex) -> None:
+        self.searcher_._hold(dynamic)
+
+    def _context(self, *arguments: Any) -> BuildContext:
+        return self.searcher_._context(*arguments)
+
+    def _search_params(self) -> SearchParams:
+        return self.searcher_._search_params()
+
+    def _query_params(self, k: int) -> SearchParams:
+        return self.searcher_._query_params(k)
 
     def _shortcut(self, X: Any, k: Any) -> Neighbors | None:
         state = vars(self)
@@ -207,21 +231,7 @@ class AutoSearcher(NeighborsSearcher):
             return None
         return state["searcher_"]._shortcut(X, self.n_neighbors if k is None else k)
 
-    def _radius_neighbors(
-        self, Q: Matrix, radius: float, skip_self: bool, workers: Workers
-    ) -> Neighbors | None:
-        return self.searcher_._radius_neighbors(Q, radius, skip_self, workers)
 
-    def _allowed_neighbors(
-        self, Q: Matrix, k: int, allowed: np.ndarray, workers: Workers, must_try: bool
-    ) -> Neighbors:
-        return self.searcher_._allowed_neighbors(Q, k, allowed, workers, must_try)
-
-    def _neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
-        return self.searcher_._neighbors(Q, k, workers)
-
-    def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
-        return self.searcher_._own_neighbors(k, workers)
-
-    def _exact_neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
-        return self.searcher_._exact_neighbors(Q, k, workers)
+def _with_queries(dynamic: DynamicIndex, queries: Matrix | None) -> DynamicIndex:
+    """An exact searcher drops the typical queries, but a later choice may need them."""
+    return dynamic if dynamic.queries is not None else replace(dynamic, queries=queries)

@@ -1,4 +1,4 @@
-"""Choosing the plan with the least work, and measuring only what could change the choice.
+"""Choosing, among the plans of the cost model, the one with the least work.
 
 The data counts as the hardest of its shape until a measurement shows otherwise. One is
 taken if the best that it could show would save several times its own work.
@@ -12,13 +12,13 @@ from math import inf
 import numpy as np
 
 from .._core.utils.param_checks import is_auto
-from .._legacy import NeighborsSearcher
+from ..base import NeighborsSearcher
 from ..evaluation import index_bytes
 from ..exact import BruteSearcher
 from ..sparse import InvertedIndexSearcher
 from ._cost_model import (
-    Candidate,
     Difficulty,
+    Plan,
     UncodedBruteSearcher,
     Workload,
     indexes,
@@ -31,7 +31,7 @@ _RETURN = 4  # A measurement must be able to save this many times its work.
 _MARGIN = 1.15  # A plan that rests on an estimate must win by this factor.
 _LEAST_SAVING = 2e7  # Under this, the plainest plan stands.
 _HOPELESS_FOR_TREES = 0.6  # Where lists rule out so little, branches rule out less.
-_LEAST_ROWS = 256  # Fewer tell a pilot nothing.
+_LEAST_ROWS = 256  # Fewer say nothing of the difficulty.
 
 
 def fits(searcher: NeighborsSearcher, max_bytes: float) -> bool:
@@ -41,42 +41,47 @@ def fits(searcher: NeighborsSearcher, max_bytes: float) -> bool:
 class Selector:
     def __init__(
         self,
-        job: Workload,
-        pilot: DifficultyEstimator,
+        workload: Workload,
+        estimator: DifficultyEstimator,
         max_bytes: float,
         fit: Callable[[NeighborsSearcher], NeighborsSearcher],
     ):
-        self.job, self.pilot, self.max_bytes, self.fit = job, pilot, max_bytes, fit
-        self.difficulty = Difficulty(exponent=1, dimension=job.X.shape[1])
+        self.workload, self.estimator, self.max_bytes, self.fit = (
+            workload,
+            estimator,
+            max_bytes,
+            fit,
+        )
+        self.difficulty = Difficulty(exponent=1, dimension=workload.X.shape[1])
         self.measured: dict[str, float] = {}
-        self.exact: NeighborsSearcher | None = None  # If the pilot needed one.
+        self.exact: NeighborsSearcher | None = None  # If the estimator needed one.
 
-    def make(self) -> tuple[NeighborsSearcher, str]:
+    def select(self) -> tuple[NeighborsSearcher, str]:
         """The fitted searcher, and the reason for it."""
-        if self.job.X.shape[0] >= _LEAST_ROWS:
+        if self.workload.X.shape[0] >= _LEAST_ROWS:
             self._measure()
         # Sizes are only estimates. One plan, the scan of the rows, holds nothing.
         fitting = ((self._fitted(plan), plan) for plan in self._plans())
         searcher, plan = next(pair for pair in fitting if fits(pair[0], self.max_bytes))
         return searcher, self._reason(plan)
 
-    def _fitted(self, plan: Candidate) -> NeighborsSearcher:
+    def _fitted(self, plan: Plan) -> NeighborsSearcher:
         if self.exact is None or type(plan.searcher) is not BruteSearcher:
             self.exact = None  # Free it first.
             return self.fit(plan.searcher)
         return self.exact
 
     def _measure(self) -> None:
-        if self._could_save("exponent", self.pilot.work):
-            self._learn("exponent", self.pilot.exponent())
+        if self._could_save("exponent", self.estimator.work):
+            self._learn("exponent", self.estimator.exponent())
             best, scan = self._plans()[0], self._scan()
             is_close = self._work(scan) < 2 * self._work(best) and scan.n_bytes > 0
-            if is_close and self._could_save("exponent", self.pilot.closer_work):
+            if is_close and self._could_save("exponent", self.estimator.closer_work):
                 self.exact = self.fit(BruteSearcher())
-                self._learn("exponent", self.pilot.closer_exponent(self.exact))
+                self._learn("exponent", self.estimator.closer_exponent(self.exact))
         may_be_flat = self.measured.get("exponent", 0) < _HOPELESS_FOR_TREES
-        if may_be_flat and self._could_save("dimension", self.pilot.work):
-            self._learn("dimension", self.pilot.dimension())
+        if may_be_flat and self._could_save("dimension", self.estimator.work):
+            self._learn("dimension", self.estimator.dimension())
 
     def _learn(self, field: str, value: float) -> None:
         self.difficulty = self.difficulty._replace(**{field: value})
@@ -87,19 +92,22 @@ class Selector:
         hoped = self._plans(self.difficulty._replace(**{field: easiest}))[0]
         return self._work(self._plans()[0]) - self._work(hoped) > _RETURN * work
 
-    def _work(self, plan: Candidate) -> float:
-        return plan.fit_work + self.job.n_queries * plan.query_work
+    def _work(self, plan: Plan) -> float:
+        return plan.fit_work + self.workload.n_queries * plan.query_work
 
     def _plans(
         self, difficulty: Difficulty | None = None, max_bytes: float | None = None
-    ) -> list[Candidate]:
+    ) -> list[Plan]:
         """Those that fit, the best first."""
         budget = self.max_bytes if max_bytes is None else max_bytes
-        plans = [*scans(self.job), *indexes(self.job, difficulty or self.difficulty)]
+        plans = [
+            *scans(self.workload),
+            *indexes(self.workload, difficulty or self.difficulty),
+        ]
         plans = [plan for plan in plans if plan.n_bytes <= budget]
         has_exact = any(plan.n_bytes and plan.rests_on is None for plan in plans)
 
-        def handicapped(plan: Candidate) -> float:
+        def handicapped(plan: Plan) -> float:
             work = self._work(plan)
             if isinstance(plan.searcher, UncodedBruteSearcher) and has_exact:
                 return inf  # It is only for want of memory.
@@ -107,18 +115,18 @@ class Selector:
 
         return sorted(plans, key=handicapped)
 
-    def _scan(self) -> Candidate:
-        return [plan for plan in scans(self.job) if plan.n_bytes <= self.max_bytes][-1]
+    def _scan(self) -> Plan:
+        return [plan for plan in scans(self.workload) if plan.n_bytes <= self.max_bytes][-1]
 
-    def _reason(self, plan: Candidate) -> str:
+    def _reason(self, plan: Plan) -> str:
         is_quickest = self._plans(max_bytes=inf)[0].title == plan.title
         squeeze = f"it is the quickest whose index fits in {self.max_bytes:,.0f} bytes"
         cause = self._cause(plan) if is_quickest else squeeze
         return f"{plan.title} was chosen because {cause}."
 
-    def _cause(self, plan: Candidate) -> str:
-        job, is_exact = self.job, self.job.target_recall == 1
-        load = f"{job.n_queries:,} {'single' if job.is_single else 'batched'} queries"
+    def _cause(self, plan: Plan) -> str:
+        workload, is_exact = self.workload, self.workload.target_recall == 1
+        load = f"{workload.n_queries:,} {'single' if workload.is_single else 'batched'} queries"
         if plan.rests_on is not None:
             return (
                 f"{self._evidence(plan.rests_on)}, so the fit and {load} should take about "
@@ -130,20 +138,21 @@ class Selector:
             more = "target_recall is 1" if is_exact else f"{load} {repay} calibration"
             return f"the rows are sparse, and {more}"
         index = "exact index" if is_exact else "index"
-        if job.has_codes or any(indexes(job, self.difficulty)):
+        if workload.has_codes or any(indexes(workload, self.difficulty)):
             evidence = " and ".join(map(self._evidence, self.measured or [""]))
             return f"{evidence}, so no {index} would repay its fit in {load}"
-        form = "sparse" if job.is_sparse else "dense"
-        return f"no {index} suits the metric {job.metric.name!r} on {form} rows"
+        form = "sparse" if workload.is_sparse else "dense"
+        return f"no {index} suits the metric {workload.metric.name!r} on {form} rows"
 
     def _evidence(self, field: str) -> str:
         if field not in self.measured:
-            return "X is {:,} by {:,}".format(*self.job.X.shape)
+            return "X is {:,} by {:,}".format(*self.workload.X.shape)
         if field == "dimension":
             return f"the rows' local dimension is about {self.difficulty.dimension:.0f}"
+        fraction = self.estimator.fraction(self.difficulty.exponent)
         return (
-            f"a trial had to scan {self.pilot.share(self.difficulty.exponent):.0%} of its "
-            f"rows for a recall of {self.job.target_recall:g}"
+            f"a trial had to scan {fraction:.0%} of its rows "
+            f"for a recall of {self.workload.target_recall:g}"
         )
 
 

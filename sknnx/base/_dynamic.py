@@ -99,7 +99,7 @@ class DynamicIndex:
         masks: np.ndarray,
         skip_self: bool,
     ) -> Neighbors:
-        """Search under one mask, or one for each query. Too few allowed rows are refused."""
+        """Search under one mask, or one a query. Too few allowed rows are refused."""
         own = self.id_map.live_ids() if skip_self else None
 
         def search(queries: Any, mask: np.ndarray, workers: Workers) -> Neighbors:
@@ -205,7 +205,7 @@ def require_allowed(k: int, n_allowed: int) -> None:
 def _part(
     passing: np.ndarray | None, first: int, size: int, k: int
 ) -> tuple[np.ndarray | None, int]:
-    """The mask of some positions, or None if all pass; and how many of k they can supply."""
+    """The mask of some positions, or None if all pass; and how many of k they hold."""
     if passing is None:
         return None, min(size, k)
     mask = passing[first : first + size]

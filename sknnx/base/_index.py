@@ -87,7 +87,7 @@ class Index(ABC):
         return params.effort
 
     def tuned(self, k: int, params: SearchParams) -> SearchParams:
-        """The parameters, with the effort that they ask for when k neighbours are wanted."""
+        """The parameters, with the effort that they ask for to find k neighbours."""
         effort = params.effort
         if not params.is_fixed:
             effort = self.calibrated_effort(min(k, self.n_rows), params.target_recall)

@@ -37,7 +37,7 @@ def check_metric(searcher: Any) -> Metric:
 def check_vectors(
     searcher: Any, X: Any, metric: Metric, workers: Workers, like: Matrix | None = None
 ) -> Matrix:
-    """Validate the rows to fit on; or later ones, which take the form of those, ``like``."""
+    """Validate the rows to fit; or later ones, which take the form of those: ``like``."""
     if sp.issparse(X) and not searcher._takes_sparse:
         raise ValueError(
             f"{type(searcher).__name__} takes dense data, but X is sparse. Use "

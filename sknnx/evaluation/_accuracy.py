@@ -1,4 +1,4 @@
-"""Marking found neighbours by their distances, so that a tie is as good as its twin."""
+"""Scoring found neighbours by their distances, so that a tie is as good as its twin."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from .._core.ranking.rerank import measure_listed
 from .._core.utils.arrays import Matrix, empty_neighbors
 from .._core.utils.param_checks import check_flag, check_real
 from .._core.utils.threads import Workers
+from ..base._validation import check_vectors
 from ..exact import BruteSearcher
 
 
@@ -24,7 +25,7 @@ def measure_distances(
     metric_params: dict[str, Any] | None = None,
     n_jobs: int | None = -1,
 ) -> np.ndarray:
-    """The true distances to rows that any library found, ready to be marked.
+    """The true distances to rows that any library found, ready to be scored.
 
     Parameters
     ----------
@@ -47,9 +48,9 @@ def measure_distances(
         Ascending. A missing or repeated row is at infinity, so it counts as a miss.
     """
     checker = BruteSearcher(metric=metric, metric_params=metric_params, n_jobs=n_jobs)
-    workers = checker._check_parameters()
-    checker._X = X = checker._check_rows(X, workers, reset=True)
-    Q, indices = checker._check_rows(Q, workers), np.asarray(indices)
+    resolved, workers = checker._check_parameters(), checker._workers()
+    X = check_vectors(checker, X, resolved, workers)
+    Q, indices = check_vectors(checker, Q, resolved, workers, like=X), np.asarray(indices)
     if (
         indices.shape[:-1] != Q.shape[:1]
         or indices.dtype.kind not in "iu"
@@ -61,7 +62,7 @@ def measure_distances(
         )
     if indices.max() >= X.shape[0]:
         raise ValueError(f"indices go up to {indices.max()}, but X has {X.shape[0]} rows.")
-    return distances_to(X, Q, indices, checker._metric, workers)
+    return distances_to(X, Q, indices, resolved, workers)
 
 
 def distances_to(

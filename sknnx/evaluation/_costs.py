@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import is_dataclass
 from time import perf_counter
 from typing import Any
 
@@ -12,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from .._core.distances.computer import counting
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.param_checks import check_count
-from .._legacy import NeighborsSearcher
+from .._core.versioning import TAGS, record_state
+from ..base import NeighborsSearcher
 from ..distributed import ShardedSearcher
 
 
@@ -74,7 +76,8 @@ def index_bytes(searcher: NeighborsSearcher) -> int:
     if isinstance(searcher, ShardedSearcher):
         raise ValueError("The shards are in other processes. Read their sizes from Dask.")
     chosen: Any = getattr(searcher, "searcher_", searcher)
-    given = list(_arrays([searcher._X, searcher._id_map.indexed, chosen._queries], {}))
+    dynamic = chosen._dynamic
+    given = list(_arrays([dynamic.index.X, dynamic.id_map.ids, dynamic.queries], {}))
     return _bytes_of([*_arrays(chosen, {}), *given]) - _bytes_of(given)
 
 
@@ -88,6 +91,8 @@ def _arrays(state: Any, seen: dict[int, Any]) -> Iterator[np.ndarray]:
     elif isinstance(state, list | tuple):
         for part in state:
             yield from _arrays(part, seen)
+    elif type(state) in TAGS and is_dataclass(state):  # Without its caches.
+        yield from _arrays(record_state(state), seen)
     else:
         parts = state if isinstance(state, dict) else getattr(state, "__dict__", {})
         yield from _arrays(list(parts.values()), seen)

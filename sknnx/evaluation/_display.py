@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._core.utils.param_checks import check_choice
-from .._legacy import NeighborsSearcher
+from ..base import NeighborsSearcher
 from ._sweep import sweep
 
 _LABELS = {

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.utils.param_checks import ParameterError
-from .._legacy import NeighborsSearcher
+from ..base import NeighborsSearcher
 from ..clustering import IVFSearcher
 from ._setup import EvaluationSetup
 
@@ -33,27 +33,21 @@ def routing_ranks(searcher: NeighborsSearcher, Q: Any, *, X: Any = None) -> np.n
     ranks : int64 ndarray of shape (n_queries,)
         From 1 to ``n_clusters_``. Of up to 16 rows that tie, the best rank counts.
     """
-    subject = EvaluationSetup.of(searcher, Q, X)
-    ivf, Q, workers = subject.chosen, subject.Q, subject.workers
+    setup = EvaluationSetup.of(searcher, Q, X)
+    ivf, Q, workers = setup.chosen, setup.Q, setup.workers
     if not isinstance(ivf, IVFSearcher):
         raise ParameterError(
             f"Only IVFSearcher routes queries to lists, but this is {type(ivf).__name__}."
         )
-    subject.require_rows()
-    k, n_lists = min(_N_TIES, ivf._n_rows), ivf.n_clusters_
-    if subject.X is None:
-        distances, rows = ivf._exact_neighbors(Q, k, workers)
+    setup.require_rows()
+    index, id_map = ivf._index, ivf._dynamic.id_map
+    k = min(_N_TIES, index.n_rows)
+    if setup.X is None:
+        distances, rows = index.search_exact(Q, k, workers)
     else:
-        distances, rows = subject.exact_search(k, ivf._id_map.name(np.arange(ivf._n_rows)))
+        distances, rows = setup.exact_search(k, id_map.ids_of(np.arange(index.n_rows)))
     nearest = np.where(distances == distances[:, :1], rows, rows[:, :1])
-    labels = ivf._lists.lists_of(nearest).reshape(len(rows), -1)
-
-    def rank(part: slice) -> np.ndarray:
-        vectors = ivf._lists.normalizer.queries(Q[part]).vectors
-        return 1 + ivf._routing.ranks(vectors, labels[part, None])[1][:, 0]
-
-    cost, most = ivf._routing.cost(n_lists), 2**20 // n_lists + 1
-    return np.concatenate(workers.map(rank, len(rows), cost, most=most))
+    return index.routing_ranks(Q, nearest, workers)
 
 
 def mean_reciprocal_rank(searcher: NeighborsSearcher, Q: Any, *, X: Any = None) -> float:

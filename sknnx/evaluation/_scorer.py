@@ -9,7 +9,7 @@ from typing import Any
 from sklearn.pipeline import Pipeline
 
 from .._core.utils.param_checks import check_share
-from .._legacy import NeighborsSearcher
+from ..base import NeighborsSearcher
 from ._costs import best_times, check_timing
 from ._setup import EvaluationSetup
 
@@ -57,9 +57,9 @@ class _SpeedScorer:
             estimator = estimator[-1]
         if not isinstance(estimator, NeighborsSearcher) and hasattr(estimator, "searcher_"):
             X, estimator = estimator._check_rows(X, reset=False), estimator.searcher_
-        subject = EvaluationSetup.of(estimator, X)
-        shortfall = self.min_recall - subject.searcher.score(subject.Q)
+        setup = EvaluationSetup.of(estimator, X)
+        shortfall = self.min_recall - setup.searcher.score(setup.Q)
         if shortfall > 0:
             return -_PENALTY * (1 + shortfall)
         timing = (self.batch_size, self.n_repeats)
-        return -float(best_times([subject.searcher], subject.Q, *timing)[0])
+        return -float(best_times([setup.searcher], setup.Q, *timing)[0])

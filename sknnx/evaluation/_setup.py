@@ -1,4 +1,4 @@
-"""A searcher under test, with its queries and the rows that it is marked against."""
+"""A searcher under test, with its queries and the rows that it is scored against."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.atomic import shallow_copy
 from .._core.utils.param_checks import ParameterError
 from .._core.utils.threads import Workers
-from .._legacy import NeighborsSearcher
+from ..base import NeighborsSearcher
+from ..base._validation import check_k
 from ..distributed import ShardedSearcher
 from ..exact import BruteSearcher
 from ._accuracy import distances_to
@@ -36,7 +37,7 @@ class EvaluationSetup:
     def of(cls, searcher: Any, Q: Any, X: Any = None) -> EvaluationSetup:
         if not isinstance(searcher, NeighborsSearcher):
             raise ParameterError(
-                f"Expected a fitted sknnx searcher, got {searcher!r}. Mark another "
+                f"Expected a fitted sknnx searcher, got {searcher!r}. Score another "
                 "library's results with measure_distances and recall_score."
             )
         if Q is None:
@@ -59,7 +60,7 @@ class EvaluationSetup:
         return getattr(self.searcher, "searcher_", self.searcher)
 
     def require_rows(self) -> None:
-        if self.X is None and not getattr(self.searcher, "_has_vectors", True):
+        if self.X is None and not self.searcher._index.keeps_rows:
             raise ValueError(
                 "Marking needs the fitted rows, which keep_vectors=False dropped. Pass "
                 "them as X."
@@ -71,17 +72,19 @@ class EvaluationSetup:
         shared = ("metric", "p", "metric_params", "n_jobs")
         exact = BruteSearcher(**{name: getattr(self.searcher, name) for name in shared})
         rows = self.X if len(indices) == self.X.shape[0] else self.X[indices]
-        return exact._fit_checked(rows, None)._exact_neighbors(self.Q, k, self.workers)
+        return exact._fit_checked(rows, None)._index.search_exact(self.Q, k, self.workers)
 
     def true_distances(self, k: int) -> np.ndarray:
         self.require_rows()
-        k = self.searcher._check_count(k, False)
+        dynamic, params = self.searcher._dynamic, self.searcher._search_params()
+        k = check_k(k, k, dynamic.id_map.n_live)
         if self.X is not None:
             return self.exact_search(k, self.searcher.live_indices_)[0]
-        return self.searcher._live_neighbors(self.Q, k, None, self.workers, exact=True)[0]
+        return dynamic.search(self.Q, k, params, self.workers, exact=True)[0]
 
     def distances_of(self, found: Neighbors) -> np.ndarray:
         """The true distances to found rows: a searcher without its rows only estimates."""
         if self.X is None:
             return found[0]
-        return distances_to(self.X, self.Q, found[1], self.searcher._metric, self.workers)
+        metric = self.searcher._index.metric
+        return distances_to(self.X, self.Q, found[1], metric, self.workers)

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.utils import Bunch
 
 from .._core.utils.param_checks import ParameterError, check_count, is_auto
-from .._legacy import ApproximateSearcher, NeighborsSearcher
+from ..base import ApproximateSearcher, NeighborsSearcher
 from ..distributed import ShardedSearcher
 from ._accuracy import achieved_epsilon, recall_score
 from ._costs import best_times, check_timing, counted_search, index_bytes
@@ -83,33 +83,33 @@ def sweep(
     [False, True]
     """
     check_timing(batch_size, n_repeats)
-    subject = EvaluationSetup.of(searcher, Q, X)
-    name = _default_name(subject.chosen) if param_name is None else param_name
+    setup = EvaluationSetup.of(searcher, Q, X)
+    name = _default_name(setup.chosen) if param_name is None else param_name
     # An AutoSearcher's choice has parameters of its own.
-    is_outer = name in subject.searcher.get_params(deep=False)
-    searcher = subject.searcher if is_outer else subject.chosen
+    is_outer = name in setup.searcher.get_params(deep=False)
+    searcher = setup.searcher if is_outer else setup.chosen
     if name is not None or param_range is not None:
         _check_name(searcher, name)
-    values = _default_range(subject.chosen, name) if param_range is None else param_range
+    values = _default_range(setup.chosen, name) if param_range is None else param_range
     if np.ndim(values) != 1 or not len(values):
         raise ParameterError(f"param_range must be a list of values, got {values!r}.")
-    trials = [_with(searcher, name, value) for value in values]
-    largest_k = max(check_count("n_neighbors", trial.n_neighbors) for trial in trials)
-    truth, points = subject.true_distances(largest_k), []
+    variants = [_with(searcher, name, value) for value in values]
+    largest_k = max(check_count("n_neighbors", each.n_neighbors) for each in variants)
+    truth, points = setup.true_distances(largest_k), []
     is_local = not isinstance(searcher, ShardedSearcher)
-    for trial in trials:
-        found, n_distances = counted_search(trial, subject.Q)
-        distances = subject.distances_of(found)
+    for each in variants:
+        found, n_distances = counted_search(each, setup.Q)
+        distances = setup.distances_of(found)
         points.append(
             {
                 "recall": recall_score(truth, distances),
                 "epsilon": achieved_epsilon(truth, distances),
                 "distance_evaluations": n_distances if is_local else np.nan,
-                "index_bytes": index_bytes(trial) if is_local else np.nan,
+                "index_bytes": index_bytes(each) if is_local else np.nan,
             }
         )
     columns = {key: np.array([point[key] for point in points]) for key in points[0]}
-    columns["queries_per_second"] = 1 / best_times(trials, subject.Q, batch_size, n_repeats)
+    columns["queries_per_second"] = 1 / best_times(variants, setup.Q, batch_size, n_repeats)
     return Bunch(param_name=name, param_range=np.array(values), **columns)
 
 
@@ -123,7 +123,7 @@ def _default_name(searcher: NeighborsSearcher) -> str | None:
         effort = getattr(searcher.searcher, "_effort_name", "")
         return "target_recall" if is_auto(getattr(searcher.searcher, effort, 0)) else None
     if isinstance(searcher, ApproximateSearcher):
-        return searcher._effort_name if searcher._curve is None else "target_recall"
+        return searcher._effort_name if searcher._index.curve is None else "target_recall"
     return "epsilon" if hasattr(searcher, "epsilon") else None
 
 
@@ -155,12 +155,12 @@ def _default_range(searcher: Any, name: str | None) -> Sequence[Any]:
 def _efforts_around(searcher: ApproximateSearcher) -> list[float]:
     """Multiples of the effort in use, as far as the index can tell them apart."""
     name, efforts = searcher._effort_name, {}
-    in_use = getattr(searcher, f"{name}_", None) or searcher._effort(searcher.n_neighbors)
+    in_use = getattr(searcher, f"{name}_", None) or searcher._effort
     for factor in _FACTORS:
         # Every effort is a count but an epsilon.
         value = in_use * factor if name == "epsilon" else max(round(in_use * factor), 1)
-        trial = _with(searcher, name, value)
-        efforts[trial._effort(trial.n_neighbors)] = getattr(trial, f"{name}_", value)
+        each = _with(searcher, name, value)
+        efforts[each._effort] = getattr(each, f"{name}_", value)
     return [efforts[effort] for effort in sorted(efforts)]
 
 

@@ -1,4 +1,4 @@
-"""What the learners share: a searcher, and the weights of its neighbours' votes."""
+"""The base of the k-NN classifier and regressor: a searcher, and the votes' weights."""
 
 from __future__ import annotations
 
@@ -22,8 +22,8 @@ from .._core.utils.param_checks import (
     make_workers,
 )
 from .._core.versioning import VersionedEstimator
-from .._legacy import NeighborsSearcher
 from ..auto import AutoSearcher
+from ..base import NeighborsSearcher
 from ..exact import BruteSearcher
 
 _ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")

@@ -21,7 +21,7 @@ from sklearn.base import clone, is_classifier
 import sknnx
 from sknnx import hashing, reductions
 from sknnx._core.versioning import FORMAT_VERSION
-from sknnx.base import _updating
+from sknnx.base import _dynamic
 from sknnx.distributed import ShardedSearcher
 
 FOLDER = Path(__file__).with_name("stored")
@@ -143,7 +143,7 @@ def fit(name):
         estimator.partial_fit(X[-8:-7], y[-8:-7])
     if name.endswith("-buffered"):
         # A small index would take these at once; a large one lets them wait like this.
-        with patch.multiple(_updating, _ALWAYS_UPDATED=0, _SHARE_TO_UPDATE=1 / 8):
+        with patch.multiple(_dynamic, _ALWAYS_UPDATED=0, _FRACTION_TO_UPDATE=1 / 8):
             estimator.partial_fit(X[N_FITTED:-10]).remove([1, 50, N_FITTED + 1])
     return estimator
 

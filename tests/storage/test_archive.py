@@ -3,9 +3,13 @@
 import inspect
 import io
 import pickle
-from dataclasses import is_dataclass
+import re
+import subprocess
+import sys
+from dataclasses import is_dataclass, replace
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 from pkgutil import iter_modules
 
 import numpy as np
@@ -16,7 +20,13 @@ from sklearn.base import BaseEstimator, clone
 from storage import archive
 
 import sknnx
-from sknnx._core.versioning import FORMAT_VERSION, VersionedEstimator
+from sknnx._core.versioning import (
+    FORMAT_VERSION,
+    TAGS,
+    VersionedEstimator,
+    record_state,
+    records_in,
+)
 from sknnx.distributed import _cluster
 
 read = cache(archive.read)
@@ -47,7 +57,7 @@ def opened(path, name, folder):
 def layout(value, where=""):
     """Every attribute's path and type, without its size or its value."""
     if isinstance(value, BaseEstimator) or is_dataclass(value):
-        parts = value.__getstate__() or {}
+        parts = record_state(value) if is_dataclass(value) else value.__getstate__()
     elif isinstance(value, dict):
         parts = value
     elif hasattr(value, "_asdict"):
@@ -62,7 +72,7 @@ def layout(value, where=""):
     else:
         plain = value.item() if isinstance(value, np.generic) else value
         return {f"{where}: {type(plain).__name__}"}
-    return {f"{where}: {type(value).__module__}.{type(value).__name__}"}.union(
+    return {f"{where}: {TAGS.get(type(value), type(value).__name__)}"}.union(
         *(layout(item, f"{where}.{key}") for key, item in parts.items())
     )
 
@@ -82,13 +92,13 @@ def test_stored_estimators_give_their_answers(path, name, level, tmp_path):
 
 @each_stored
 def test_stored_estimators_can_be_cloned_and_grown(path, name, tmp_path):
-    estimator = opened(path, name, tmp_path)[-1]
-    assert repr(clone(estimator)) == repr(estimator)
-    if hasattr(estimator, "kneighbors"):
-        Q, n = archive.inputs(name)[1], estimator.n_samples_fit_
-        estimator.partial_fit(Q, archive.targets(estimator, Q.shape[0]))
-        assert estimator.n_samples_fit_ == n + Q.shape[0]
-        assert estimator.kneighbors(Q)[1].max() >= n
+    for estimator in opened(path, name, tmp_path)[::2]:
+        assert repr(clone(estimator)) == repr(estimator)
+        if hasattr(estimator, "kneighbors"):
+            Q, n = archive.inputs(name)[1], estimator.n_samples_fit_
+            estimator.partial_fit(Q, archive.targets(estimator, Q.shape[0]))
+            assert estimator.n_samples_fit_ == n + Q.shape[0]
+            assert estimator.kneighbors(Q)[1].max() >= n
 
 
 @pytest.mark.parametrize("name", archive.CASES)
@@ -98,6 +108,30 @@ def test_fitted_state_has_the_stored_layout(name):
     assert layout(archive.fit(name)) == layout(pickle.loads(stored)), (
         "The format has changed. doc/storage.md says what that takes."
     )
+
+
+@each_stored
+def test_migrated_state_has_nothing_left_over(path, name):
+    migrated = pickle.loads(read(path)[f"{name}.pickle"])
+    current = pickle.loads(read(archive.CURRENT)[f"{name}.pickle"])
+    assert vars(migrated).keys() == vars(current).keys()
+    for record in records_in(vars(migrated)):
+        assert vars(record).keys() == vars(replace(record)).keys()
+
+
+def test_a_pickle_of_format_1_opens_before_sknnx_is_imported():
+    program = "import pickle, sys; print(pickle.load(sys.stdin.buffer).n_samples_fit_)"
+    stored = read(archive.FOLDER / "format-1.tar.xz")["ivf-wide.pickle"]
+    printed = subprocess.check_output(
+        [sys.executable, "-c", program], input=stored, cwd=Path(sknnx.__path__[0]).parent
+    )
+    assert int(printed) == 320
+
+
+def test_the_current_format_names_no_module_that_may_move():
+    for member, content in read(archive.CURRENT).items():
+        paths = set(re.findall(rb"sknnx\.[a-z_.]+[a-z]", content))
+        assert {path[:22] for path in paths} <= {b"sknnx._core.versioning"}, member
 
 
 def test_every_version_has_an_archive():

@@ -1,6 +1,5 @@
 import copy
 import pickle
-import sys
 
 import joblib
 import numpy as np
@@ -30,7 +29,7 @@ def test_a_newer_version_is_named_before_its_new_classes_are_missed(
     with monkeypatch.context() as patch:
         patch.setattr(versioning, "FORMAT_VERSION", 99)
         dump(IVFSearcher().fit(X), tmp_path / "stored")
-    monkeypatch.delattr(sys.modules[IVFSearcher.__module__], "IVFSearcher")
+    monkeypatch.delitem(versioning.CLASSES, "sknnx:IVFSearcher")
     with pytest.raises(ValueError, match=r"version 99, from a newer sknnx.*Upgrade"):
         load(tmp_path / "stored")
 
@@ -46,11 +45,11 @@ def test_older_state_takes_each_migration_in_turn(dump, load, tmp_path, monkeypa
 
     model, now = KNeighborsClassifier(algorithm="brute"), versioning.FORMAT_VERSION
     expected = model.fit(X, np.arange(len(X)) % 2).kneighbors(Q)
-    rename("_X", "_first")(BruteSearcher, vars(model.searcher_))
+    rename("_dynamic", "_first")(BruteSearcher, vars(model.searcher_))
     dump(model, tmp_path / "stored")
     monkeypatch.setattr(versioning, "FORMAT_VERSION", now + 2)
     monkeypatch.setitem(versioning.MIGRATIONS, now, rename("_first", "_second"))
-    monkeypatch.setitem(versioning.MIGRATIONS, now + 1, rename("_second", "_X"))
+    monkeypatch.setitem(versioning.MIGRATIONS, now + 1, rename("_second", "_dynamic"))
     dump(load(tmp_path / "stored"), tmp_path / "again")  # Not migrated a second time.
     assert_same(load(tmp_path / "again").kneighbors(Q), expected)
 

@@ -50,9 +50,7 @@ _ESTIMATORS = {
 }
 
 TAGS = {path: tag for path, (tag, _) in _RECORDS.items()} | {
-    f"{module}:{name}": f"sknnx:{name}"
-    for module, names in PATHS.items()
-    for name in names.split()
+    f"{module}:{name}": f"sknnx:{name}" for module, names in PATHS.items() for name in names
 }
 
 

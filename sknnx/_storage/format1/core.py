@@ -1,5 +1,8 @@
-"""Format 1 of the core, exact search and searchers with hooks."""
+"""Format 1 of the core, exact search, `AutoSearcher` and searchers with hooks."""
 
+from dataclasses import replace
+
+from ...auto import AutoSearcher
 from ...base._hooks import HookIndex
 from ...exact._brute import BruteForceIndex, BruteSearcher
 from .tables import Estimators, Records, State, pack
@@ -25,6 +28,13 @@ def _brute(state: State) -> None:
     pack(state, BruteForceIndex, codes=state.pop("_rows").codes)
 
 
+def _auto(state: State) -> None:
+    """All but the typical queries were the chosen searcher's too."""
+    chosen = state["searcher_"]
+    chosen._dynamic = replace(chosen._dynamic, queries=state.pop("_queries"))
+    del state["_X"], state["_metric"], state["_ledger"]
+
+
 def pack_hooks(kind: type, state: State) -> None:
     greatest = None
     if hasattr(kind, "_effort_name"):
@@ -33,4 +43,4 @@ def pack_hooks(kind: type, state: State) -> None:
     pack(state, HookIndex, greatest_effort=greatest)
 
 
-ESTIMATORS: Estimators = {BruteSearcher: _brute}
+ESTIMATORS: Estimators = {BruteSearcher: _brute, AutoSearcher: _auto}

@@ -99,10 +99,10 @@ def test_the_inverted_file_keeps_its_lists_and_its_recall_through_churn(rng):
         searcher.remove(rng.choice(searcher.live_indices_, 2000, replace=False))
         searcher.partial_fit(X[first : first + 2000])
     assert_array_equal(searcher.cluster_centers_, centers)
-    assert searcher._X.shape[0] == 10_000
+    assert searcher._index.X.shape[0] == 10_000
     assert searcher.score(Q) > 0.94
     searcher.partial_fit(X[:3]).remove(searcher.live_indices_[:3])
-    assert searcher._id_map.n_pending == 6
+    assert searcher._dynamic.id_map.n_pending == 6
     assert searcher.score(Q) > 0.94
 
 
@@ -122,6 +122,6 @@ def test_the_choice_is_made_again_as_the_rows_grow():
     searcher = AutoSearcher(random_state=0).fit(X[:100]).remove(3)
     assert isinstance(searcher.searcher_, BruteSearcher)
     searcher.partial_fit(X[100:].astype(np.float32)).remove(4)
-    assert searcher.searcher_._id_map.n_built == 59_999
+    assert searcher.searcher_._dynamic.id_map.n_built == 59_999
     assert_same(searcher.kneighbors(Q), searcher.searcher_.kneighbors(Q))
     assert searcher.kneighbors(X[9:10])[1][0, 0] == 9
