@@ -34,13 +34,11 @@ def by_definition(D, epsilon=0.1):
     }
 
 
-def lengths(Q, X, metric):
+def metric_distances(Q, X, metric):
     D = true_distances(Q, X, metric)
     if metric == "inner_product":
-        D = (
-            1
-            + D / np.c_[np.linalg.norm(Q, axis=1) * np.linalg.norm(X[D.argmin(1)], axis=1)]
-        )
+        norms = np.linalg.norm(Q, axis=1) * np.linalg.norm(X[D.argmin(1)], axis=1)
+        D = 1 + D / norms[:, None]
     if metric in ("cosine", "inner_product"):
         return np.sqrt(2 * D)
     return np.sqrt(D) if metric == "sqeuclidean" else D
@@ -53,7 +51,7 @@ def lengths(Q, X, metric):
 def test_few_rows_give_the_definitions(metric, form):
     X, Q = manifold(150, 12, n_queries=20)
     found = describe(form(X), queries=form(Q), metric=metric, n_queries=20)
-    for name, value in by_definition(lengths(Q, X, metric)).items():
+    for name, value in by_definition(metric_distances(Q, X, metric)).items():
         assert getattr(found, name) == approx(value, rel=1e-9), name
 
 
@@ -73,7 +71,7 @@ def test_samples_stand_for_many_rows_even_sorted_or_tied(metric):
     X = X[np.argsort(X[:, 0])]
     if metric == "hamming":
         X, Q = X.round(1), Q.round(1)
-    D = lengths(Q, X, metric)
+    D = metric_distances(Q, X, metric)
     options = {"queries": Q, "metric": metric, "random_state": 0}
     for epsilon in (0.1, 1, 2):
         expected = by_definition(D, epsilon)
@@ -121,9 +119,9 @@ def test_independent_features_grow_unstable(rng):
 
 def test_the_potential_bounds_the_rows_that_a_projection_puts_in_between(rng):
     X, Q = manifold(500, 10, n_queries=1)
-    places = (X - Q) @ rng.normal(size=(10, 2000))
-    nearest = places[true_distances(Q, X, "euclidean").argmin()]
-    between = np.mean((places / nearest > 0) & (places / nearest < 1))
+    projected = (X - Q) @ rng.normal(size=(10, 2000))
+    nearest = projected[true_distances(Q, X, "euclidean").argmin()]
+    between = np.mean((projected / nearest > 0) & (projected / nearest < 1))
     assert potential(X, queries=Q) / 8 < between <= potential(X, queries=Q) / 2
 
 

@@ -1,4 +1,4 @@
-"""The shape of a collection: how its balls grow, how they are covered, how wide it is."""
+"""Intrinsic dimension and aspect ratio: the book's measures of a collection's shape."""
 
 from __future__ import annotations
 
@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from .._core.utils.param_checks import check_count, check_share
-from ._distance_sample import DistanceSample, Profile, apart, typical
+from ._distance_sample import DistanceSample, Profile, apart, sample_rows, typical
 from ._docs import fill_docstring
 
-LEAST_BALL = 32
-BALL_ROWS = 256  # The most rows of a ball that are covered.
-_QUERIES_A_CENTER = 16  # Covering is dear, so few of the sampled rows are centres.
-_N_SWEEPS = 3
+MIN_BALL_ROWS = 32
+MAX_BALL_ROWS = 256  # The most rows of a ball that are covered.
+_QUERIES_PER_CENTER = 16  # Covering is costly, so few of the sampled rows are centres.
+_N_HOPS = 3  # Moves to the farthest row, in search of the diameter.
 
 
 @fill_docstring
 def expansion_rate(
     X: Any,
     *,
-    min_count: int = LEAST_BALL,
+    min_count: int = MIN_BALL_ROWS,
     quantile: float = 0.5,
     metric: Any = "euclidean",
     metric_params: dict[str, Any] | None = None,
@@ -38,7 +38,7 @@ def expansion_rate(
     ----------
     {X}
     min_count : int, default=32
-        Pass over balls of fewer rows, whose growth is mostly chance. The definition
+        Ignore balls of fewer rows, whose growth is mostly chance. The definition
         takes them all: 1.
     {quantile}
     {metric}
@@ -52,17 +52,15 @@ def expansion_rate(
     """
     min_count = check_count("min_count", min_count)
     quantile = check_share("quantile", quantile)
-    survey = DistanceSample.of_rows(
-        X, metric, metric_params, n_queries, random_state, n_jobs
-    )
-    return expansion_of(survey.profiles(), min_count, quantile)
+    sample = sample_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
+    return expansion_of(sample.profiles(), min_count, quantile)
 
 
 @fill_docstring
 def local_dimension(
     X: Any,
     *,
-    n_neighbors: int = LEAST_BALL,
+    n_neighbors: int = MIN_BALL_ROWS,
     metric: Any = "euclidean",
     metric_params: dict[str, Any] | None = None,
     n_queries: int = 256,
@@ -90,10 +88,8 @@ def local_dimension(
         NaN if each sampled row is equally far from all its neighbours.
     """
     rank = check_count("n_neighbors", n_neighbors, 3)
-    survey = DistanceSample.of_rows(
-        X, metric, metric_params, n_queries, random_state, n_jobs
-    )
-    return local_dimension_of(survey.profiles(), rank)
+    sample = sample_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
+    return local_dimension_of(sample.profiles(), rank)
 
 
 @fill_docstring
@@ -127,10 +123,8 @@ def doubling_dimension(
         From 0 to 8.
     """
     quantile = check_share("quantile", quantile)
-    survey = DistanceSample.of_rows(
-        X, metric, metric_params, n_queries, random_state, n_jobs
-    )
-    return doubling_of(survey, quantile)
+    sample = sample_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
+    return doubling_of(sample, quantile)
 
 
 @fill_docstring
@@ -162,10 +156,8 @@ def aspect_ratio(
         A lower bound. It is exact for up to 2,048 rows if ``n_queries`` covers them
         all. NaN if all rows are equal.
     """
-    survey = DistanceSample.of_rows(
-        X, metric, metric_params, n_queries, random_state, n_jobs
-    )
-    return aspect_ratio_of(survey, survey.profiles())
+    sample = sample_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
+    return aspect_ratio_of(sample, sample.profiles())
 
 
 def expansion_of(profiles: Iterable[Profile], min_count: int, quantile: float) -> float:
@@ -190,22 +182,23 @@ def local_dimension_of(profiles: Iterable[Profile], rank: int) -> float:
     return float(n_rows / total_log) if total_log else np.nan
 
 
-def doubling_of(survey: DistanceSample, quantile: float) -> float:
-    centers = survey.queries[: -(-len(survey.own_rows) // _QUERIES_A_CENTER)]
+def doubling_of(sample: DistanceSample, quantile: float) -> float:
+    centers = sample.queries[: -(-len(sample.own_rows) // _QUERIES_PER_CENTER)]
     worst = np.ones(centers.shape[0])
-    for _, (distances, rows) in survey.rungs(centers, BALL_ROWS):
-        for center, lengths in enumerate(survey.lengths(distances)):
-            # The last rung comes whole, and is thinned in turn until one ball is all.
-            for step in 2 ** np.arange(((len(lengths) - 1) // BALL_ROWS).bit_length() + 1):
-                ball = slice(0, step * BALL_ROWS, step)
-                members = survey.X[rows[center, ball]]
-                covers = survey.between(members, members) <= lengths[ball][-1] / 2
+    for _, (distances, rows) in sample.search_subsets(centers, MAX_BALL_ROWS):
+        for center, radii in enumerate(sample.to_metric(distances)):
+            # The last subset comes whole: thin it by doubling steps, to its largest ball.
+            n_doublings = ((len(radii) - 1) // MAX_BALL_ROWS).bit_length()
+            for step in 2 ** np.arange(n_doublings + 1):
+                ball = slice(0, step * MAX_BALL_ROWS, step)
+                members = sample.X[rows[center, ball]]
+                covers = sample.between(members, members) <= radii[ball][-1] / 2
                 worst[center] = max(worst[center], _cover_size(covers))
     return typical(np.log2(worst), quantile)
 
 
 def _cover_size(covers: np.ndarray) -> int:
-    """Take the ball that covers most of what is left, until nothing is."""
+    """Greedy set cover: take the ball that covers most of what is left, until done."""
     covers = covers | np.eye(len(covers), dtype=bool)
     gains, is_left, size = covers.sum(axis=1), np.ones(len(covers), bool), 0
     while gains.max() > 1:
@@ -216,13 +209,13 @@ def _cover_size(covers: np.ndarray) -> int:
     return size + int(is_left.sum())
 
 
-def aspect_ratio_of(survey: DistanceSample, profiles: Iterable[Profile]) -> float:
+def aspect_ratio_of(sample: DistanceSample, profiles: Iterable[Profile]) -> float:
     spans = np.array([p.distances[[0, -1]] for p in apart(profiles)]).reshape(-1, 2)
     smallest, largest = spans[:, 0].min(initial=np.inf), spans[:, 1].max(initial=0)
-    row = survey.own_rows[0]
-    for _ in range(_N_SWEEPS):
-        lengths = survey.between(survey.X, survey.X[row : row + 1]).ravel()
-        lengths[row] = 0  # A zero vector is not at cosine distance 0 from itself.
-        smallest = lengths.min(initial=smallest, where=lengths > 0)
-        row, largest = lengths.argmax(), lengths.max(initial=largest)
+    row = sample.own_rows[0]
+    for _ in range(_N_HOPS):
+        distances = sample.between(sample.X, sample.X[row : row + 1]).ravel()
+        distances[row] = 0  # A zero vector is not at cosine distance 0 from itself.
+        smallest = distances.min(initial=smallest, where=distances > 0)
+        row, largest = distances.argmax(), distances.max(initial=largest)
     return float(largest / smallest) if largest else np.nan

@@ -1,11 +1,11 @@
-"""The distances from a query to all the rows, without measuring them all.
+"""Estimates the distances from a query to all the rows, without measuring them all.
 
-A query's nearest rows are found exactly. Farther ones come from a ladder of random
-samples, each an eighth of the last: a rung gives its own nearest rows, and each of those
-stands for as many as the sample left out. So the rows within any radius are counted to
-about a tenth, and the whole ladder costs little more than one exact search.
+A query's nearest rows are found exactly. Farther ones come from nested random subsets,
+each an eighth of the last: a subset gives its own nearest rows, and each of those stands
+for as many as the subset left out. So the rows within any radius are counted to about a
+tenth, at little more than the cost of one exact search.
 
-Ratios of distances mean something only in a metric space, so three metrics are traded:
+Ratios of distances mean something only in a metric space, so three are replaced:
 
 ==============  ====================================================================
 sqeuclidean     its root
@@ -29,7 +29,7 @@ from ..exact import BruteSearcher
 
 _N_NEAREST = 512
 _THINNING = 8
-_LAST_RUNG = 2048  # It is measured in full.
+_SMALLEST_SUBSET = 2048  # All its distances are measured.
 _BATCH = 256
 _ROUNDING = 1e-13  # Cosines that differ by less are of parallel vectors.
 
@@ -49,8 +49,8 @@ class Profile(NamedTuple):
         return float(np.average(values, weights=self.counts))
 
     def at_rank(self, rank: int) -> float:
-        place = int(self.counts.cumsum().searchsorted(rank))
-        return float(self.distances[min(place, len(self.distances) - 1)])
+        position = int(self.counts.cumsum().searchsorted(rank))
+        return float(self.distances[min(position, len(self.distances) - 1)])
 
 
 def apart(profiles: Iterable[Profile]) -> Iterator[Profile]:
@@ -70,7 +70,7 @@ def average(values: Iterable[float]) -> float:
 
 
 class DistanceSample:
-    """Validated rows, a sample of queries, and exact search on the rungs of the ladder."""
+    """Validated rows, a sample of queries, and exact search on the nested subsets."""
 
     def __init__(
         self,
@@ -89,45 +89,35 @@ class DistanceSample:
             )
         n_queries = check_count("n_queries", n_queries)
         self.rng = np.random.default_rng(draw_seed(random_state))
-        self.exact = BruteSearcher(
-            metric=metric, metric_params=metric_params, n_jobs=n_jobs
-        )
-        pool, self.workers = self.exact.fit(X)._check_queries(queries)
-        self.X, self.metric = self.exact._X, self.exact._metric
+        searcher = BruteSearcher(metric=metric, metric_params=metric_params, n_jobs=n_jobs)
+        pool, self.workers = searcher.fit(X)._check_queries(queries)
+        self.index = searcher._index
+        self.X, self.metric = self.index.X, self.index.metric
         if self.X.shape[0] < 2:
             raise ValueError("X has 1 row, but distances between rows need at least 2.")
         chosen = self.rng.choice(pool.shape[0], min(n_queries, pool.shape[0]), False)
         self.queries = pool[chosen]
         self.own_rows = chosen if queries is None else np.full(len(chosen), -1)
 
-    @classmethod
-    def of_rows(cls, X: Any, metric: Any, *options: Any) -> DistanceSample:
-        """For the shape of the collection, which under inner product is Euclidean."""
-        is_product = isinstance(metric, str) and metric == "inner_product"
-        return cls(X, None, "euclidean" if is_product else metric, *options)
-
     @cached_property
-    def _samples(self) -> list[tuple[np.ndarray, BruteForce]]:
-        """The rows of each rung after the first, and the means to search them."""
-        rows, samples = np.arange(self.X.shape[0]), []
-        while len(rows) > _LAST_RUNG:
-            size = max(len(rows) // _THINNING, _LAST_RUNG)
+    def _subsets(self) -> list[tuple[np.ndarray, BruteForce]]:
+        """The rows of each random subset, largest first, and an index of them."""
+        rows, subsets = np.arange(self.X.shape[0]), []
+        while len(rows) > _SMALLEST_SUBSET:
+            size = max(len(rows) // _THINNING, _SMALLEST_SUBSET)
             rows = np.sort(self.rng.choice(rows, size, replace=False))
-            samples.append(
-                (rows, BruteForce.build(self.X[rows], self.metric, self.workers))
-            )
-        return samples
+            index = BruteForce.build(self.X[rows], self.metric, self.workers)
+            subsets.append((rows, index))
+        return subsets
 
-    def rungs(self, Q: Matrix, k: int) -> Iterator[tuple[int, Neighbors]]:
-        """Each rung's size, and the queries' k nearest on it; on the last, all rows."""
+    def search_subsets(self, Q: Matrix, k: int) -> Iterator[tuple[int, Neighbors]]:
+        """The size of X and of each subset, and its k nearest rows; of the last, all."""
         n = self.X.shape[0]
-        yield n, self.exact._exact_neighbors(Q, k if self._samples else n, self.workers)
-        for rows, sample in self._samples:
-            size = len(rows)
-            distances, places = sample.search(
-                Q, k if size > _LAST_RUNG else size, self.workers
-            )
-            yield size, (distances, rows[places])
+        yield n, self.index.search_exact(Q, k if self._subsets else n, self.workers)
+        for rows, index in self._subsets:
+            n_wanted = k if len(rows) > _SMALLEST_SUBSET else len(rows)
+            distances, positions = index.search(Q, n_wanted, self.workers)
+            yield len(rows), (distances, rows[positions])
 
     def profiles(self) -> Iterator[Profile]:
         for first in range(0, len(self.own_rows), _BATCH):
@@ -136,29 +126,36 @@ class DistanceSample:
 
     def _profiles(self, Q: Matrix, own_rows: np.ndarray) -> Iterator[Profile]:
         parts, covered = [], np.full((len(own_rows), 1), -np.inf)
-        for size, (distances, rows) in self.rungs(Q, _N_NEAREST):
-            # A rung may hold only some of the ties of its last distance: leave them all.
-            reach = distances[:, -1:] if distances.shape[1] < size else np.inf
+        for size, (distances, rows) in self.search_subsets(Q, _N_NEAREST):
+            # The last distance may have more ties than were found, so count none here.
+            radius = distances[:, -1:] if distances.shape[1] < size else np.inf
             is_other = rows != own_rows[:, None]
-            is_new = is_other & (covered <= distances) & (distances < reach)
+            is_new = is_other & (covered <= distances) & (distances < radius)
             parts.append((distances, rows, is_new * (self.X.shape[0] / size)))
-            covered = np.maximum(covered, reach)
+            covered = np.maximum(covered, radius)
         distances, rows, counts = map(np.hstack, zip(*parts, strict=True))
         if self.metric.name == "inner_product":
             best = rows[np.arange(len(rows)), (counts > 0).argmax(axis=1)]
             scales = row_norms(Q) * row_norms(self.X[best])
             distances = 1 + distances / np.where(scales > 0, scales, np.inf)[:, None]
-        for lengths, weights in zip(self.lengths(distances), counts, strict=True):
-            yield Profile(lengths[weights > 0], weights[weights > 0])
+        for values, weights in zip(self.to_metric(distances), counts, strict=True):
+            yield Profile(values[weights > 0], weights[weights > 0])
 
-    def lengths(self, distances: np.ndarray) -> np.ndarray:
+    def to_metric(self, distances: np.ndarray) -> np.ndarray:
+        """Distances that obey the triangle inequality, by the table at the top."""
         if self.metric.name in ("cosine", "inner_product"):
             return np.sqrt(2 * np.where(distances > _ROUNDING, distances, 0))
         return np.sqrt(distances) if self.metric.name == "sqeuclidean" else distances
 
     def between(self, Q: Matrix, rows: Matrix) -> np.ndarray:
-        """The matrix of lengths from the queries to a few rows."""
+        """The matrix of metric distances from the queries to a few rows."""
         found = BruteForce(rows, self.metric).search(Q, rows.shape[0], self.workers)
         matrix = np.empty_like(found[0])
-        np.put_along_axis(matrix, found[1], self.lengths(found[0]), axis=1)
+        np.put_along_axis(matrix, found[1], self.to_metric(found[0]), axis=1)
         return matrix
+
+
+def sample_rows(X: Any, metric: Any, *options: Any) -> DistanceSample:
+    """Rows as queries, for the data's shape, which under inner product is Euclidean."""
+    is_product = isinstance(metric, str) and metric == "inner_product"
+    return DistanceSample(X, None, "euclidean" if is_product else metric, *options)

@@ -1,4 +1,4 @@
-"""All the measures from one survey, and what they mean for search."""
+"""`describe`: every measure from one sample, and what they mean for search."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ import scipy.sparse as sp
 from .._core.utils.param_checks import check_count, check_real
 from . import _dimension as dimension
 from . import _stability as stability
-from ._distance_sample import DistanceSample
+from ._dimension import MAX_BALL_ROWS, MIN_BALL_ROWS
+from ._distance_sample import DistanceSample, sample_rows
 from ._docs import fill_docstring
 
-# Independent Gaussian features fall under the first from about 200 on, and under the
-# second from about 20.
+# Gaussian data falls under the first from about 200 features on, and under the second
+# from about 20.
 _UNSTABLE_CONTRAST = 1.25
 _EASY_CONTRAST = 2.0
 _FEW_DIMENSIONS = 5
@@ -31,7 +32,7 @@ _VERDICTS = {
         "Neighbours stand out, but not by much. An index helps, and each step towards "
         "a recall of 1 costs far more than the last."
     ),
-    "stable": "Neighbours stand well out, so an index can pass over most rows.",
+    "stable": "Neighbours stand well out, so an index can skip most rows.",
 }
 
 
@@ -48,7 +49,7 @@ class Description:
     n_features : int
         Their number of features.
     density : float
-        The share of the entries that are stored; 1 for a dense array.
+        The fraction of the entries that are stored; 1 for a dense array.
     metric : str
         The metric's name.
     n_queries : int
@@ -56,15 +57,15 @@ class Description:
     n_neighbors : int
         The rank of the neighbour that stood for the nearest.
     epsilon : float
-        The slack of ``share_within``.
+        The tolerance of ``share_within``.
     duplicate_rate : float
-        The share of the rows that have another at distance 0.
+        The fraction of the rows that have another at distance 0.
     relative_contrast : float
         How many times as far the average row is as the nearest.
     variance_ratio : float
         The variance of a query's distances over their squared mean.
     share_within : float
-        The share of the rows within ``1 + epsilon`` times the nearest distance.
+        The fraction of the rows within ``1 + epsilon`` times the nearest distance.
     potential : float
         The mean ratio of the nearest distance to each other one.
     local_dimension : float
@@ -76,7 +77,7 @@ class Description:
     aspect_ratio : float
         A lower bound on the largest distance over the smallest.
     coincidence_rate : float
-        The share of the rows that are their own best inner product.
+        The fraction of the rows that are their own best inner product.
     """
 
     n_samples: int
@@ -111,11 +112,10 @@ class Description:
 
     def __repr__(self) -> str:
         stored = f" ({self.density:.2%} stored)" if self.density < 1 else ""
-        nearest = (
-            "the nearest" if self.n_neighbors == 1 else f"neighbour {self.n_neighbors}"
-        )
-        top_rate = max(np.log2(self.n_samples / dimension.LEAST_BALL), 0)
-        top_cover = np.log2(min(self.n_samples, dimension.BALL_ROWS))
+        rank = self.n_neighbors
+        nearest = "the nearest" if rank == 1 else f"neighbour {rank}"
+        top_rate = max(np.log2(self.n_samples / MIN_BALL_ROWS), 0)
+        top_cover = np.log2(min(self.n_samples, MAX_BALL_ROWS))
         notes = {
             "relative_contrast": f"the average distance over that of {nearest}",
             "variance_ratio": "of the distances; near 0, they are all alike",
@@ -167,7 +167,7 @@ def describe(
     ----------
     {X}
     epsilon : float, default=0.1
-        The slack of `share_within`.
+        The tolerance of `share_within`.
     {n_neighbors}
     {queries}
     {metric}
@@ -190,12 +190,12 @@ def describe(
     rank = check_count("n_neighbors", n_neighbors)
     epsilon = check_real("epsilon", epsilon, 0)
     options = (n_queries, random_state, n_jobs)
-    survey = DistanceSample(X, queries, metric, metric_params, *options)
-    X, name = survey.X, survey.metric.name
-    profiles = own_profiles = list(survey.profiles())
+    sample = DistanceSample(X, queries, metric, metric_params, *options)
+    X, name = sample.X, sample.metric.name
+    profiles = own_profiles = list(sample.profiles())
     if queries is not None or name == "inner_product":
-        survey = DistanceSample.of_rows(X, metric, metric_params, *options)
-        own_profiles = list(survey.profiles())
+        sample = sample_rows(X, metric, metric_params, *options)
+        own_profiles = list(sample.profiles())
     return Description(
         n_samples=X.shape[0],
         n_features=X.shape[1],
@@ -209,10 +209,10 @@ def describe(
         variance_ratio=stability.variance_ratio_of(profiles),
         share_within=stability.share_within_of(profiles, epsilon, rank),
         potential=stability.potential_of(profiles),
-        local_dimension=dimension.local_dimension_of(own_profiles, dimension.LEAST_BALL),
-        expansion_rate=dimension.expansion_of(own_profiles, dimension.LEAST_BALL, 0.5),
-        doubling_dimension=dimension.doubling_of(survey, 0.5),
-        aspect_ratio=dimension.aspect_ratio_of(survey, own_profiles),
+        local_dimension=dimension.local_dimension_of(own_profiles, MIN_BALL_ROWS),
+        expansion_rate=dimension.expansion_of(own_profiles, MIN_BALL_ROWS, 0.5),
+        doubling_dimension=dimension.doubling_of(sample, 0.5),
+        aspect_ratio=dimension.aspect_ratio_of(sample, own_profiles),
         coincidence_rate=stability.coincidence_of(
             DistanceSample(X, None, "inner_product", None, *options)
         ),

@@ -51,10 +51,10 @@ def relative_contrast(
         The median over the queries. NaN if every row is a copy of every query.
     """
     rank = check_count("n_neighbors", n_neighbors)
-    survey = DistanceSample(
+    sample = DistanceSample(
         X, queries, metric, metric_params, n_queries, random_state, n_jobs
     )
-    return contrast_of(survey.profiles(), rank)
+    return contrast_of(sample.profiles(), rank)
 
 
 @fill_docstring
@@ -86,10 +86,10 @@ def variance_ratio(
     ratio : float
         The median over the queries. NaN if every row is a copy of every query.
     """
-    survey = DistanceSample(
+    sample = DistanceSample(
         X, queries, metric, metric_params, n_queries, random_state, n_jobs
     )
-    return variance_ratio_of(survey.profiles())
+    return variance_ratio_of(sample.profiles())
 
 
 @fill_docstring
@@ -105,7 +105,7 @@ def share_within(
     random_state: Any = None,
     n_jobs: int | None = -1,
 ) -> float:
-    """The share of the rows within ``1 + epsilon`` times the nearest distance.
+    """The fraction of the rows within ``1 + epsilon`` times the nearest distance.
 
     Each of them is a valid answer to epsilon-approximate search.
 
@@ -113,7 +113,7 @@ def share_within(
     ----------
     {X}
     epsilon : float, default=0.1
-        The slack.
+        How much farther than the nearest a row may be, as a fraction.
     {n_neighbors}
     {queries}
     {metric}
@@ -122,15 +122,15 @@ def share_within(
 
     Returns
     -------
-    share : float
+    fraction : float
         The mean over the queries, the nearest row included.
     """
     rank = check_count("n_neighbors", n_neighbors)
     epsilon = check_real("epsilon", epsilon, 0)
-    survey = DistanceSample(
+    sample = DistanceSample(
         X, queries, metric, metric_params, n_queries, random_state, n_jobs
     )
-    return share_within_of(survey.profiles(), epsilon, rank)
+    return share_within_of(sample.profiles(), epsilon, rank)
 
 
 @fill_docstring
@@ -148,8 +148,8 @@ def potential(
     """The potential function: the mean ratio of the nearest distance to each other one.
 
     The sum runs from the second nearest row, and is divided by the number of rows. On
-    average, a random projection puts at most half this share of the rows between a query
-    and its neighbour, so a low potential suits random projection trees.
+    average, a random projection puts at most half this fraction of the rows between a
+    query and its neighbour, so a low potential suits random projection trees.
 
     Parameters
     ----------
@@ -169,10 +169,10 @@ def potential(
     """
     if n_nearest is not None:
         check_count("n_nearest", n_nearest, 2)
-    survey = DistanceSample(
+    sample = DistanceSample(
         X, queries, metric, metric_params, n_queries, random_state, n_jobs
     )
-    return potential_of(survey.profiles(), n_nearest)
+    return potential_of(sample.profiles(), n_nearest)
 
 
 @fill_docstring
@@ -183,7 +183,7 @@ def coincidence_rate(
     random_state: Any = None,
     n_jobs: int | None = -1,
 ) -> float:
-    """The share of the rows that are their own best inner product.
+    """The fraction of the rows that are their own best inner product.
 
     Under a metric every row is its own nearest. Under inner product a longer row can
     win, and at a low rate a few long rows answer most queries.
@@ -199,8 +199,8 @@ def coincidence_rate(
     rate : float
         Among the sampled rows. A tie counts for the row.
     """
-    survey = DistanceSample(X, None, "inner_product", None, n_queries, random_state, n_jobs)
-    return coincidence_of(survey)
+    sample = DistanceSample(X, None, "inner_product", None, n_queries, random_state, n_jobs)
+    return coincidence_of(sample)
 
 
 def contrast_of(profiles: Iterable[Profile], rank: int) -> float:
@@ -229,11 +229,10 @@ def potential_of(profiles: Iterable[Profile], n_nearest: int | None = None) -> f
     return average(map(of_one, apart(profiles)))
 
 
-def coincidence_of(survey: DistanceSample) -> float:
-    Q, own = survey.queries, empty_neighbors(len(survey.own_rows), 1)
-    # The same ruler measures both, so a row that wins ties with itself exactly.
-    measure_listed(
-        make_computer(survey.metric, survey.X, Q), survey.own_rows[:, None], *own
-    )
-    best = survey.exact._exact_neighbors(Q, 1, survey.workers)
+def coincidence_of(sample: DistanceSample) -> float:
+    Q, own = sample.queries, empty_neighbors(len(sample.own_rows), 1)
+    # Both distances come from the same kernel, so a winning row ties with itself exactly.
+    computer = make_computer(sample.metric, sample.X, Q)
+    measure_listed(computer, sample.own_rows[:, None], *own)
+    best = sample.index.search_exact(Q, 1, sample.workers)
     return float(np.mean(own[0] <= best[0]))
