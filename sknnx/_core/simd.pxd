@@ -10,10 +10,10 @@ cdef extern from "kernels.h" nogil:
         SK_MAX_TILE
 
     ctypedef enum sk_reduction:
-        SK_SQUARED_GAPS
+        SK_SQUARED_DIFFS
         SK_PRODUCTS
         SK_ROW_SQUARES
-        SK_GAPS
+        SK_ABS_DIFFS
         SK_LARGEST_GAP
         SK_UNEQUAL
         SK_ONE_NONZERO

@@ -1,4 +1,4 @@
-"""The choice of instruction set: the best that runs here, or ``SKNNX_SIMD``."""
+"""Chooses the SIMD level: the best instruction set that runs here, or ``SKNNX_SIMD``."""
 
 import os
 

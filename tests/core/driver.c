@@ -63,18 +63,18 @@ static void encode(const sk_kernels *kernels, int64_t width, int limit)
     give(again, sk_code_size(width));
 }
 
-static void scan(const sk_kernels *kernels, int64_t width, int64_t n, int n_probes)
+static void scan(const sk_kernels *kernels, int64_t width, int64_t n, int n_queries)
 {
     sk_blocks blocks = {.n_blocks = n / SK_BLOCK, .width = width, .ahead_step = 64};
-    sk_query probes[SK_MAX_TILE];
-    float *scores = blank(4 * n * n_probes);
+    sk_query queries[SK_MAX_TILE];
+    float *scores = blank(4 * n * n_queries);
     blocks.codes = take(n * width);
     blocks.steps = take(4 * n);
     blocks.biases = take(4 * n);
-    for (int q = 0; q < n_probes; q++)
-        probes[q] = (sk_query){take(sk_code_size(width)), -1.0f - q, 7 * q};
-    kernels->scan(&blocks, probes, n_probes, scores, n);
-    give(scores, 4 * n * n_probes);
+    for (int q = 0; q < n_queries; q++)
+        queries[q] = (sk_query){take(sk_code_size(width)), -1.0f - q, 7 * q};
+    kernels->scan(&blocks, queries, n_queries, scores, n);
+    give(scores, 4 * n * n_queries);
 }
 
 static void choose(const sk_kernels *kernels, int64_t n, int64_t n_lanes)
@@ -96,15 +96,15 @@ static void choose(const sk_kernels *kernels, int64_t n, int64_t n_lanes)
     give(out, 4 * kernels->between(values, n, -3, 2, out));
 }
 
-static void use_lattice(const sk_kernels *kernels, int d)
+static void uint8_rows(const sk_kernels *kernels, int d)
 {
-    const sk_byte_scale lattice = *(sk_byte_scale *)take(sizeof lattice);
+    const sk_byte_scale scale = *(sk_byte_scale *)take(sizeof scale);
     uint8_t *bytes = calloc(2, d);
     double *results = calloc(d + 3, 8);
     for (int row = 0; row < 2; row++)
-        results[row] = kernels->to_bytes(take(8 * d), d, lattice, bytes + row * d);
+        results[row] = kernels->to_bytes(take(8 * d), d, scale, bytes + row * d);
     results[2] = kernels->byte_squares(bytes, bytes + d, d, bytes);
-    kernels->from_bytes(bytes, d, lattice, results + 3);
+    kernels->from_bytes(bytes, d, scale, results + 3);
     give(results, 8 * (d + 3));
 }
 
@@ -124,8 +124,8 @@ int main(int argc, char **argv)
                 encode(kernels, a, b);
             else if (!strcmp(argv[2], "scan"))
                 scan(kernels, a, b, c);
-            else if (!strcmp(argv[2], "lattice"))
-                use_lattice(kernels, a);
+            else if (!strcmp(argv[2], "uint8"))
+                uint8_rows(kernels, a);
             else
                 choose(kernels, a, b);
         }

@@ -34,9 +34,16 @@ def test_reductions(run, rng, d):
     out = run("reduce", [d], q, offset, u)
     sums, singles = np.frombuffer(out[:128]).reshape(8, 2), np.frombuffer(out[160:], "f4")
     assert_array_equal(np.frombuffer(out[128:160]), sums[[1, 2, 1, 2], 0])
-    gaps, wide = abs(q - u), u.astype(float)
+    diffs, wide = abs(q - u), u.astype(float)
     counts = [q != u, (q != 0) ^ (u != 0), (q != 0) | (u != 0)]
-    expected = [gaps @ gaps, q @ u, wide @ wide, gaps.sum(), gaps.max(), *np.sum(counts, 1)]
+    expected = [
+        diffs @ diffs,
+        q @ u,
+        wide @ wide,
+        diffs.sum(),
+        diffs.max(),
+        *np.sum(counts, 1),
+    ]
     assert_allclose(sums[:, 0], expected, rtol=1e-12, atol=1e-13)
     assert_array_equal(sums[:, 0], sums[:, 1])
     a, b = ((np.array([u, q]) - offset) * 3).astype(np.float32)
@@ -44,16 +51,16 @@ def test_reductions(run, rng, d):
     assert_allclose(singles[:2], [a @ b, (a - b) @ (a - b)], rtol=1e-5)
 
 
-def test_lattices(run, rng):
+def test_uint8_rows(run, rng):
     step, base = 0.25, -7.0
-    for levels in [rng.integers(256, size=(2, 131)), np.tile([[0], [255]], 2**15)]:
-        rows, sizes = (base + levels) * step, [levels.shape[1]]
-        results = np.frombuffer(run("lattice", sizes, np.array([step, base]), rows))
-        squares = np.square(levels[0] - levels[1]).sum()
+    for values in [rng.integers(256, size=(2, 131)), np.tile([[0], [255]], 2**15)]:
+        rows, sizes = (base + values) * step, [values.shape[1]]
+        results = np.frombuffer(run("uint8", sizes, np.array([step, base]), rows))
+        squares = np.square(values[0] - values[1]).sum()
         assert_array_equal(results, [1, 1, squares, *rows[0]])
-    for stray in (0.1, 1e-300, (base - 1) * step, (base + 256) * step, 1e100):
-        rows = np.array([[0, -0.0, 0], [0, stray, 0]])
-        results = np.frombuffer(run("lattice", [3], np.array([step, base]), rows))
+    for inexact in (0.1, 1e-300, (base - 1) * step, (base + 256) * step, 1e100):
+        rows = np.array([[0, -0.0, 0], [0, inexact, 0]])
+        results = np.frombuffer(run("uint8", [3], np.array([step, base]), rows))
         assert_array_equal(results[:2], [1, 0])
 
 
@@ -87,8 +94,8 @@ def test_encode(run, rng, width, limit, kind):
 
 
 @pytest.mark.parametrize("width", [8, 104, 256, 792])
-@pytest.mark.parametrize("n_probes", [1, 2, 3, 4, 5])
-def test_scan(run, rng, width, n_probes):
+@pytest.mark.parametrize("n_queries", [1, 2, 3, 4, 5])
+def test_scan(run, rng, width, n_queries):
     def codes(directions, limit):
         longest = np.max([np.linalg.norm(h, axis=1) for h in halves(directions)], axis=0)
         step = np.maximum(longest / 181, abs(directions).max(axis=1) / limit)
@@ -98,15 +105,15 @@ def test_scan(run, rng, width, n_probes):
     directions = rng.normal(size=(n, width))
     # Parallel and opposite pairs reach both ends of the 16-bit range.
     directions[0], directions[1], directions[2] = 1, -1, np.arange(width) < 2
-    points, queries = codes(directions, 63), codes(directions[:n_probes], 127)
+    points, queries = codes(directions, 63), codes(directions[:n_queries], 127)
     blocks = (points + 64).astype(np.uint8).reshape(-1, 16, width // 4, 4).swapaxes(1, 2)
     steps, biases = rng.random((2, n), np.float32)
-    probes = [a for q in queries for a in (q.astype(np.int8), starting_sums(q))]
-    out = run("scan", [width, n, n_probes], blocks, steps, biases, *probes)
-    turn = np.arange(n_probes, dtype=np.float32)[:, None]
-    dots = (queries @ points.T).astype(np.float32) + 7 * turn
+    encoded = [a for q in queries for a in (q.astype(np.int8), starting_sums(q))]
+    out = run("scan", [width, n, n_queries], blocks, steps, biases, *encoded)
+    position = np.arange(n_queries, dtype=np.float32)[:, None]
+    dots = (queries @ points.T).astype(np.float32) + 7 * position
     assert_array_equal(
-        np.frombuffer(out, "f4"), (biases + (-1 - turn) * steps * dots).ravel()
+        np.frombuffer(out, "f4"), (biases + (-1 - position) * steps * dots).ravel()
     )
 
 

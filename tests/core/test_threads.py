@@ -7,7 +7,8 @@ import pytest
 from threadpoolctl import threadpool_info
 
 from sknnx import BruteSearcher
-from sknnx._core import lists, machine
+from sknnx._core.lists import sq_lists
+from sknnx._core.utils import resources
 from sknnx._core.utils.blas import limit_blas
 from sknnx._core.utils.progress import Progress
 from sknnx._core.utils.threads import Workers, stop_flag
@@ -53,7 +54,7 @@ def test_an_error_stops_the_rest_and_reaches_the_caller():
 
 def test_ctrl_c_returns_at_once_and_kernels_give_up(monkeypatch, rng):
     X = rng.normal(size=(4000, 64))
-    searcher, scan_lists = BruteSearcher(n_jobs=1).fit(X), lists.scan_lists
+    searcher, scan_lists = BruteSearcher(n_jobs=1).fit(X), sq_lists.scan_lists
     caller_left, kernel_left, written = threading.Event(), threading.Event(), []
 
     def interrupted_scan(*args):
@@ -64,7 +65,7 @@ def test_ctrl_c_returns_at_once_and_kernels_give_up(monkeypatch, rng):
         written.append((stop_flag()[0], (args[-1] != -7).any()))
         kernel_left.set()
 
-    monkeypatch.setattr(lists, "scan_lists", interrupted_scan)
+    monkeypatch.setattr(sq_lists, "scan_lists", interrupted_scan)
     with pytest.raises(KeyboardInterrupt):
         searcher.kneighbors(X)
     assert not written
@@ -74,14 +75,14 @@ def test_ctrl_c_returns_at_once_and_kernels_give_up(monkeypatch, rng):
 
 
 def test_n_jobs(monkeypatch):
-    monkeypatch.setattr(machine, "_granted_cores", lambda: 6)
+    monkeypatch.setattr(resources, "_granted_cores", lambda: 6)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(8), raising=False)
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    assert [machine.count_threads(n) for n in (None, 3, -1, -2, -99)] == [1, 3, 6, 5, 1]
+    assert [resources.count_threads(n) for n in (None, 3, -1, -2, -99)] == [1, 3, 6, 5, 1]
     with joblib.parallel_config(n_jobs=4):
-        assert machine.count_threads(None) == 4
+        assert resources.count_threads(None) == 4
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    assert machine.count_threads(-1) == 2
+    assert resources.count_threads(-1) == 2
 
 
 def test_the_least_blas_limit_holds_and_is_then_lifted():

@@ -45,11 +45,11 @@ SHAPES = {
     dtype=st.sampled_from([np.float32, np.float64]),
     form=st.sampled_from([np.asarray, np.asarray, sp.csr_array]),
 )
-def test_the_shortlist_loses_nothing(metric, shape, seed, d, k, dtype, form):
+def test_the_error_bounds_lose_no_neighbor(metric, shape, seed, d, k, dtype, form):
     points = form(SHAPES[shape](np.random.default_rng(seed), (1520, d)).astype(dtype))
     X, Q = points[:1500], points[1490:]
     searcher = BruteSearcher(k, metric=metric).fit(X)
-    every_distance = BruteForce(X, searcher._metric).search(Q, k, Workers())
+    every_distance = BruteForce(X, searcher._index.metric).search(Q, k, Workers())
     assert_same(searcher.kneighbors(Q), every_distance)
 
 
@@ -86,7 +86,7 @@ def test_a_high_power_does_not_overflow():
         (lambda a, b, power: abs(a - b).sum() ** power, {"power": 0.5}),
     ],
 )
-def test_borrowed_metrics_and_callables(metric, params):
+def test_scipy_metrics_and_callables(metric, params):
     X, Q = manifold(60, 2, n_queries=9)
     distances, _ = BruteSearcher(metric=metric, metric_params=params).fit(X).kneighbors(Q)
     assert_allclose(distances, np.sort(pairwise_distances(Q, X, metric, **params))[:, :5])
@@ -155,5 +155,5 @@ def test_offsets_beyond_32_bits(tmp_path):
     X = mapped[:, :9]
     X[:] = np.arange(40)[:, None]
     searcher = BruteSearcher(1).fit(X)
-    assert np.shares_memory(searcher._X, mapped)
+    assert np.shares_memory(searcher._index.X, mapped)
     assert_array_equal(searcher.kneighbors(X)[1].ravel(), np.arange(40))

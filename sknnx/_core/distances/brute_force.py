@@ -1,13 +1,13 @@
-"""Exact search over all rows, by the quickest route that the metric allows.
+"""Exact search over all rows, by the quickest method that the metric allows.
 
-It is `BruteSearcher`'s engine, and the truth that recall is measured against.
+`BruteSearcher` is built on it, and it gives the ground truth for measuring recall.
 
-================================  =================================================
-dense; Euclidean, cosine, inner   short codes under a rigorous bound
-sparse; the same metrics          a sparse product under a rounding bound
+================================  =====================================================
+dense; Euclidean, cosine, inner   scan 8-bit codes, re-rank within their error bound
+sparse; the same metrics          a sparse product, re-ranked within its rounding error
 other compiled metrics            every distance, tile by tile
-callables, SciPy's, precomputed   blocks of distances
-================================  =================================================
+callables, SciPy's, precomputed   blocks of the distance matrix
+================================  =====================================================
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ from .metrics import Metric
 from .postings import Postings
 
 _BLOCK_ENTRIES = 2**20
-_SLAB_ENTRIES = 2**24
+_CHUNK_ENTRIES = 2**24
 _QUERIES_TO_ENCODE = 300  # Copying and encoding a row costs as much as this many scans.
 
 
@@ -52,22 +52,20 @@ class BruteForce:
     def search(
         self, Q: Matrix, k: int, workers: Workers, allowed: np.ndarray | None = None
     ) -> Neighbors:
-        if allowed is not None and not self._sifts_in_place(Q.shape[0], allowed):
+        if allowed is not None and not self._filters_in_scan(Q.shape[0], allowed):
             return self._search_among(np.flatnonzero(allowed), Q, k, workers)
         if isinstance(self.codes, SQLists):
-            normalized, routes = (
-                self.codes.normalizer.queries(Q),
-                np.zeros((len(Q), 1), np.int32),
-            )
+            normalized = self.codes.normalizer.queries(Q)
+            probes = np.zeros((len(Q), 1), np.int32)  # There is one list.
             row_filter = None if allowed is None else RowFilter(allowed, len(allowed))
             return self.codes.search(
-                self.X, Q, normalized, routes, k, workers, True, row_filter
+                self.X, Q, normalized, probes, k, workers, True, row_filter
             )
 
         n, n_queries = self.X.shape[0], Q.shape[0]
         distances, indices = empty_neighbors(n_queries, k)
 
-        def solve(part: slice) -> None:
+        def search_part(part: slice) -> None:
             queries, out = Q[part], (distances[part], indices[part])
             if self.metric.name == "precomputed" and sp.issparse(queries):
                 _select_stored(queries, *out)
@@ -77,9 +75,8 @@ class BruteForce:
                 return
             computer = make_computer(self.metric, self.X, queries)
             if isinstance(self.codes, Postings):
-                measure_bounded(
-                    computer, self.codes.bounds(queries, self.metric.name), *out
-                )
+                bounds = self.codes.bounds(queries, self.metric.name)
+                measure_bounded(computer, bounds, *out)
             else:
                 measure_all(computer, *out)
 
@@ -87,7 +84,7 @@ class BruteForce:
             n = int(np.diff(Q.indptr).max()) + 1
         makes_block = self.codes is not None or not self.metric.is_compiled
         most = _BLOCK_ENTRIES // (n if makes_block else k) + 1
-        workers.map(solve, n_queries, n * self._pair_cost(), least=16, most=most)
+        workers.map(search_part, n_queries, n * self._pair_cost(), least=16, most=most)
         return distances, indices
 
     def row_cost(self) -> float:
@@ -96,32 +93,31 @@ class BruteForce:
             return self._pair_cost()
         return 10 if sp.issparse(self.X) else scan_cost(1, self.X.shape[1])
 
-    def _sifts_in_place(self, n_queries: int, allowed: np.ndarray) -> bool:
+    def _filters_in_scan(self, n_queries: int, allowed: np.ndarray) -> bool:
         """Whether scanning past the other rows beats encoding the allowed ones afresh."""
         if not isinstance(self.codes, SQLists):
             return False
-        share = int(np.count_nonzero(allowed)) / len(allowed)
-        return (1 - share) * (n_queries + 4) < share * min(
-            _QUERIES_TO_ENCODE, 60 * n_queries
-        )
+        fraction = int(np.count_nonzero(allowed)) / len(allowed)
+        copy_cost = min(_QUERIES_TO_ENCODE, 60 * n_queries)
+        return (1 - fraction) * (n_queries + 4) < fraction * copy_cost
 
     def _search_among(
         self, rows: np.ndarray, Q: Matrix, k: int, workers: Workers
     ) -> Neighbors:
-        """Search a copy of some rows, a slab at a time."""
+        """Search a copy of some rows, a chunk at a time."""
         if self.metric.name == "precomputed":
-            distances, places = self.search(Q[:, rows], k, workers)
-            return distances, np.where(places < 0, -1, rows[places])
+            distances, positions = self.search(Q[:, rows], k, workers)
+            return distances, np.where(positions < 0, -1, rows[positions])
         found: list[Neighbors] = []
-        n_slabs = len(rows) * (self.X.size // self.X.shape[0]) // _SLAB_ENTRIES + 1
-        for slab in np.array_split(rows, min(n_slabs, len(rows))):
-            is_run = slab[-1] - slab[0] < len(slab)  # Then a view will do.
-            part = slice(slab[0], slab[-1] + 1) if is_run else slab
+        n_chunks = len(rows) * (self.X.size // self.X.shape[0]) // _CHUNK_ENTRIES + 1
+        for chunk in np.array_split(rows, min(n_chunks, len(rows))):
+            is_run = chunk[-1] - chunk[0] < len(chunk)  # Consecutive rows need no copy.
+            part = slice(chunk[0], chunk[-1] + 1) if is_run else chunk
             among = BruteForce(self.X[part], self.metric)
             if Q.shape[0] > 4:
                 among = self.build(among.X, self.metric, workers.quiet)
-            distances, places = among.search(Q, min(k, len(slab)), workers.quiet)
-            found = [merge_neighbors([*found, (distances, slab[places])], k)]
+            distances, positions = among.search(Q, min(k, len(chunk)), workers.quiet)
+            found = [merge_neighbors([*found, (distances, chunk[positions])], k)]
         return found[0]
 
     def _pair_cost(self) -> float:

@@ -1,10 +1,10 @@
 from libc.stdint cimport int64_t
 
-from sknnx._core.utils.memory cimport Arena
 from sknnx._core.simd cimport sk_kernels, sk_reduction
+from sknnx._core.utils.memory cimport Arena
 
 
-cdef enum Formula:
+cdef enum Formula:  # In the order of `metrics.COMPILED_METRICS`.
     EUCLIDEAN
     SQEUCLIDEAN
     COSINE
@@ -26,13 +26,13 @@ cdef class DistanceComputer:
     cdef double* query
     cdef double* scratch
     cdef const void* row
-    cdef const void* ahead
+    cdef const void* ahead  # The row to prefetch during the next distance.
     cdef bint row_is_float
     cdef int64_t length
 
     cdef void set_query(self, int64_t query) noexcept nogil
     cdef void note_query(self) noexcept nogil
-    cdef void fetch(self, int64_t row) noexcept nogil
+    cdef void load_row(self, int64_t row) noexcept nogil
     cdef void prefetch(self, int64_t row) noexcept nogil
     cdef void prefetch_query(self, int64_t query) noexcept nogil
     cdef void prefetch_next(self, int64_t row) noexcept nogil

@@ -4,8 +4,6 @@ from contextlib import AbstractContextManager
 from ..utils.arrays import Matrix
 from .metrics import Metric
 
-FORMULAS: dict[str, int]
-
 class DistanceComputer:
     def check(self) -> None: ...
 

@@ -1,9 +1,8 @@
-"""True distances between queries and fitted rows: the one distance layer.
+"""Exact distances between queries and fitted rows, for every metric and input type.
 
-A `DistanceComputer` is aimed at a query and then measures rows from it, in double precision and
-from the original values. It holds scratch space, so each thread makes its own.
-
-Being the one layer, it is also where distances are counted: see `counting`.
+Like faiss's class of that name, a `DistanceComputer` is given a query by `set_query`, and
+then returns its `distance` to any row, in double precision and from the original values.
+It holds scratch space, so each thread makes its own. `counting` counts the distances.
 """
 
 cimport cython
@@ -12,13 +11,13 @@ from libc.stdint cimport INT64_MAX, int32_t, int64_t
 
 from sknnx._core.distances.row_reader cimport RowReader
 from sknnx._core.simd cimport (
+    SK_ABS_DIFFS,
     SK_ANY_NONZERO,
-    SK_GAPS,
     SK_LARGEST_GAP,
     SK_ONE_NONZERO,
     SK_PRODUCTS,
     SK_ROW_SQUARES,
-    SK_SQUARED_GAPS,
+    SK_SQUARED_DIFFS,
     SK_UNEQUAL,
     current_kernels,
     sk_angle,
@@ -28,57 +27,47 @@ from contextlib import contextmanager
 
 import numpy as np
 
-FORMULAS = {
-    "euclidean": EUCLIDEAN,
-    "sqeuclidean": SQEUCLIDEAN,
-    "cosine": COSINE,
-    "inner_product": INNER_PRODUCT,
-    "manhattan": MANHATTAN,
-    "chebyshev": CHEBYSHEV,
-    "minkowski": MINKOWSKI,
-    "hamming": HAMMING,
-    "jaccard": JACCARD,
-}
+from sknnx._core.distances.metrics import COMPILED_METRICS
 
-cdef dict listeners = {}  # The counts that each open `counting` has gathered.
+cdef dict open_counts = {}  # The counts that each open `counting` has gathered.
 
 
 @contextmanager
 def counting():
-    """Count what the rulers that are made meanwhile measure, on any thread.
+    """Count the distances of every computer that is made in this block, on any thread.
 
     It yields a function that gives the total so far.
     """
     key, counts = object(), []
-    listeners[key] = counts
+    open_counts[key] = counts
     try:
         yield lambda: int(np.sum([count[0] for count in counts]))
     finally:
-        del listeners[key]
+        del open_counts[key]
 
 
 def is_counting() -> bool:
-    """Whether code that can do without a ruler should use one, so as to be counted."""
-    return bool(listeners)
+    """Whether a `counting` block is open, so that distances must be counted."""
+    return bool(open_counts)
 
 
 def add_count(count) -> None:
     """Report the distances in ``count[0]``, which may still grow."""
-    for counts in list(listeners.values()):
+    for counts in list(open_counts.values()):
         counts.append(count)
 
 
 def make_computer(metric, X, Q) -> DistanceComputer:
-    """A ruler from the rows of Q to those of X: both dense, or both clean CSR.
+    """A computer from the rows of Q to those of X: both dense, or both canonical CSR.
 
-    A metric that is not compiled needs dense rows, and `DistanceComputer.check` after use.
+    A metric that is not compiled needs dense rows, and a call to ``check`` after use.
     """
     if X.shape[1] != Q.shape[1]:
         raise ValueError(f"Rows of {X.shape[1]} and {Q.shape[1]} features do not match.")
     cdef DistanceComputer computer
     if metric.is_compiled:
-        computer = DenseComputer(X, Q) if isinstance(X, np.ndarray) else SparseComputer(X, Q)
-        computer.formula, computer.p = FORMULAS[metric.name], metric.p
+        computer = (DenseComputer if isinstance(X, np.ndarray) else SparseComputer)(X, Q)
+        computer.formula, computer.p = COMPILED_METRICS.index(metric.name), metric.p
     elif metric.name == "haversine":
         computer = HaversineComputer(X, Q)
     else:
@@ -90,46 +79,46 @@ def make_computer(metric, X, Q) -> DistanceComputer:
 
 
 cdef class DistanceComputer:
-    def __init__(self, int64_t longest):
+    def __init__(self, int64_t max_length):
         self.arena = Arena()
-        self.query = <double*>self.arena.take(8 * longest)
-        self.scratch = <double*>self.arena.take(8 * longest)
+        self.query = <double*>self.arena.take(8 * max_length)
+        self.scratch = <double*>self.arena.take(8 * max_length)
         self.row = self.ahead = self.scratch
 
     def check(self) -> None:
-        """Raise the error that a measurement met, if one did."""
+        """Raise the error that a call of the metric raised, if any did."""
 
     cdef void set_query(self, int64_t query) noexcept nogil:
         """Choose the query to measure from."""
 
     cdef void note_query(self) noexcept nogil:
-        """Aim at what the caller has written to `query` and `query_squares`."""
+        """Take as the query what the caller wrote to `query` and `query_squares`."""
 
-    cdef void fetch(self, int64_t row) noexcept nogil:
-        """Lay out a row's coordinates against the query's."""
+    cdef void load_row(self, int64_t row) noexcept nogil:
+        """Point `row` at a row's coordinates, aligned with those of `query`."""
 
     cdef void prefetch(self, int64_t row) noexcept nogil:
         """Start fetching a row that will be measured soon."""
 
     cdef void prefetch_query(self, int64_t query) noexcept nogil:
-        """Start fetching a query that will be aimed at soon."""
+        """Start fetching a query that will be set soon."""
 
     cdef void prefetch_next(self, int64_t row) noexcept nogil:
-        """Like `prefetch`, but spread over the next measurement, which it overlaps."""
+        """Like `prefetch`, but spread over the next distance, which hides its wait."""
 
     cdef double distance(self, int64_t row) noexcept nogil:
         cdef double union
-        self.fetch(row)
+        self.load_row(row)
         if self.formula == EUCLIDEAN:
-            return sqrt(self.reduce(SK_SQUARED_GAPS))
+            return sqrt(self.reduce(SK_SQUARED_DIFFS))
         if self.formula == SQEUCLIDEAN:
-            return self.reduce(SK_SQUARED_GAPS)
+            return self.reduce(SK_SQUARED_DIFFS)
         if self.formula == COSINE:
             return self.cosine()
         if self.formula == INNER_PRODUCT:
             return 0.0 - self.reduce(SK_PRODUCTS)
         if self.formula == MANHATTAN:
-            return self.reduce(SK_GAPS)
+            return self.reduce(SK_ABS_DIFFS)
         if self.formula == CHEBYSHEV:
             return self.reduce(SK_LARGEST_GAP)
         if self.formula == MINKOWSKI:
@@ -164,13 +153,13 @@ cdef class DistanceComputer:
         if row_squares == 0 or self.query_squares == 0:
             return 1.0
         if product == row_squares == self.query_squares:
-            return 0.0  # A copy: the square roots below might leave a crumb.
+            return 0.0  # A copy: the square roots below might not cancel exactly.
         product /= sqrt(row_squares) * sqrt(self.query_squares)
         return min(max(1.0 - product, 0.0), 2.0)
 
     @cython.final
     cdef double minkowski(self) noexcept nogil:
-        # Powers of gaps relative to the largest neither overflow nor all vanish.
+        # Divided by the largest, the differences' powers neither overflow nor all vanish.
         cdef double largest = self.reduce(SK_LARGEST_GAP), total = 0, value
         cdef int64_t j
         if largest == 0:
@@ -191,18 +180,18 @@ cdef inline double sum_of_squares(DistanceComputer computer) noexcept nogil:
 
 
 cdef class CountingComputer(DistanceComputer):
-    """Each has a count of its own, so threads share nothing."""
+    """Counts its distances in a counter of its own, so that threads share nothing."""
 
     cdef int64_t* count
-    cdef int64_t unheard
-    cdef int64_t[::1] heard  # It outlives the ruler, and has a cache line to itself.
+    cdef int64_t unreported
+    cdef int64_t[::1] reported  # Outlives the computer; a cache line to itself.
 
     def __cinit__(self):
-        self.count = &self.unheard
-        if listeners:
-            self.heard = np.zeros(16, np.int64)[8:]
-            self.count = &self.heard[0]
-            add_count(self.heard)
+        self.count = &self.unreported
+        if open_counts:
+            self.reported = np.zeros(16, np.int64)[8:]
+            self.count = &self.reported[0]
+            add_count(self.reported)
 
 
 @cython.final
@@ -220,7 +209,7 @@ cdef class DenseComputer(CountingComputer):
         if self.formula == COSINE:
             self.query_squares = sum_of_squares(self)
 
-    cdef void fetch(self, int64_t row) noexcept nogil:
+    cdef void load_row(self, int64_t row) noexcept nogil:
         self.count[0] += 1
         if self.rows.kind == b"f" and self.rows.itemsize >= 4:
             self.row = self.rows.data + row * self.rows.stride
@@ -267,9 +256,9 @@ cdef class HaversineComputer(CountingComputer):
 
 @cython.final
 cdef class CallableComputer(CountingComputer):
-    """Asks a callable, or SciPy, for each pair. After an error it answers 0."""
+    """Calls a function, or SciPy, for each pair. After an error it returns 0."""
 
-    cdef object metric, X, Q, aimed, error
+    cdef object metric, X, Q, query_row, error
 
     def __init__(self, metric, X, Q):
         DistanceComputer.__init__(self, 1)
@@ -281,7 +270,7 @@ cdef class CallableComputer(CountingComputer):
 
     cdef void set_query(self, int64_t query) noexcept nogil:
         with gil:
-            self.aimed = self.Q[query:query + 1].astype(float)
+            self.query_row = self.Q[query:query + 1].astype(float)
 
     cdef double distance(self, int64_t row) noexcept nogil:
         self.count[0] += 1
@@ -295,15 +284,15 @@ cdef class CallableComputer(CountingComputer):
 
     cdef double call(self, row) except? -1:
         if self.metric.function is not None:
-            value = self.metric.function(self.aimed[0], row[0], **self.metric.params)
+            value = self.metric.function(self.query_row[0], row[0], **self.metric.params)
             if isinstance(value, (float, int, np.number)) and isfinite(value):
                 return value
-        return self.metric.pairwise(self.aimed, row)[0, 0]  # It explains a bad value.
+        return self.metric.pairwise(self.query_row, row)[0, 0]  # It explains a bad value.
 
 
 @cython.final
 cdef class SparseRows:
-    """A CSR matrix with indices of either width and values of either precision."""
+    """A CSR matrix with 32- or 64-bit indices, and float32 or float64 values."""
 
     cdef const int32_t[::1] narrow_starts, narrow_columns
     cdef const int64_t[::1] wide_starts, wide_columns
@@ -356,7 +345,7 @@ cdef class SparseComputer(CountingComputer):
                 self.query[j] = self.queries.value(self.first + j)
             self.query_squares = sum_of_squares(self)
 
-    cdef void fetch(self, int64_t row) noexcept nogil:
+    cdef void load_row(self, int64_t row) noexcept nogil:
         cdef int64_t a = self.first, b = self.rows.start(row), length = 0, left, right
         cdef int64_t row_end = self.rows.start(row + 1)
         self.count[0] += 1

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -14,10 +15,20 @@ from sklearn.metrics.pairwise import haversine_distances
 
 from ..utils.arrays import Matrix
 from ..versioning import stored
-from .computer import FORMULAS
 
-COMPILED_METRICS = tuple(FORMULAS)
-BORROWED_METRICS = (
+# In the order of the enum `Formula`, in computer.pxd.
+COMPILED_METRICS = (
+    "euclidean",
+    "sqeuclidean",
+    "cosine",
+    "inner_product",
+    "manhattan",
+    "chebyshev",
+    "minkowski",
+    "hamming",
+    "jaccard",
+)
+_LIBRARY_METRICS = (
     "braycurtis",
     "canberra",
     "correlation",
@@ -31,7 +42,7 @@ BORROWED_METRICS = (
     "sokalsneath",
     "yule",
 )
-ALL_METRICS = (*COMPILED_METRICS, *BORROWED_METRICS, "precomputed", "callable")
+ALL_METRICS = (*COMPILED_METRICS, *_LIBRARY_METRICS, "precomputed", "callable")
 
 _ALIASES = {
     "l2": "euclidean",
@@ -55,7 +66,7 @@ class Metric:
 
     @classmethod
     def resolve(cls, metric: Any, p: Any, params: Mapping[str, Any] | None) -> Metric:
-        """Check an estimator's metric parameters, and settle on one spelling."""
+        """Check an estimator's metric parameters, and replace aliases by one name."""
         if params is not None and not isinstance(params, Mapping):
             raise ValueError(f"metric_params must be a dict or None, got {params!r}.")
         extras = {key: value for key, value in (params or {}).items() if value is not None}
@@ -85,14 +96,9 @@ class Metric:
     def pairwise(self, Q: Matrix, X: Matrix) -> np.ndarray:
         """All distances, for a metric that is not compiled."""
         if self.function is not None:
-            rows = _float_rows(X)
-            block = np.array(
-                [
-                    [self.function(q, u, **self.params) for u in rows]
-                    for q in _float_rows(Q)
-                ],
-                dtype=float,
-            )
+            queries, rows = _float_rows(Q), _float_rows(X)
+            distance = partial(self.function, **self.params)
+            block = np.array([[distance(q, u) for u in rows] for q in queries], float)
         elif self.name == "haversine":
             block = haversine_distances(Q.astype(float), X.astype(float))
         else:

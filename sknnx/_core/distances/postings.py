@@ -1,6 +1,6 @@
-"""Sparse rows by column, for their inner products with other sparse rows.
+"""An inverted index of sparse rows, for their inner products with sparse queries.
 
-Only the columns in use are numbered, so the number of features costs nothing.
+Each column in use has a posting list. Unused columns cost nothing, however many they are.
 """
 
 from __future__ import annotations
@@ -18,10 +18,10 @@ from ..versioning import stored
 
 @stored("entries")
 class Entries(NamedTuple):
-    """Compressed rows or columns, in the one set of types that the kernels read."""
+    """The three arrays of a CSR or CSC matrix, in the dtypes that the kernels read."""
 
     starts: np.ndarray  # int64
-    places: np.ndarray  # int32; -1 for a column that has no number.
+    places: np.ndarray  # int32; -1 for a column that the index does not use.
     values: np.ndarray  # float64
 
     @classmethod
@@ -32,16 +32,18 @@ class Entries(NamedTuple):
             np.asarray(X.data, np.float64),
         )
 
-    def matrix(self, width: int) -> Matrix:
+    def matrix(self, n_columns: int) -> Matrix:
         starts = self.starts.astype(sp.get_index_dtype(maxval=len(self.values)))
-        return sp.csr_array((self.values, self.places, starts), (len(starts) - 1, width))
+        return sp.csr_array(
+            (self.values, self.places, starts), (len(starts) - 1, n_columns)
+        )
 
-    def known(self, width: int) -> Matrix:
-        """The matrix without the entries whose column has no number."""
-        return self._replace(places=self.places + 1).matrix(width + 1)[:, 1:]
+    def known(self, n_columns: int) -> Matrix:
+        """The matrix without the entries in columns that the index does not use."""
+        return self._replace(places=self.places + 1).matrix(n_columns + 1)[:, 1:]
 
-    def transposed(self, width: int) -> Entries:
-        columns = self.matrix(width).tocsc()
+    def transposed(self, n_columns: int) -> Entries:
+        columns = self.matrix(n_columns).tocsc()
         return self.of(columns, columns.indices)
 
 
@@ -50,10 +52,10 @@ def as_csr(X: Matrix) -> Matrix:
 
 
 def number_columns(X: Matrix) -> tuple[np.ndarray, Entries]:
-    """The columns that a CSR matrix uses, in order, and its entries by their numbers."""
+    """The columns that a CSR matrix uses, sorted, and its entries renumbered to match."""
     if X.shape[1] > 16 * X.nnz:
-        columns, places = np.unique(X.indices, return_inverse=True)
-        return columns.astype(np.int64), Entries.of(X, places)
+        columns, numbers = np.unique(X.indices, return_inverse=True)
+        return columns.astype(np.int64), Entries.of(X, numbers)
     is_used = np.zeros(X.shape[1], bool)
     is_used[X.indices] = True
     numbers = is_used.cumsum(dtype=np.int32) - 1
@@ -61,15 +63,15 @@ def number_columns(X: Matrix) -> tuple[np.ndarray, Entries]:
 
 
 def locate(columns: np.ndarray, Q: Matrix) -> Entries:
-    """The entries of a CSR matrix, by their numbers among some sorted columns."""
+    """The entries of a CSR matrix, renumbered by position among the sorted columns."""
     if not len(columns):
         return Entries.of(Q, np.full(Q.nnz, -1))
     if Q.shape[1] <= 16 * Q.nnz:
         numbers = np.full(Q.shape[1], -1, np.int32)
         numbers[columns] = np.arange(len(columns))
         return Entries.of(Q, numbers[Q.indices])
-    places = columns[:-1].searchsorted(Q.indices)
-    return Entries.of(Q, np.where(columns[places] == Q.indices, places, -1))
+    numbers = columns[:-1].searchsorted(Q.indices)
+    return Entries.of(Q, np.where(columns[numbers] == Q.indices, numbers, -1))
 
 
 @stored("postings")
@@ -92,7 +94,7 @@ class Postings:
         return block
 
     def bounds(self, Q: Matrix, metric: str) -> np.ndarray:
-        """Distances from each query to each row, less what rounding can have added."""
+        """Lower bounds on all distances: the computed ones, less their rounding error."""
         block, query_norms = self.products(Q), row_norms(Q)[:, None]
         rounding = 2.0**-50 * (self.longest_row + np.diff(Q.indptr).max() + 8)
         if metric == "inner_product":

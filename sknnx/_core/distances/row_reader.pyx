@@ -1,24 +1,16 @@
-"""Rows of a dense array of any real dtype, read where they lie.
+"""Reads rows of a dense array of any real dtype, as doubles.
 
-Converting one row at a time is what spares a large uint8 or float16 input its copy.
+Converting one row at a time means that a large uint8 or float16 input is never copied.
 """
 
 cimport numpy as cnp
 from libc.math cimport NAN
-from libc.stdint cimport (
-    int8_t,
-    int16_t,
-    int32_t,
-    int64_t,
-    uint8_t,
-    uint16_t,
-    uint32_t,
-    uint64_t,
-)
+from libc.stdint cimport int8_t, int16_t, int32_t, int64_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
-from sknnx._core.utils.memory cimport Arena
 from sknnx._core.simd cimport current_kernels, sk_prefetch
+from sknnx._core.utils.memory cimport Arena
 
 cnp.import_array()
 
@@ -41,19 +33,19 @@ cdef inline void widen(const number* row, int64_t d, double* out) noexcept nogil
         out[j] = row[j]
 
 
-cdef void widen_halves(const uint16_t* row, int64_t d, double* out) noexcept nogil:
+cdef void widen_float16(const uint16_t* row, int64_t d, double* out) noexcept nogil:
     cdef int64_t j
     cdef uint32_t bits
     cdef float value = 0
     for j in range(d):
-        # In a float's fields, a half is right but for its exponent's bias.
+        # Shifted into a float32's fields, a float16 is off only by its exponent's bias.
         bits = (<uint32_t>row[j] & 0x8000) << 16 | (<uint32_t>row[j] & 0x7fff) << 13
         memcpy(&value, &bits, 4)
         out[j] = value * 2.0 ** 112 if row[j] & 0x7c00 != 0x7c00 else NAN
 
 
 def is_readable(cnp.ndarray X) -> bool:
-    """Whether `Rows` can read X without a copy."""
+    """Whether a `RowReader` can read X without a copy."""
     return (
         cnp.PyArray_NDIM(X) == 2
         and X.descr.kind in b"biuf"
@@ -85,7 +77,7 @@ cdef class RowReader:
             elif self.itemsize == 8:
                 widen(<const double*>row, self.d, out)
             else:
-                widen_halves(<const uint16_t*>row, self.d, out)
+                widen_float16(<const uint16_t*>row, self.d, out)
         elif self.kind == b"i":
             if self.itemsize == 1:
                 widen(<const int8_t*>row, self.d, out)
@@ -112,8 +104,8 @@ cdef class RowReader:
         sk_prefetch(row + self.n_bytes - 1)
 
 
-cdef inline uint64_t top_bits(const char* row, int64_t d, int itemsize) noexcept nogil:
-    """The largest of a row's floats without their signs, as bits. NaN beats all."""
+cdef inline uint64_t max_bits(const char* row, int64_t d, int itemsize) noexcept nogil:
+    """The bits of the largest absolute value in a row. NaN counts as largest."""
     cdef int32_t narrow = 0
     cdef int64_t j, wide = 0
     if itemsize == 4:
@@ -138,10 +130,10 @@ def largest_magnitude(X) -> float:
     with nogil:
         for i in range(rows.n):
             if rows.is_float:
-                bits = max(bits, top_bits(rows.data + i * rows.stride, rows.d, 4))
+                bits = max(bits, max_bits(rows.data + i * rows.stride, rows.d, 4))
             else:
                 rows.load(i, row)
-                bits = max(bits, top_bits(<const char*>row, rows.d, 8))
+                bits = max(bits, max_bits(<const char*>row, rows.d, 8))
     narrow_bits = <uint32_t>bits
     memcpy(&narrow, &narrow_bits, 4)
     memcpy(&wide, &bits, 8)

@@ -1,6 +1,6 @@
-"""Rows that one byte a feature holds without loss: pixels, counts, int8 embeddings.
+"""A lossless uint8 copy of rows that allow one: pixels, counts, int8 embeddings.
 
-Their true Euclidean distances then come from a quarter of the memory or less, and to the
+Euclidean distances then read a quarter of the memory or less, and are still exact to the
 last bit.
 """
 
@@ -18,7 +18,7 @@ from .computer import DistanceComputer, is_counting, make_computer
 from .metrics import Metric
 from .uint8_distance import Uint8Computer, write_bytes
 
-_WIDEST = 2**15
+_MAX_FEATURES = 2**15
 _CHUNK_ENTRIES = 2**16
 
 
@@ -34,7 +34,7 @@ class Uint8Rows:
     @classmethod
     def of(cls, X: np.ndarray, metric: str, workers: Workers) -> Uint8Rows | None:
         """The rows as bytes, if that loses nothing and the metric can use them."""
-        if metric not in ("euclidean", "sqeuclidean") or X.shape[1] > _WIDEST:
+        if metric not in ("euclidean", "sqeuclidean") or X.shape[1] > _MAX_FEATURES:
             return None
         return cls._of_all(X[:: len(X) // 64 + 1], workers) and cls._of_all(X, workers)
 
@@ -42,8 +42,8 @@ class Uint8Rows:
     def _of_all(cls, X: np.ndarray, workers: Workers) -> Uint8Rows | None:
         n, d = X.shape
         most = _CHUNK_ENTRIES // d + 1
-        ends = workers.map(lambda rows: (X[rows].min(), X[rows].max()), n, d, most=most)
-        low, high = float(np.min(ends)), float(np.max(ends))
+        extremes = workers.map(lambda rows: (X[rows].min(), X[rows].max()), n, d, most=most)
+        low, high = float(np.min(extremes)), float(np.max(extremes))
         step = 2.0 ** ceil(log2((high - low) / 255 or 1))
         if not (base := low / step).is_integer() or abs(base) > 2**40:
             return None
@@ -55,7 +55,7 @@ class Uint8Rows:
 def fastest_computer(
     metric: Metric, X: np.ndarray, Q: np.ndarray, uint8_rows: Uint8Rows | None
 ) -> DistanceComputer:
-    """A ruler on X's lattice, if it has one and no one counts the distances."""
+    """A computer on X's uint8 rows, if it has them and distances are not counted."""
     if uint8_rows is None or is_counting():
         return make_computer(metric, X, Q)
     return Uint8Computer(metric, uint8_rows.codes, uint8_rows.step, uint8_rows.base, Q)

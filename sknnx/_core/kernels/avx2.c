@@ -8,7 +8,8 @@
 /* Lanes 0 and 2 of the result hold the sums of the two halves. */
 SK_INLINE __m128 sum_halves(__m256 lanes)
 {
-    __m128 four = _mm_add_ps(_mm256_castps256_ps128(lanes), _mm256_extractf128_ps(lanes, 1));
+    __m128 four =
+        _mm_add_ps(_mm256_castps256_ps128(lanes), _mm256_extractf128_ps(lanes, 1));
     return _mm_add_ps(four, _mm_movehdup_ps(four));
 }
 
@@ -29,7 +30,8 @@ SK_INLINE __m256 residual(const float *x, const float *center, int64_t i)
     return _mm256_sub_ps(_mm256_loadu_ps(x + i), _mm256_loadu_ps(center + i));
 }
 
-SK_INLINE sk_encoding measure(const float *x, const float *center, int64_t width, int limit)
+SK_INLINE sk_encoding fit_step(const float *x, const float *center, int64_t width,
+                               int limit)
 {
     __m256 largest = _mm256_setzero_ps(), total = largest;
     __m128 half = _mm_setzero_ps();
@@ -47,12 +49,13 @@ SK_INLINE sk_encoding measure(const float *x, const float *center, int64_t width
         total = _mm256_add_ps(total, even);
         half = _mm_max_ps(half, _mm_moveldup_ps(sum_halves(even)));
     }
-    __m128 peak = _mm_max_ps(_mm256_castps256_ps128(largest), _mm256_extractf128_ps(largest, 1));
+    __m128 peak =
+        _mm_max_ps(_mm256_castps256_ps128(largest), _mm256_extractf128_ps(largest, 1));
     float step = choose_step(sqrtf(max_lanes(peak)), max_lanes(half), limit);
     return (sk_encoding){step, sum_lanes(total)};
 }
 
-SK_INLINE __m256i round_steps(__m256 residuals, __m256 inverse, __m256 *errors)
+SK_INLINE __m256i quantize(__m256 residuals, __m256 inverse, __m256 *errors)
 {
     __m256 scaled = _mm256_mul_ps(residuals, inverse);
     __m256i whole = _mm256_cvtps_epi32(scaled);
@@ -73,15 +76,17 @@ SK_INLINE void write_code(const float *x, const float *center, int64_t width, fl
         __m256i sums = _mm256_setzero_si256(), whole[4];
         for (; i + 32 <= end; i += 32) {
             for (int part = 0; part < 4; part++)
-                whole[part] = round_steps(residual(x, center, i + 8 * part), inverse, errors);
+                whole[part] = quantize(residual(x, center, i + 8 * part), inverse, errors);
             __m256i bytes = _mm256_packs_epi16(_mm256_packs_epi32(whole[0], whole[1]),
                                                _mm256_packs_epi32(whole[2], whole[3]));
             sums = _mm256_add_epi16(sums, _mm256_maddubs_epi16(_mm256_set1_epi8(1), bytes));
-            _mm256_storeu_si256((__m256i *)(code + i), _mm256_permutevar8x32_epi32(bytes, order));
+            bytes = _mm256_permutevar8x32_epi32(bytes, order);
+            _mm256_storeu_si256((__m256i *)(code + i), bytes);
         }
-        __m128i halves = _mm_add_epi16(_mm256_castsi256_si128(sums), _mm256_extracti128_si256(sums, 1));
+        __m128i halves =
+            _mm_add_epi16(_mm256_castsi256_si128(sums), _mm256_extracti128_si256(sums, 1));
         for (; i < end; i += 8) {
-            whole[0] = round_steps(residual(x, center, i), inverse, errors);
+            whole[0] = quantize(residual(x, center, i), inverse, errors);
             __m128i shorts = _mm_packs_epi32(_mm256_castsi256_si128(whole[0]),
                                              _mm256_extracti128_si256(whole[0], 1));
             __m128i bytes = _mm_packs_epi16(shorts, _mm_setzero_si128());
@@ -90,7 +95,8 @@ SK_INLINE void write_code(const float *x, const float *center, int64_t width, fl
         }
         halves = _mm_add_epi16(halves, _mm_srli_si128(halves, 8));
         halves = _mm_add_epi16(halves, _mm_srli_si128(halves, 4));
-        int32_t starts = _mm_cvtsi128_si32(_mm_mullo_epi16(halves, _mm_set1_epi16(-SK_POINT_OFFSET)));
+        halves = _mm_mullo_epi16(halves, _mm_set1_epi16(-SK_POINT_OFFSET));
+        int32_t starts = _mm_cvtsi128_si32(halves);
         memcpy(code + width + start / SK_SEGMENT * 4, &starts, sizeof starts);
     }
 }
@@ -98,7 +104,7 @@ SK_INLINE void write_code(const float *x, const float *center, int64_t width, fl
 static sk_encoding encode(const float *x, const float *center, int64_t width, int limit,
                           int8_t *code, float *squared_error)
 {
-    sk_encoding result = measure(x, center, width, limit);
+    sk_encoding result = fit_step(x, center, width, limit);
     if (squared_error) {
         __m256 errors = _mm256_setzero_ps();
         write_code(x, center, width, result.step, code, &errors);
@@ -108,24 +114,25 @@ static sk_encoding encode(const float *x, const float *center, int64_t width, in
     return result;
 }
 
-SK_INLINE void tile(const sk_blocks *blocks, const sk_query *probes, const int n,
+SK_INLINE void tile(const sk_blocks *blocks, const sk_query *queries, const int n,
                     float *scores, int64_t stride)
 {
     const int64_t width = blocks->width, ahead_step = blocks->ahead_step;
     const uint8_t *rows = blocks->codes;
+    const __m256i ones = _mm256_set1_epi16(1);
     uintptr_t ahead = blocks->ahead;
-    const int8_t *queries[SK_MAX_TILE];
+    const int8_t *codes[SK_MAX_TILE];
     for (int q = 0; q < n; q++)
-        queries[q] = probes[q].code;
+        codes[q] = queries[q].code;
 
     for (int64_t first = 0; first < blocks->n_blocks * SK_BLOCK; first += SK_BLOCK) {
         __m256i dots[SK_MAX_TILE][2], sums[SK_MAX_TILE][2];
         for (int q = 0; q < n; q++)
-            dots[q][0] = dots[q][1] = _mm256_set1_epi32(probes[q].margin);
+            dots[q][0] = dots[q][1] = _mm256_set1_epi32(queries[q].margin);
         for (int64_t i = 0, starts = width; i < width; starts += 4) {
             const int64_t end = SK_MIN(i + SK_SEGMENT, width);
             for (int q = 0; q < n; q++)
-                sums[q][0] = sums[q][1] = _mm256_set1_epi32(load_word(queries[q] + starts));
+                sums[q][0] = sums[q][1] = _mm256_set1_epi32(load_word(codes[q] + starts));
             do {
                 sk_prefetch_far(ahead);
                 sk_prefetch_far(ahead + ahead_step / 2);
@@ -133,7 +140,7 @@ SK_INLINE void tile(const sk_blocks *blocks, const sk_query *probes, const int n
                 for (int row = 0; row < 2; row++, rows += 64, i += 4) {
                     __m256i left = LOAD(rows), right = LOAD(rows + 32);
                     for (int q = 0; q < n; q++) {
-                        __m256i query = _mm256_set1_epi32(load_word(queries[q] + i));
+                        __m256i query = _mm256_set1_epi32(load_word(codes[q] + i));
                         multiply_add(&sums[q][0], left, query);
                         multiply_add(&sums[q][1], right, query);
                     }
@@ -142,13 +149,13 @@ SK_INLINE void tile(const sk_blocks *blocks, const sk_query *probes, const int n
             for (int q = 0; q < n; q++)
                 for (int side = 0; side < 2; side++)
                     dots[q][side] = _mm256_add_epi32(
-                        dots[q][side], _mm256_madd_epi16(sums[q][side], _mm256_set1_epi16(1)));
+                        dots[q][side], _mm256_madd_epi16(sums[q][side], ones));
         }
         for (int side = 0; side < 2; side++) {
             __m256 steps = _mm256_loadu_ps(blocks->steps + first + 8 * side);
             __m256 biases = _mm256_loadu_ps(blocks->biases + first + 8 * side);
             for (int q = 0; q < n; q++) {
-                __m256 unit = _mm256_mul_ps(_mm256_set1_ps(probes[q].factor), steps);
+                __m256 unit = _mm256_mul_ps(_mm256_set1_ps(queries[q].factor), steps);
                 __m256 term = _mm256_mul_ps(unit, _mm256_cvtepi32_ps(dots[q][side]));
                 _mm256_storeu_ps(scores + q * stride + first + 8 * side,
                                  _mm256_add_ps(biases, term));
@@ -159,13 +166,13 @@ SK_INLINE void tile(const sk_blocks *blocks, const sk_query *probes, const int n
 
 static SK_SCAN(scan, tile)
 
-/* A bit for each of 32 scores, set if it is at most the ceiling. */
-SK_INLINE uint64_t passing(const float *scores, __m256 ceiling)
+/* A bit for each of 32 scores, set if it is at most the threshold. */
+SK_INLINE uint64_t passing(const float *scores, __m256 threshold)
 {
     __m256i passes[4];
     for (int part = 0; part < 4; part++)
         passes[part] = _mm256_castps_si256(
-            _mm256_cmp_ps(_mm256_loadu_ps(scores + 8 * part), ceiling, _CMP_LE_OQ));
+            _mm256_cmp_ps(_mm256_loadu_ps(scores + 8 * part), threshold, _CMP_LE_OQ));
     __m256i bytes = _mm256_packs_epi16(_mm256_packs_epi32(passes[0], passes[1]),
                                        _mm256_packs_epi32(passes[2], passes[3]));
     bytes = _mm256_permutevar8x32_epi32(bytes, _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7));
@@ -175,7 +182,7 @@ SK_INLINE uint64_t passing(const float *scores, __m256 ceiling)
 static int64_t between(const float *scores, int64_t n, float low, float high,
                        int32_t *positions)
 {
-    const __m256 ceiling = _mm256_set1_ps(high);
+    const __m256 threshold = _mm256_set1_ps(high);
     int64_t count = 0;
     for (int64_t start = 0; start < n; start += 1024) {
         /* Masks first and their bits after: that keeps unpredictable branches few. */
@@ -183,7 +190,7 @@ static int64_t between(const float *scores, int64_t n, float low, float high,
         uint64_t masks[16], filled = 0;
         for (int64_t m = 0; m * 64 < length; m++) {
             const float *run = scores + start + m * 64;
-            masks[m] = passing(run, ceiling) | passing(run + 32, ceiling) << 32;
+            masks[m] = passing(run, threshold) | passing(run + 32, threshold) << 32;
             masks[m] &= ~(uint64_t)0 >> SK_MAX(64 * (m + 1) - length, 0);
             filled |= (uint64_t)(masks[m] != 0) << m;
         }

@@ -1,36 +1,38 @@
-/* The loops over rows of exact bytes. loops.h includes them. */
+/* Lossless uint8 rows: encoding, decoding and distances. loops.h includes this. */
 
-static int to_bytes(const double *restrict x, int64_t d, sk_byte_scale lattice,
+static int to_bytes(const double *restrict x, int64_t d, sk_byte_scale scale,
                     uint8_t *restrict bytes)
 {
     /* Adding 1.5 * 2^52 leaves a whole number in a double's last bits. */
-    const double gain = 1 / lattice.step, shift = 6755399441055744.0 - lattice.base;
+    const double gain = 1 / scale.step, shift = 6755399441055744.0 - scale.base;
     const uint64_t zero = 0x4338000000000000;
-    uint64_t levels = 0, losses = 0;
+    uint64_t all_values = 0, all_errors = 0;
     for (int64_t i = 0; i < d; i++) {
-        const double level = x[i] * gain + shift, lost = (level - shift) * lattice.step - x[i];
-        uint64_t level_bits, lost_bits;
-        memcpy(&level_bits, &level, 8), memcpy(&lost_bits, &lost, 8);
-        levels |= level_bits ^ zero, losses |= lost_bits;
-        bytes[i] = (uint8_t)level_bits;
+        const double value = x[i] * gain + shift;
+        const double error = (value - shift) * scale.step - x[i];
+        uint64_t value_bits, error_bits;
+        memcpy(&value_bits, &value, 8), memcpy(&error_bits, &error, 8);
+        all_values |= value_bits ^ zero, all_errors |= error_bits;
+        bytes[i] = (uint8_t)value_bits;
     }
-    return (levels >> 8 | losses << 1) == 0;
+    return (all_values >> 8 | all_errors << 1) == 0;
 }
 
-static void from_bytes(const uint8_t *restrict bytes, int64_t d, sk_byte_scale lattice,
+static void from_bytes(const uint8_t *restrict bytes, int64_t d, sk_byte_scale scale,
                        double *restrict x)
 {
     for (int64_t i = 0; i < d; i++)
-        x[i] = (lattice.base + bytes[i]) * lattice.step;
+        x[i] = (scale.base + bytes[i]) * scale.step;
 }
 
 SK_INLINE int32_t byte_square(uint8_t a, uint8_t b)
 {
-    const int16_t gap = (int16_t)(a - b);
-    return gap * gap;
+    const int16_t diff = (int16_t)(a - b);
+    return diff * diff;
 }
 
-static int32_t byte_squares(const uint8_t *a, const uint8_t *b, int64_t d, const void *ahead)
+static int32_t byte_squares(const uint8_t *a, const uint8_t *b, int64_t d,
+                            const void *ahead)
 {
     int32_t sum = 0;
     int64_t i = 0;
@@ -39,7 +41,8 @@ static int32_t byte_squares(const uint8_t *a, const uint8_t *b, int64_t d, const
         SK_LANES for (int j = 0; j < 128; j++)
             sum += byte_square(a[i + j], b[i + j]);
     }
-    sk_prefetch((const char *)ahead + (i + d - 1) / 2), sk_prefetch((const char *)ahead + d - 1);
+    sk_prefetch((const char *)ahead + (i + d - 1) / 2);
+    sk_prefetch((const char *)ahead + d - 1);
     for (; i < d; i++)
         sum += byte_square(a[i], b[i]);
     return sum;

@@ -1,4 +1,4 @@
-/* The SIMD micro-kernels: one table of functions for each instruction set.
+/* The SIMD micro-kernels: one table of functions for each level, or instruction set.
  *
  * A kernel owns neither threads nor memory, and knows nothing of Python.
  *
@@ -36,10 +36,10 @@ enum {
 
 /* What `reduce` gathers over the coordinates of a query q and a row u. */
 typedef enum {
-    SK_SQUARED_GAPS,
+    SK_SQUARED_DIFFS,
     SK_PRODUCTS,
     SK_ROW_SQUARES,
-    SK_GAPS,
+    SK_ABS_DIFFS,
     SK_LARGEST_GAP,
     SK_UNEQUAL,
     SK_ONE_NONZERO,
@@ -70,7 +70,7 @@ typedef struct {
     const float *biases;
     int64_t n_blocks;
     int64_t width;
-    /* Memory that will be scanned next, to fetch meanwhile: `ahead_step` bytes
+    /* Memory that will be scanned next, to prefetch meanwhile: `ahead_step` bytes
      * for every 128 that are scored. It is never dereferenced. */
     uintptr_t ahead;
     int64_t ahead_step;
@@ -83,14 +83,15 @@ typedef struct {
 typedef struct {
     const char *name;
     /* Both accumulate in double, in the same order at every level. `ahead` is the row
-     * to fetch meanwhile; it is never dereferenced. */
+     * to prefetch meanwhile; it is never dereferenced. */
     double (*reduce_float[SK_N_REDUCTIONS])(const double *q, const float *u, int64_t d,
                                             const void *ahead);
     double (*reduce_double[SK_N_REDUCTIONS])(const double *q, const double *u, int64_t d,
                                              const void *ahead);
     /* SK_PRODUCTS and SK_ROW_SQUARES, to the last bit, in one pass. */
     sk_angle (*angle_float)(const double *q, const float *u, int64_t d, const void *ahead);
-    sk_angle (*angle_double)(const double *q, const double *u, int64_t d, const void *ahead);
+    sk_angle (*angle_double)(const double *q, const double *u, int64_t d,
+                             const void *ahead);
     void (*widen)(const float *row, int64_t d, double *out);
     /* out = (row - offset) * scale */
     void (*shift_float)(const float *row, const double *offset, double scale, int64_t d,
@@ -106,8 +107,8 @@ typedef struct {
      * NULL, `squared_error` gets that of the rounding, in steps. */
     sk_encoding (*encode)(const float *x, const float *center, int64_t width, int limit,
                           int8_t *code, float *squared_error);
-    /* Score up to SK_MAX_TILE probes; probe i writes from scores + i * stride. */
-    void (*scan)(const sk_blocks *blocks, const sk_query *probes, int n_probes,
+    /* Score up to SK_MAX_TILE queries; query i writes from scores + i * stride. */
+    void (*scan)(const sk_blocks *blocks, const sk_query *queries, int n_queries,
                  float *scores, int64_t stride);
     /* List the positions whose score lies in (low, high]; return how many.
      * `scores` must be readable up to the next multiple of 64. */
@@ -126,10 +127,11 @@ typedef struct {
     /* Whether an id is among n, a multiple of 32. */
     int (*contains)(const int32_t *ids, int64_t n, int32_t id);
     /* Write the bytes that stand for x; return whether they do so exactly. */
-    int (*to_bytes)(const double *x, int64_t d, sk_byte_scale lattice, uint8_t *bytes);
-    void (*from_bytes)(const uint8_t *bytes, int64_t d, sk_byte_scale lattice, double *x);
-    /* The sum of the squared gaps. d is at most 2^15. */
-    int32_t (*byte_squares)(const uint8_t *a, const uint8_t *b, int64_t d, const void *ahead);
+    int (*to_bytes)(const double *x, int64_t d, sk_byte_scale scale, uint8_t *bytes);
+    void (*from_bytes)(const uint8_t *bytes, int64_t d, sk_byte_scale scale, double *x);
+    /* The sum of the squared differences. d is at most 2^15. */
+    int32_t (*byte_squares)(const uint8_t *a, const uint8_t *b, int64_t d,
+                            const void *ahead);
 } sk_kernels;
 
 /* The tables that this processor can run, slowest first; NULL past the last. */

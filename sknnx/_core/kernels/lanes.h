@@ -1,4 +1,4 @@
-/* What the loops of every kernel are written with. */
+/* Macros that the loops of every kernel share. */
 #ifndef SKNNX_LANES_H
 #define SKNNX_LANES_H
 
@@ -26,17 +26,17 @@ SK_INLINE int32_t load_word(const int8_t *bytes)
     return word;
 }
 
-/* Calls `tile` with its count of probes as a constant, so that it unrolls. */
-#define SK_SCAN_OF(blocks_type, probe_type, score_type, scan, tile)                 \
-    void scan(const blocks_type *blocks, const probe_type *probes, int n_probes,    \
+/* Calls `tile` with its count of queries as a constant, so that it unrolls. */
+#define SK_SCAN_OF(blocks_type, query_type, score_type, scan, tile)                 \
+    void scan(const blocks_type *blocks, const query_type *queries, int n_queries,  \
               score_type *scores, int64_t stride)                                   \
     {                                                                               \
-        switch (n_probes) {                                                         \
-        case 1: tile(blocks, probes, 1, scores, stride); break;                     \
-        case 2: tile(blocks, probes, 2, scores, stride); break;                     \
-        case 3: tile(blocks, probes, 3, scores, stride); break;                     \
-        case 4: tile(blocks, probes, 4, scores, stride); break;                     \
-        default: tile(blocks, probes, SK_MAX_TILE, scores, stride);                 \
+        switch (n_queries) {                                                        \
+        case 1: tile(blocks, queries, 1, scores, stride); break;                    \
+        case 2: tile(blocks, queries, 2, scores, stride); break;                    \
+        case 3: tile(blocks, queries, 3, scores, stride); break;                    \
+        case 4: tile(blocks, queries, 4, scores, stride); break;                    \
+        default: tile(blocks, queries, SK_MAX_TILE, scores, stride);                \
         }                                                                           \
     }
 #define SK_SCAN(scan, tile) SK_SCAN_OF(sk_blocks, sk_query, float, scan, tile)

@@ -9,7 +9,7 @@
 
 #include "lanes.h"
 
-/* Runs `statement` on each whole round of `parts` times 8 coordinates, fetching `ahead`. */
+/* Runs `statement` on each whole group of `parts` * 8 coordinates, prefetching `ahead`. */
 #define SK_ROUNDS(row_type, parts, statement)                                          \
     while (i + parts * 8 <= d)                                                         \
         for (int part = 0; part < parts; part++, i += 8) {                             \
@@ -58,27 +58,27 @@
     SK_REDUCE(name##_float, double, float, 2, combine, term)                           \
     SK_REDUCE(name##_double, double, double, 2, combine, term)
 
-SK_REDUCE_ROWS(squared_gaps, SK_SUM, (q - u) * (q - u))
+SK_REDUCE_ROWS(squared_diffs, SK_SUM, (q - u) * (q - u))
 SK_REDUCE_ROWS(products, SK_SUM, q * u)
 SK_REDUCE_ROWS(row_squares, SK_SUM, u * u)
-SK_REDUCE_ROWS(gaps, SK_SUM, fabs(q - u))
-SK_REDUCE_ROWS(largest_gap, SK_MAX, fabs(q - u))
+SK_REDUCE_ROWS(abs_diffs, SK_SUM, fabs(q - u))
+SK_REDUCE_ROWS(max_abs_diff, SK_MAX, fabs(q - u))
 SK_REDUCE_ROWS(unequal, SK_SUM, q != u ? 1.0 : 0.0)
 SK_REDUCE_ROWS(one_nonzero, SK_SUM, (q != 0) != (u != 0) ? 1.0 : 0.0)
 SK_REDUCE_ROWS(any_nonzero, SK_SUM, fabs(q) + fabs(u) != 0 ? 1.0 : 0.0)
 SK_REDUCE(products_single, float, float, 4, SK_SUM, q * u)
-SK_REDUCE(squared_gaps_single, float, float, 4, SK_SUM, (q - u) * (q - u))
+SK_REDUCE(squared_diffs_single, float, float, 4, SK_SUM, (q - u) * (q - u))
 
-#define SK_ANGLE(type)                                                                 \
-    static sk_angle angle_##type(const double *q, const type *u, int64_t d,            \
-                                 const void *ahead)                                    \
-    {                                                                                  \
-        double products[2][8] = {{0}}, squares[2][8] = {{0}};                          \
-        int64_t i = 0;                                                                 \
+#define SK_ANGLE(type)                                                                     \
+    static sk_angle angle_##type(const double *q, const type *u, int64_t d,                \
+                                 const void *ahead)                                        \
+    {                                                                                      \
+        double products[2][8] = {{0}}, squares[2][8] = {{0}};                              \
+        int64_t i = 0;                                                                     \
         SK_ROUNDS(type, 2, (products_##type##_add(&products[part][j], q[i + j], u[i + j]), \
-                            row_squares_##type##_add(&squares[part][j], 0, u[i + j]))) \
-        return (sk_angle){products_##type##_finish(products, q, u, i, d),              \
-                          row_squares_##type##_finish(squares, q, u, i, d)};           \
+                            row_squares_##type##_add(&squares[part][j], 0, u[i + j])))     \
+        return (sk_angle){products_##type##_finish(products, q, u, i, d),                  \
+                          row_squares_##type##_finish(squares, q, u, i, d)};               \
     }
 
 SK_ANGLE(float)
@@ -91,7 +91,7 @@ static float dot(const float *a, const float *b, int64_t width)
 
 static float squared_distance(const float *a, const float *b, int64_t width)
 {
-    return squared_gaps_single(a, b, width, a);
+    return squared_diffs_single(a, b, width, a);
 }
 
 static void widen(const float *restrict row, int64_t d, double *restrict out)
@@ -200,8 +200,8 @@ SK_INLINE float choose_step(float largest, float squared_half, int limit)
 }
 
 #define SK_REDUCTIONS(type)                                                         \
-    {squared_gaps_##type, products_##type, row_squares_##type, gaps_##type,         \
-     largest_gap_##type,  unequal_##type,  one_nonzero_##type, any_nonzero_##type}
+    {squared_diffs_##type, products_##type, row_squares_##type, abs_diffs_##type,   \
+     max_abs_diff_##type, unequal_##type, one_nonzero_##type, any_nonzero_##type}
 
 #include "byte_loops.h"
 

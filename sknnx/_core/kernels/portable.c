@@ -26,7 +26,7 @@ static void spread(const int8_t *query, int64_t length, spread_segment *segment)
         }
 }
 
-/* Add a segment's share of a query's dot products with a block. */
+/* Add a segment's part of a query's dot products with a block. */
 static void add_segment(const uint8_t *rows, const spread_segment *query, int64_t length,
                         int32_t *dots)
 {
@@ -43,27 +43,28 @@ static void add_segment(const uint8_t *rows, const spread_segment *query, int64_
         dots[j / 2] += (int16_t)(sums[j / 8][j % 8] + query->starts[j % 2]);
 }
 
-static void scan(const sk_blocks *blocks, const sk_query *probes, int n_probes,
+static void scan(const sk_blocks *blocks, const sk_query *queries, int n_queries,
                  float *scores, int64_t stride)
 {
     enum { RUN = 16 * SK_BLOCK }; /* The points that one spread query serves. */
     const int64_t width = blocks->width, n = blocks->n_blocks * SK_BLOCK;
-    for (const sk_query *probe = probes; probe < probes + n_probes; probe++, scores += stride)
+    const sk_query *end = queries + n_queries;
+    for (const sk_query *query = queries; query < end; query++, scores += stride)
         for (int64_t first = 0; first < n; first += RUN) {
             const int64_t count = SK_MIN(RUN, n - first);
             int32_t dots[RUN] = {0};
             for (int64_t start = 0; start < width; start += SK_SEGMENT) {
                 const int64_t length = SK_MIN(SK_SEGMENT, width - start);
                 spread_segment segment;
-                spread(probe->code + start, length, &segment);
-                memcpy(segment.starts, probe->code + width + start / SK_SEGMENT * 4, 4);
+                spread(query->code + start, length, &segment);
+                memcpy(segment.starts, query->code + width + start / SK_SEGMENT * 4, 4);
                 for (int64_t i = 0; i < count; i += SK_BLOCK)
                     add_segment(blocks->codes + (first + i) * width + start * SK_BLOCK,
                                 &segment, length, dots + i);
             }
             for (int64_t i = first; i < first + count; i++)
-                scores[i] = blocks->biases[i] + probe->factor * blocks->steps[i] *
-                                                    (float)(dots[i - first] + probe->margin);
+                scores[i] = blocks->biases[i] + query->factor * blocks->steps[i] *
+                                                (float)(dots[i - first] + query->margin);
         }
 }
 

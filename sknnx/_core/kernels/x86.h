@@ -18,11 +18,11 @@
 
 /* sums += the products of a row with a word of a query. As assembly,
  * because compilers reorder the intrinsics until the sums no longer fit in registers. */
-#define SK_MULTIPLY_ADD(vector, place)                                      \
-    SK_INLINE void multiply_add(vector *sums, vector row, vector query)     \
-    {                                                                       \
-        vector products;                                                    \
-        __asm__("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0"                \
-                : "+" place(*sums), "=&" place(products)                    \
-                : place(row), place(query));                                \
+#define SK_MULTIPLY_ADD(vector, constraint)                                      \
+    SK_INLINE void multiply_add(vector *sums, vector row, vector query)          \
+    {                                                                            \
+        vector products;                                                         \
+        __asm__("vpmaddubsw %3, %2, %1\n\tvpaddw %1, %0, %0"                     \
+                : "+" constraint(*sums), "=&" constraint(products)               \
+                : constraint(row), constraint(query));                           \
     }

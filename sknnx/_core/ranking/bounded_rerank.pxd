@@ -1,9 +1,9 @@
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
-from sknnx._core.ranking.heap cimport Neighbor
-from sknnx._core.utils.memory cimport Arena
 from sknnx._core.distances.computer cimport DistanceComputer
+from sknnx._core.ranking.heap cimport Neighbor
 from sknnx._core.simd cimport sk_kernels
+from sknnx._core.utils.memory cimport Arena
 
 
 cdef struct Candidates:
@@ -24,19 +24,15 @@ cdef class BoundedReranker:
     cdef const int64_t[::1] queries
     cdef const double[:, ::1] terms
     cdef const uint8_t[::1] allowed
-    cdef int64_t k, n_tightest, capacity, lookahead
-    cdef bint has_repeats, has_filter, squares
+    cdef int64_t k, n_bounds, capacity, lookahead
+    cdef bint has_repeats, has_filter, is_euclidean
 
     cdef void offer(self, int64_t i, int32_t row, float lower, float upper) noexcept nogil
-    cdef void clear_bounds(self, Candidates* shortlist) noexcept nogil
+    cdef void clear_bounds(self, Candidates* candidates) noexcept nogil
     cdef void make_room(self, int64_t i) noexcept nogil
-    cdef void settle(self, int64_t i) noexcept nogil
-    cdef void settle_among(self, int64_t i, int64_t k) noexcept nogil
+    cdef void rerank_allowed(self, int64_t i, int64_t k) noexcept nogil
     cdef void write(
         self, int64_t i, double[:, ::1] distances, int64_t[:, ::1] indices
     ) noexcept nogil
-    cdef void rank(self, int64_t i, double front_bar, int64_t k) noexcept nogil
-    cdef void measure(
-        self, const int32_t* ids, int64_t first, int64_t last, int64_t k
-    ) noexcept nogil
+    cdef void rerank_top(self, int64_t i, double cutoff, int64_t k) noexcept nogil
     cdef double score(self, int64_t i, double distance) noexcept nogil

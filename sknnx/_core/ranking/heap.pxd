@@ -1,7 +1,7 @@
 # Top-k: a max-heap of fixed size, ordered by (distance, index).
 #
 # It starts full of empty entries at infinite distance, so the root is always the one
-# to beat, and a search that comes up short leaves index -1 at the end of its row.
+# to beat, and a search that finds fewer than k leaves index -1 at the end of its row.
 
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t

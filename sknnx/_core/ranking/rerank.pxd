@@ -1,4 +1,4 @@
-# The one re-ranking loop: true distances to scattered rows, each fetched ahead of its turn.
+# The re-ranking loop: exact distances to scattered rows, each prefetched before its turn.
 
 from libc.stdint cimport int32_t, int64_t, uint8_t
 

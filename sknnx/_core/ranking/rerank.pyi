@@ -1,7 +1,6 @@
 from numpy import ndarray
 
 from ..distances.computer import DistanceComputer
-from ..distances.postings import Entries
 
 def measure_all(
     computer: DistanceComputer, distances: ndarray, indices: ndarray
@@ -12,4 +11,6 @@ def measure_listed(
 def measure_bounded(
     computer: DistanceComputer | None, bounds: ndarray, distances: ndarray, indices: ndarray
 ) -> None: ...
-def add_products(rows: Entries, lists: Entries, block: ndarray) -> None: ...
+def add_products(
+    rows: tuple[ndarray, ...], lists: tuple[ndarray, ...], block: ndarray
+) -> None: ...

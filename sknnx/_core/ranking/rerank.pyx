@@ -1,17 +1,19 @@
-"""Top-k from true distances: of all rows, of listed rows, or of rows within a bound."""
+"""Top-k by exact distance: of all rows, of listed rows, or of rows within a bound."""
 
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
+from sknnx._core.distances.computer cimport DistanceComputer
 from sknnx._core.ranking.heap cimport Neighbor, heap_clear, heap_offer, heap_write
 from sknnx._core.utils.memory cimport Arena
-from sknnx._core.distances.computer cimport DistanceComputer
 
 from sknnx._core.utils.threads import stop_flag
 
 cdef int64_t TILE_BYTES = 1 << 17  # Rows stay in cache while every query visits them.
 
 
-def measure_all(DistanceComputer computer, double[:, ::1] distances, int64_t[:, ::1] indices) -> None:
+def measure_all(
+    DistanceComputer computer, double[:, ::1] distances, int64_t[:, ::1] indices
+) -> None:
     """Measure every row from every query."""
     cdef int64_t k = distances.shape[1], tile = max(TILE_BYTES // computer.row_bytes, 16)
     cdef Arena arena = Arena()
@@ -61,9 +63,9 @@ def measure_bounded(
     double[:, ::1] distances,
     int64_t[:, ::1] indices,
 ) -> None:
-    """Measure the rows whose lower bound leaves them a chance.
+    """Measure the rows whose lower bound is under the k-th distance so far.
 
-    With no ruler, the bounds are the distances.
+    With no computer, the bounds are the distances.
     """
     cdef int64_t k = distances.shape[1], query, row
     cdef Arena arena = Arena()
@@ -83,10 +85,10 @@ def measure_bounded(
 
 
 def add_products(rows, lists, double[:, ::1] block) -> None:
-    """Add the products of sparse rows with those filed in lists; both are `Entries`."""
-    cdef const int64_t[::1] row_starts = rows.starts, starts = lists.starts
-    cdef const int32_t[::1] columns = rows.places, members = lists.places
-    cdef const double[::1] weights = rows.values, values = lists.values
+    """Add ``rows @ lists`` to the block. Each is CSR, as (indptr, indices, data)."""
+    cdef const int64_t[::1] row_starts = rows[0], starts = lists[0]
+    cdef const int32_t[::1] columns = rows[1], members = lists[1]
+    cdef const double[::1] weights = rows[2], values = lists[2]
     cdef int64_t row, term, entry
     cdef double weight
     with nogil:

@@ -1,4 +1,4 @@
-"""Which rows a search may return."""
+"""Filtered search: which rows a search may return."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from ..utils.arrays import Neighbors
 
 
 class RowFilter(NamedTuple):
-    """The allowed rows among each query's ``reach`` nearest, allowed or not.
+    """The allowed rows among each query's ``n_fetched`` nearest, allowed or not.
 
     An approximate search knows how much effort finds a query's nearest rows, but not how
-    much finds allowed rows that lie beyond them. So it answers from within the reach, and
-    leaves a query short rather than fill it with whatever it met.
+    much finds allowed rows that lie beyond them. So it over-fetches and filters, and
+    returns fewer than k rather than fill up with whatever rows it visited.
     """
 
     allowed: np.ndarray

@@ -1,5 +1,5 @@
-# Quickselect over keys that carry row numbers. It cuts a tree's node in two, and beats a
-# heap wherever a large share of the rows is kept.
+# Quickselect over keys that carry row numbers. It splits a tree's node in two, and beats a
+# heap wherever a large fraction of the rows is kept.
 
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
@@ -40,7 +40,7 @@ cdef inline void select(
         front = partition(keys, rows, first, last, pivot, False)
         if front == first:  # The pivot is the least: set its copies aside all at once.
             front = max(partition(keys, rows, first, last, pivot, True), first + 1)
-            if cut < front:  # They lie across the cut, so their rows stand in as keys.
+            if cut < front:  # They lie across the cut, so break the tie by row.
                 for i in range(first, front):
                     keys[i] = rows[i]
                 select(keys, rows, first, front, cut)

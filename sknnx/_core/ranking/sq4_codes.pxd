@@ -4,7 +4,7 @@ from sknnx._core.ranking.heap cimport Neighbor
 from sknnx._core.utils.memory cimport Arena
 
 
-cdef struct Guess:
+cdef struct Estimate:
     float score, step
 
 
@@ -14,15 +14,17 @@ cdef class SQ4Scorer:
     cdef const float[:, ::1] terms, vectors
     cdef const float[::1] levels
     cdef const double[:, ::1] query_terms
-    cdef bint is_product, squares
-    cdef Guess* guesses
-    # The query, as `unit` times integers.
+    cdef bint is_product, is_euclidean
+    cdef Estimate* estimates
+    # The query, as `query_step` times integers.
     cdef int16_t* weights
     cdef int64_t query
-    cdef double unit, zero, squared_norm
+    cdef double query_step, zero, squared_norm
 
     cdef void set_query(self, int64_t query) noexcept nogil
-    cdef void lead(self, int32_t* rows, int64_t n, Neighbor* heap, int64_t k) noexcept nogil
-    cdef int64_t keep(
+    cdef void top_to_front(
+        self, int32_t* rows, int64_t n, Neighbor* heap, int64_t k
+    ) noexcept nogil
+    cdef int64_t prune(
         self, int32_t* rows, int64_t first, int64_t last, double distance
     ) noexcept nogil

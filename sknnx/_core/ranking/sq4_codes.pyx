@@ -1,8 +1,8 @@
-"""Writing and scoring the codes of a `SQ4Filter`.
+"""Encodes rows at four bits a feature (SQ4), and estimates distances from the codes.
 
 A row x is coded as y = step (code - levels), and y - x is uniform within half a step on
-each axis. With the bias 2 <x, y> - |x|^2, the guess |q|^2 - 2 <q, y> + bias is off from
-|q - x|^2 by 2 <q - x, y - x>: the nearer the row, the better the guess.
+each axis. With the bias 2 <x, y> - |x|^2, the estimate |q|^2 - 2 <q, y> + bias is off from
+|q - x|^2 by 2 <q - x, y - x>: the nearer the row, the better the estimate.
 """
 
 cimport cython
@@ -10,15 +10,15 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memset
 
 from sknnx._core.ranking.heap cimport heap_clear, replace_root
-from sknnx._core.transforms.normalize cimport RowNormalizer
 from sknnx._core.simd cimport current_kernels, sk_prefetch
+from sknnx._core.transforms.normalize cimport RowNormalizer
 
-# 4.5 deviations of a rounding error, in steps: it hides 3 in a million rows at the border.
+# 4.5 deviations of a rounding error, in steps. It loses 3 in a million borderline rows.
 cdef double MARGIN = 4.5 / sqrt(12)
 cdef int64_t BYTES_AHEAD = 1536
 
 
-cdef inline float largest_of(const float* x, int64_t width) noexcept nogil:
+cdef inline float max_abs(const float* x, int64_t width) noexcept nogil:
     """The largest magnitude, in eight lanes so that no step waits for the last."""
     cdef float[8] lanes
     cdef int64_t i, j
@@ -32,19 +32,19 @@ cdef inline float largest_of(const float* x, int64_t width) noexcept nogil:
 
 
 def encode_rows(sq4_filter, X, uint16_t[:, ::1] codes, float[:, ::1] terms) -> None:
-    cdef RowNormalizer projector = RowNormalizer(sq4_filter.normalizer, X)
+    cdef RowNormalizer reader = RowNormalizer(sq4_filter.normalizer, X)
     cdef const float[::1] all_levels = sq4_filter.levels
     cdef const float* levels = &all_levels[0]
     cdef int64_t i, j, n_words = codes.shape[1], width = 4 * n_words
-    cdef float* x = <float*>memset(projector.arena.take(4 * width), 0, 4 * width)
-    cdef float* y = <float*>projector.arena.take(4 * width)
-    cdef int32_t* code = <int32_t*>projector.arena.take(4 * width)
+    cdef float* x = <float*>memset(reader.arena.take(4 * width), 0, 4 * width)
+    cdef float* y = <float*>reader.arena.take(4 * width)
+    cdef int32_t* code = <int32_t*>reader.arena.take(4 * width)
     cdef float step, inverse, half = 0.5
     cdef uint16_t* words
     with nogil:
         for i in range(codes.shape[0]):
-            projector.project(i, x)
-            step = max(largest_of(x, width) / 7, 1e-15)
+            reader.project(i, x)
+            step = max(max_abs(x, width) / 7, 1e-15)
             inverse, words = 1 / step, &codes[i, 0]
             for j in range(width):
                 code[j] = <int32_t>(x[j] * inverse + levels[j] + half)
@@ -73,15 +73,16 @@ cdef inline int32_t product(
 
 @cython.final
 cdef class SQ4Scorer:
-    """Guesses the scores of listed rows for one of the queries at a time."""
+    """Estimates the scores of candidate rows from their codes, a query at a time."""
 
     def __init__(self, sq4_filter, Q):
-        self.codes, self.terms, self.levels = sq4_filter.codes, sq4_filter.terms, sq4_filter.levels
+        self.codes, self.terms = sq4_filter.codes, sq4_filter.terms
+        self.levels = sq4_filter.levels
         self.vectors, self.query_terms = sq4_filter.normalizer.queries(Q)
         self.is_product = sq4_filter.normalizer.metric == "inner_product"
-        self.squares = sq4_filter.normalizer.metric == "euclidean"
+        self.is_euclidean = sq4_filter.normalizer.metric == "euclidean"
         self.arena = Arena()
-        self.guesses = <Guess*>self.arena.take(self.codes.shape[0] * sizeof(Guess))
+        self.estimates = <Estimate*>self.arena.take(self.codes.shape[0] * sizeof(Estimate))
         self.weights = <int16_t*>self.arena.take(2 * self.levels.shape[0])
         memset(self.weights, 0, 2 * self.levels.shape[0])
 
@@ -89,23 +90,23 @@ cdef class SQ4Scorer:
         cdef const float* vector = &self.vectors[query, 0]
         cdef int64_t j, width = self.vectors.shape[1]
         cdef double limit = max(min(32767 // 60, 2 ** 27 // width), 1)  # No sum overflows.
-        self.query, self.unit = query, max(largest_of(vector, width), 1e-30) / limit
-        cdef double zero = 0, inverse = 1 / self.unit
+        self.query, self.query_step = query, max(max_abs(vector, width), 1e-30) / limit
+        cdef double zero = 0, inverse = 1 / self.query_step
         for j in range(width):
             self.weights[j] = <int32_t>(vector[j] * inverse + 32768.5) - 32768
             zero += self.weights[j] * <double>self.levels[j]
         self.zero, self.squared_norm = zero, current_kernels().dot(vector, vector, width)
 
-    cdef void lead(
+    cdef void top_to_front(
         self, int32_t* rows, int64_t n, Neighbor* heap, int64_t k
     ) noexcept nogil:
-        """Guess the rows' scores, and move the best k to the front. ``heap`` is scratch."""
+        """Score the rows, and move the best k to the front. ``heap`` is scratch."""
         cdef int64_t i, j, row, n_words = self.codes.shape[1]
         cdef int64_t ahead = BYTES_AHEAD // (2 * n_words) + 2
         cdef const uint16_t* codes = &self.codes[0, 0]
         cdef const float* terms = &self.terms[0, 0]
         cdef bint straddles = (<size_t>codes | 2 * n_words) % 64 != 0
-        cdef double factor = self.unit * (1 if self.is_product else 2), score
+        cdef double factor = self.query_step * (1 if self.is_product else 2), score
         heap_clear(heap, k)
         for i in range(-ahead, n):
             row = rows[min(i + ahead, n - 1)]
@@ -121,35 +122,35 @@ cdef class SQ4Scorer:
             score *= factor * terms[2 * row]
             if not self.is_product:
                 score += self.squared_norm + terms[2 * row + 1]
-            self.guesses[i] = Guess(score, terms[2 * row])
+            self.estimates[i] = Estimate(score, terms[2 * row])
             if score < heap[0].distance:
                 replace_root(heap, k, Neighbor(score, i))
-        cdef int64_t place = 0
+        cdef int64_t free = 0
         for j in range(k):  # Those in front already stay; the others swap with the rest.
             if 0 <= heap[j].index < k:
-                self.guesses[heap[j].index].step = INFINITY
+                self.estimates[heap[j].index].step = INFINITY
         for j in range(k):
             i = heap[j].index
             if i >= k:
-                while self.guesses[place].step == INFINITY:
-                    place += 1
-                rows[i], rows[place] = rows[place], rows[i]
-                self.guesses[i] = self.guesses[place]
-                place += 1
+                while self.estimates[free].step == INFINITY:
+                    free += 1
+                rows[i], rows[free] = rows[free], rows[i]
+                self.estimates[i] = self.estimates[free]
+                free += 1
 
-    cdef int64_t keep(
+    cdef int64_t prune(
         self, int32_t* rows, int64_t first, int64_t last, double distance
     ) noexcept nogil:
-        """Close up the rows that may lie within a distance; return where they end."""
+        """Keep only the rows that may lie within a distance; return where they end."""
         cdef const double* terms = &self.query_terms[self.query, 0]
-        cdef double limit = terms[2] * distance * (distance if self.squares else 1)
+        cdef double limit = terms[2] * distance * (distance if self.is_euclidean else 1)
         limit += terms[3] + terms[1]
         limit += 1e-5 * (fabs(limit) + (0 if self.is_product else self.squared_norm))
-        # The row's rounding counts by its gap; the query's by the code's length.
-        cdef double spread = 8 * sqrt(self.levels.shape[0]) * self.unit
+        # The row's rounding grows with its distance, the query's with the code's norm.
+        cdef double spread = 8 * sqrt(self.levels.shape[0]) * self.query_step
         spread = MARGIN * (1 + spread if self.is_product else 2 * (sqrt(limit) + spread))
         cdef int64_t i, end = first
         for i in range(first, last):
             rows[end] = rows[i]
-            end += not self.guesses[i].score > limit + spread * self.guesses[i].step
+            end += not self.estimates[i].score > limit + spread * self.estimates[i].step
         return end

@@ -1,9 +1,9 @@
-"""Four bits a feature, to pass over far candidates without reading their rows.
+"""A 4-bit scalar quantizer (SQ4) that discards far candidates before re-ranking.
 
-Scattered rows are dear to fetch, and a code is an eighth of a float32 row. Each feature
+Scattered rows are costly to fetch, and a code is an eighth of a float32 row. Each feature
 is moved by its own random dither before it is rounded, so the errors are uniform and
 independent whatever the data, and a score's error has a known deviation. Where codes are
-too coarse to tell rows apart, nothing is passed over.
+too coarse to tell rows apart, nothing is discarded.
 """
 
 from __future__ import annotations
@@ -20,14 +20,14 @@ from ..utils.threads import Workers
 from ..versioning import stored
 from .sq4_codes import encode_rows
 
-_LEAST_FEATURES = 48  # A shorter row is about as quick to fetch as its code.
+_MIN_FEATURES = 48  # A shorter row is about as quick to fetch as its code.
 
 
 @stored("sq4_filter")
 @dataclass(frozen=True)
 class SQ4Filter:
     normalizer: Normalizer
-    levels: np.ndarray  # What each feature's zero becomes before rounding: 7 to 8.
+    levels: np.ndarray  # Each feature's zero point, dither included: 7 to 8.
     codes: np.ndarray  # Of w words a row; word j holds features j, w + j, 2 w + j, 3 w + j.
     terms: np.ndarray  # Columns: step, bias.
 
@@ -36,11 +36,8 @@ class SQ4Filter:
         cls, X: Matrix, metric: str, rng: np.random.Generator, workers: Workers
     ) -> SQ4Filter | None:
         """The codes of X, if they can be made and would save time."""
-        if (
-            sp.issparse(X)
-            or metric not in DOT_PRODUCT_METRICS
-            or X.shape[1] < _LEAST_FEATURES
-        ):
+        is_supported = metric in DOT_PRODUCT_METRICS and not sp.issparse(X)
+        if not is_supported or X.shape[1] < _MIN_FEATURES:
             return None
         n_words = -(-X.shape[1] // 32) * 8
         empty = cls(

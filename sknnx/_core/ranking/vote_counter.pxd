@@ -1,8 +1,7 @@
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
-from sknnx._core.ranking.heap cimport Neighbor
-from sknnx._core.utils.memory cimport Arena
 from sknnx._core.distances.computer cimport DistanceComputer
+from sknnx._core.utils.memory cimport Arena
 
 
 cdef struct Bucket:
@@ -17,15 +16,12 @@ cdef class VoteCounter:
     cdef Bucket* buckets
     cdef int64_t n_buckets, most_buckets
     cdef uint8_t* votes  # By row.
-    cdef uint8_t* counts  # The same, by nominee.
-    cdef int32_t* nominees
-    cdef int32_t* elected
+    cdef int32_t* repeated  # The rows with two votes or more.
+    cdef uint8_t* repeated_votes
+    cdef int32_t* candidates  # The rows to re-rank.
 
     cdef void gather(self, int64_t query) noexcept nogil
     cdef void add(self, int64_t first, int64_t last) noexcept nogil
-    cdef void measure(
-        self, int64_t first, int64_t last, Neighbor* heap, int64_t k
-    ) noexcept nogil
-    cdef int64_t count(self) noexcept nogil
-    cdef int64_t elect(self, double share, int64_t least) noexcept nogil
-    cdef void clear(self, int64_t n_votes) noexcept nogil
+    cdef int64_t count_votes(self) noexcept nogil
+    cdef int64_t select_candidates(self, double fraction, int64_t min_count) noexcept nogil
+    cdef void clear_votes(self, int64_t n_votes) noexcept nogil

@@ -4,5 +4,9 @@ from .sq4_codes import SQ4Scorer
 
 class VoteCounter:
     def nearest(
-        self, share: float, scorer: SQ4Scorer | None, distances: ndarray, indices: ndarray
+        self,
+        fraction: float,
+        scorer: SQ4Scorer | None,
+        distances: ndarray,
+        indices: ndarray,
     ) -> None: ...

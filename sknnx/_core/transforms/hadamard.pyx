@@ -14,15 +14,15 @@ def draw_signs(rng, int64_t width, int64_t n_rotations = 1) -> np.ndarray:
 
 def rotate(const float[:, ::1] rows, const float[:, ::1] signs) -> np.ndarray:
     """Apply one rotation of `draw_signs` to rows that are no wider than it."""
-    cdef int64_t i, j, turn, width = signs.shape[1]
+    cdef int64_t i, j, step, width = signs.shape[1]
     rotated = np.zeros((rows.shape[0], width), np.float32)
     rotated[:, :rows.shape[1]] = rows
     cdef float[:, ::1] out = rotated
-    cdef float shrink = 1 / sqrt(width)
+    cdef float scale = 1 / sqrt(width)
     with nogil:
         for i in range(out.shape[0]):
-            for turn in range(signs.shape[0]):
+            for step in range(signs.shape[0]):
                 for j in range(width):
-                    out[i, j] *= signs[turn, j] * shrink
+                    out[i, j] *= signs[step, j] * scale
                 butterflies(&out[i, 0], width)
     return rotated

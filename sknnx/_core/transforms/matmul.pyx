@@ -1,6 +1,6 @@
-"""A float32 matrix product that rounds a row alike whatever the other rows are.
+"""A float32 matrix product in which a row's result does not depend on the other rows.
 
-BLAS picks its kernels by shape, so it must stay off the query path.
+BLAS picks its kernels by shape, so with it an answer would depend on the query's batch.
 """
 
 from sknnx._core.simd cimport current_kernels

@@ -1,7 +1,8 @@
-"""A `Normalizer` in which every metric is Euclidean, for methods that cut space by planes.
+"""Coordinates in which search is Euclidean, for methods that split space by hyperplanes.
 
-Inner product is reduced. Moving all rows by one vector keeps their ranking, so they are
-centred first, and then lifted by one coordinate onto the sphere that holds the longest.
+Cosine needs only unit rows. Maximum inner product search (MIPS) is reduced to Euclidean
+search: rows are centred, which keeps their ranking, and then lifted by one coordinate onto
+the sphere that holds the longest.
 """
 
 from __future__ import annotations
@@ -27,13 +28,13 @@ class MIPSTransform:
         normalizer = Normalizer.fit(X, metric, workers)
         if metric != "inner_product":
             return cls(normalizer)
-        longest = workers.map(
+        max_norms = workers.map(
             lambda part: row_norms(normalizer.rows(X[part], np.arange(len(X[part])))).max(),
             len(X),
             2 * normalizer.width,
             most=4096,
         )
-        return cls(normalizer, float(max(longest)))
+        return cls(normalizer, float(max(max_norms)))
 
     def rows(self, X: np.ndarray) -> np.ndarray:
         vectors = self.normalizer.rows(X, np.arange(len(X)))

@@ -1,7 +1,7 @@
 from libc.stdint cimport int64_t
 
-from sknnx._core.utils.memory cimport Arena
 from sknnx._core.distances.row_reader cimport RowReader
+from sknnx._core.utils.memory cimport Arena
 
 
 cdef class RowNormalizer:

@@ -1,10 +1,22 @@
+from typing import Protocol
+
 from numpy import ndarray
 
-from .normalizer import Normalizer
+class _Scaling(Protocol):
+    @property
+    def metric(self) -> str: ...
+    @property
+    def offset(self) -> ndarray: ...
+    @property
+    def scale(self) -> float: ...
+    @property
+    def width(self) -> int: ...
+    @property
+    def slack(self) -> float: ...
 
 def normalize_rows(
-    normalizer: Normalizer, X: ndarray, rows: ndarray, out: ndarray
+    normalizer: _Scaling, X: ndarray, rows: ndarray, out: ndarray
 ) -> None: ...
 def normalize_queries(
-    normalizer: Normalizer, Q: ndarray, out: ndarray, terms: ndarray
+    normalizer: _Scaling, Q: ndarray, out: ndarray, terms: ndarray
 ) -> None: ...

@@ -1,10 +1,10 @@
-"""The float32 coordinates in which codes and centroids live.
+"""Centring and scaling into the float32 coordinates that codes and centroids use.
 
-A frame centres the data, scales it to the middle of float32's range and, for cosine,
+A normalizer centres the data, scales it to the middle of float32's range and, for cosine,
 puts it on the unit sphere first. That is why no result depends on the data's scale or
-offset. In a frame only two scores exist: squared Euclidean distance, and the negated
-inner product with a unit query. For each query a true distance (squared, if
-Euclidean) maps to its score as ``gain * distance + shift``, give or take ``slack``.
+offset. Normalized vectors have only two scores: squared Euclidean distance, and the negated
+inner product with a unit query. For each query an exact distance (squared, if Euclidean)
+maps to its score as ``gain * distance + shift``, give or take ``slack``.
 """
 
 from __future__ import annotations
@@ -21,13 +21,13 @@ from ..versioning import stored
 from .normalize import normalize_queries, normalize_rows
 
 DOT_PRODUCT_METRICS = ("euclidean", "sqeuclidean", "cosine", "inner_product")
-_EXTENT = 2.0**38
-_ROOM = 2.0**6
+_EXTENT = 2.0**38  # About the largest normalized value.
+_HEADROOM = 2.0**6  # The factor by which rows that are added later may exceed it.
 
 
 class NormalizedQueries(NamedTuple):
     vectors: np.ndarray
-    terms: np.ndarray  # Columns: lack, slack, gain, shift.
+    terms: np.ndarray  # Columns: score offset (see `RowNormalizer`), slack, gain, shift.
 
 
 @stored("normalizer")
@@ -55,7 +55,7 @@ class Normalizer:
 
     @classmethod
     def identity(cls, width: int, metric: str = "euclidean") -> Normalizer:
-        """The frame of vectors that are in one already."""
+        """The normalizer of vectors that are normalized already."""
         return cls(metric, np.zeros(width), 1.0)
 
     @property
@@ -73,13 +73,13 @@ class Normalizer:
         return 1e-30
 
     def holds(self, X: np.ndarray) -> bool:
-        """Whether rows that came later are near enough for their images to be safe."""
+        """Whether rows that are added later can be normalized without overflow."""
         if self.metric == "cosine" or not len(X):
             return True
-        return largest_value(X, Workers()) * self.scale < _ROOM * _EXTENT
+        return largest_value(X, Workers()) * self.scale < _HEADROOM * _EXTENT
 
     def rows(self, X: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The images of ``X[rows]``."""
+        """The normalized vectors of ``X[rows]``."""
         vectors = aligned_empty((len(rows), self.width), np.float32)
         normalize_rows(self, X, np.ascontiguousarray(rows, np.int64), vectors)
         return vectors
@@ -96,5 +96,5 @@ class Normalizer:
         return NormalizedQueries(vectors, np.empty((n, 4)))
 
     def restore(self, vectors: np.ndarray) -> np.ndarray:
-        """Take images back to the data's coordinates (on the sphere, for cosine)."""
+        """Map normalized vectors back to the data's space (unit rows, for cosine)."""
         return vectors[:, : len(self.offset)].astype(float) / self.scale + self.offset

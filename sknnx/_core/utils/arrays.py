@@ -1,4 +1,4 @@
-"""Small reductions over dense or CSR rows, in bounded memory."""
+"""Types and small helpers for dense or CSR rows, and for search results."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..distances.row_reader import largest_magnitude
 from .threads import Workers
 
 Matrix: TypeAlias = Any
-"""A 2-D array that `Rows` can read, or a CSR matrix with sorted, distinct indices."""
+"""A 2-D array that a `RowReader` reads, or CSR with sorted, distinct indices."""
 
 Neighbors: TypeAlias = tuple[np.ndarray, np.ndarray]
 """Distances and indices, one row a query. A missing neighbour is (inf, -1)."""
@@ -23,7 +23,7 @@ def empty_neighbors(n_queries: int, k: int) -> Neighbors:
 
 
 def merge_neighbors(parts: list[Neighbors], k: int) -> Neighbors:
-    """The k nearest among the neighbours from ever later ranges of rows."""
+    """The k nearest of several results. On a tie, the earlier result wins."""
     if len(parts) == 1:
         return parts[0]
     distances, indices = map(np.hstack, zip(*parts, strict=True))

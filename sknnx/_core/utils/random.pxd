@@ -1,4 +1,4 @@
-# Random numbers by position (SplitMix64), so that no table of them is stored.
+# Counter-based random numbers (SplitMix64): each is computed from a key and a position.
 # Stored sketches and hash tables depend on these very bits.
 
 from libc.stdint cimport uint64_t

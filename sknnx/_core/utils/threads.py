@@ -1,8 +1,8 @@
-"""The one threading helper: ``nogil`` kernels over ranges of rows.
+"""Runs ``nogil`` kernels over ranges of rows, on a pool of threads.
 
-During long work the caller only waits, which leaves it free to take Ctrl-C and raise the
-flag that kernels watch. It takes its share of brief work, which spares waking one thread.
-Small work runs inline, and so does work that a helper's task starts.
+During long work the caller only waits, which leaves it free to take Ctrl-C and set the
+stop flag that kernels poll. It joins in brief work, which spares waking one thread.
+Small work runs inline, and so does work that is started from one of the pool's threads.
 """
 
 from __future__ import annotations
@@ -78,7 +78,7 @@ class Workers:
 
         if is_small or hasattr(_local, "stop"):
             return [run(chunk) for chunk in range(n_chunks)]
-        # A lone item is often a call that cannot be stopped, at a cost that is a guess.
+        # A single item is often a call that cannot be stopped, and its cost is a guess.
         is_brief = n_items > 1 and n_items * cost < _BRIEF_COST
         return _run_on_threads(run, n_chunks, n_threads, is_brief)
 
