@@ -1,148 +1,101 @@
-"""What the approximate graph searchers share: every kind of query, on one beam search."""
+"""What the approximate graph searchers share, from their build to their docstrings."""
 
 from __future__ import annotations
 
-from math import ceil
-from typing import Any
+from abc import abstractmethod
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
-from .._core.ranking.row_filter import RowFilter
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
-from .._core.utils.arrays import Neighbors, empty_neighbors
-from .._core.utils.threads import Workers
-from ._building import GraphBuilding
-from ._calibration import WIDEST_BEAM, least_width
+from .._core.utils.docs import DocstringFiller
+from ..base import ApproximateSearcher
+from ..base._docs import fill_docstring
+from ..base._params import BuildContext
+from ..base._searcher import index_attribute
+from ..base._validation import check_k
 from ._csr import live_graph
-from ._query import Batch, QueryWorkspace
-from ._workspace_cache import answer_at_desk, has_desk, open_desk
+from ._graph import Graph, PruneParams, flat_graph, n_entry_points, n_held_out_nodes
+from ._index import GraphIndex
+from ._nodes import Nodes
+from ._workspace_cache import WorkspacePool, answer_from_cache
 
-_N_OWN_SAMPLES = 500
 # A wider walk could outlast the second in which Ctrl-C must stop it.
 _WIDEST_SHORTCUT = 2048
 
+_ENTRIES = {
+    "beam_width": """
+        beam_width : float or "auto", default="auto"
+            A typical walk ends when it has followed the links of this many of its best
+            nodes; an easy query takes down to half as many, and a hard one up to four
+            times. "auto" is the least that meets ``target_recall``. A beam as wide as
+            the graph is exact. It can be changed after `fit`.""",
+    "fitted_graph": """
+        beam_width_ : int or float
+            The beam of a query for ``n_neighbors``.
+        graph_ : CSR matrix of shape (n_samples_fit_, n_samples_fit_)
+            The links that the beam follows, between the live rows. Copies of a row hang
+            from it in a chain.
+        code_bits_ : int
+            The bits a feature of the codes that the walk runs on: 4 or 8. It is 0 if
+            codes could not tell neighbours apart, so that it runs on the rows.""",
+}
 
-class GraphSearcher(GraphBuilding):
-    """A subclass supplies ``_rule`` and ``_wire``."""
+fill_graph_docstring = DocstringFiller({**fill_docstring.entries, **_ENTRIES})
 
+
+class GraphSearcher(ApproximateSearcher):
     _metrics = (*DOT_PRODUCT_METRICS, "manhattan", "hamming")
-    _uses_blas = False
     _effort_name = "beam_width"
-    _effort_step = 1 / 8
-    _shortcut = answer_at_desk
+    _effort_is_whole = False
+    _shortcut = answer_from_cache
 
     beam_width: float | str
+    code_bits_ = index_attribute("code_bits")
+    graph_ = property(live_graph)
 
     @property
     def beam_width_(self) -> float:
-        return self._effort(self.n_neighbors)
+        return self._effort
 
-    @property
-    def graph_(self) -> Any:
-        return live_graph(self, lambda settled: settled._stored.edges())
+    @abstractmethod
+    def _pruning(self) -> PruneParams:
+        """Check the parameters, and say how a node that is inserted gets its links."""
 
-    def _calibrated_effort(self, k: int) -> float:
-        width = super()._calibrated_effort(k)
-        if self._curve is not None and k > self._curve.ks[-1]:
-            width = max(width, k // 3)  # Among so many, a narrow walk meets ever fewer new.
-        return width if self.code_bits_ else ceil(width)  # Codes draw the lots.
+    def _link(
+        self, nodes: Nodes, n_nodes: int, pruning: PruneParams, context: BuildContext
+    ) -> Graph:
+        """The graph of the first nodes. By default, they are inserted into one layer."""
+        return flat_graph(nodes, n_nodes, pruning, context)
 
-    def _loses_to_a_scan(self, width: float) -> bool:
-        return width > WIDEST_BEAM and self._fixed_effort() is None
+    def _n_first(self, n_nodes: int) -> int:
+        """How many nodes, drawn from all over the data, are numbered first."""
+        return n_entry_points(n_nodes)
 
-    def _search(self, Q: np.ndarray, k: int, effort: float, workers: Workers) -> Neighbors:
-        if self._loses_to_a_scan(effort):
-            return self._exact_neighbors(Q, k, workers)
-        return self._walk(Q, k, effort, None, workers)
+    def _build_index(self, X: np.ndarray, context: BuildContext) -> GraphIndex:
+        pruning, rng, metric = self._pruning(), context.rng(2), context.metric
+        nodes = Nodes.of(X, metric.name, rng, context.workers)
+        n_linked = len(nodes) - n_held_out_nodes(len(nodes))
+        nodes = nodes.arranged(self._n_first(n_linked), len(nodes) - n_linked, rng)
+        graph = self._link(nodes, n_linked, pruning.within(len(nodes)), context)
+        graph = replace(graph, contrast=graph.typical_contrast(rng))
+        index = GraphIndex(X=X, metric=metric, bare_graph=graph, pruning=pruning)
+        index = index.with_graph(graph, context)
+        return index if context.will_calibrate else index.completed(context)
 
-    def _sift(
-        self, Q: np.ndarray, k: int, row_filter: RowFilter, workers: Workers
-    ) -> Neighbors:
-        """Walk through all nodes, but measure only the allowed rows."""
-        width = self._effort(row_filter.n_fetched)
-        if self._loses_to_a_scan(width):
-            return self._scan_allowed(Q, k, row_filter.allowed, workers)
-        return self._walk(Q, k, width, row_filter, workers)
-
-    def _walk(
-        self,
-        Q: np.ndarray,
-        k: int,
-        width: float,
-        row_filter: RowFilter | None,
-        workers: Workers,
-    ) -> Neighbors:
-        network, batch = self._network, Batch(Q, k)
-        workers.map(
-            lambda share: QueryWorkspace(network, k, width, row_filter).answer_share(
-                batch, share
-            ),
-            len(Q),
-            self._walk_cost(width, k if row_filter is None else row_filter.n_fetched),
-        )
-        return batch.found
-
-    def _walk_cost(self, width: float, k: int) -> float:
-        """Rough nanoseconds to fetch and score, keep the beam sorted, and re-rank."""
-        network = self._stored
-        hop_cost = network.hop_cost + 12 * network.links.shape[1] + max(width, k) / 4
-        return (width + 8) * hop_cost + k * self._X.shape[1] / 2
-
-    def _search_cost(self, k: int) -> float:
-        return self._walk_cost(self._effort(k), k)
-
-    def _neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
-        width = self._effort(k)
-        if self._loses_to_a_scan(width):  # In one go, as each scan encodes the rows.
-            return self._exact_neighbors(Q, k, workers.stage("searching", len(Q)))
-        found = super()._neighbors(Q, k, workers)
-        is_plain = not self.verbose and "feature_names_in_" not in vars(self)
-        is_brief = self._id_map.is_settled and max(width, k) <= _WIDEST_SHORTCUT
-        if is_plain and is_brief and not has_desk(self, k):
-            open_desk(self, k, width, self._walk_cost(width, k))
-        return found
-
-    def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
-        """Start at each row's own node, with as narrow a beam as a sample shows will do."""
-        X, network = self._X, self._network
-        nodes, n_nodes = network.nodes, len(network.nodes)
-        # Under inner product, a row's answers are not near it.
-        if self._metric.name == "inner_product" or n_nodes < max(4 * _N_OWN_SAMPLES, 8 * k):
-            return super()._own_neighbors(k, workers)
-
-        def explore(
-            which: np.ndarray, width: int, places: np.ndarray, n: int, workers: Workers
-        ) -> Neighbors:
-            found = empty_neighbors(n, k)
-
-            def solve(part: slice) -> None:
-                answerer = QueryWorkspace(network, k, width)
-                answerer.answer_own(X, which[part], places[part], *found)
-
-            workers.map(solve, len(which), width * network.hop_cost + k * X.shape[1] / 2)
-            return found
-
-        width = ceil(self._effort(k))
-        if self._fixed_effort() is None:
-            sample = self._rng(4).choice(n_nodes, _N_OWN_SAMPLES, False).astype(np.int32)
-
-            def probe(which: np.ndarray, k: int, width: int) -> np.ndarray:
-                places = np.arange(len(which), dtype=np.int32)
-                found = explore(sample[which], width, places, len(which), workers.quiet)
-                return found[0][:, k > 1 :]  # A row is no credit to its own search.
-
-            kth = self._exact_neighbors(X[nodes.rows[sample]], k, workers.quiet)[0][:, -1]
-            width = least_width(probe, kth, k, n_nodes, self.target_recall)
-            if width > WIDEST_BEAM:
-                return self._exact_neighbors(X, k, workers.stage("searching", len(X)))
-        everyone = np.arange(n_nodes, dtype=np.int32)
-        distances, indices = explore(
-            everyone, width, nodes.rows, len(X), workers.stage("searching", n_nodes)
-        )
-        short = nodes.rows[indices[nodes.rows, -1] < 0]
-        if len(short):
-            distances[short], indices[short] = self._neighbors(X[short], k, workers.quiet)
-        if len(nodes.next_copy):
-            firsts = nodes.with_copies(everyone)[1]
-            return distances[firsts], indices[firsts]
-        return distances, indices
+    def _new_pool(self, k: int) -> WorkspacePool | None:
+        """Cache workspaces for `_shortcut`, unless a call has to take the checked route."""
+        fixed = copy(self)  # Another thread may refit, or set parameters.
+        index, id_map = fixed._index, fixed._dynamic.id_map
+        if not id_map.is_compact or "feature_names_in_" in vars(fixed):
+            return None
+        try:
+            k, workers = check_k(k, fixed.n_neighbors, index.n_rows), fixed._workers()
+            params = index.tuned(k, fixed._query_params(k))
+        except ValueError:
+            return None
+        if workers.verbose or max(params.effort, k) > _WIDEST_SHORTCUT:
+            return None
+        pool = WorkspacePool(vars(fixed), k, params.effort, index.cost(k, params))
+        return index.workspaces.add(pool)

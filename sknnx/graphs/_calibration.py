@@ -1,109 +1,92 @@
-"""Measuring a graph's recall: for strangers, and for its own rows."""
+"""Measuring a graph's recall against its beam: for new queries, and for its own rows."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from math import ceil
 
 import numpy as np
 
 from .._core.distances.brute_force import BruteForce
-from .._core.distances.metrics import Metric
 from .._core.lists.sq_lists import SQLists
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS, Normalizer
-from .._core.utils.threads import Workers
-from .._legacy._approximate import effort_ladder
-from .._legacy._recall_curve import RecallCurve
+from .._core.utils.arrays import empty_neighbors
+from ..base._calibration import LARGEST_K, Search, effort_grid, n_swept, sweep_efforts
+from ..base._index import Index
+from ..base._params import BuildContext, SearchParams
+from ..base._recall_curve import RecallCurve
 from ._graph import Graph
-from ._query import QueryWorkspace
 
 # Keeping a beam sorted is quadratic in its width: beyond this, exact search is quicker.
 WIDEST_BEAM = 2**13
-_N_CONTRASTS = 128
-
-Probe = Callable[[np.ndarray, int, int], np.ndarray]
-"""From (positions in a sample, k, effort) to the distances that are found."""
+_N_JOINED = 500  # The sample that chooses a self-join's width.
 
 
-def search_without(
-    X: np.ndarray, metric: Metric, withheld: np.ndarray, workers: Workers
-) -> BruteForce:
-    """Exact search among the other rows. Outside a frame, it numbers them afresh."""
+def exact_among_linked(graph: Graph, context: BuildContext) -> BruteForce:
+    """Exact search without the held-out rows. Uncoded metrics number the rest afresh."""
+    X, metric, workers = graph.nodes.X, context.metric, context.workers.quiet
+    held_out = graph.held_out_rows()
     if metric.name not in DOT_PRODUCT_METRICS:
-        return BruteForce(np.delete(X, withheld, axis=0) if len(withheld) else X, metric)
+        return BruteForce(np.delete(X, held_out, axis=0) if len(held_out) else X, metric)
     # An exact search reads the first list only, so a second hides rows without a copy.
-    normalizer, labels = (
-        Normalizer.fit(X, metric.name, workers),
-        np.zeros((len(X), 1), np.int8),
-    )
-    labels[withheld] = 1
+    normalizer = Normalizer.fit(X, metric.name, workers)
+    labels = np.zeros((len(X), 1), np.int8)
+    labels[held_out] = 1
     centers = np.zeros((2, normalizer.width), np.float32)
     return BruteForce(X, metric, SQLists.build(X, normalizer, centers, labels, workers))
 
 
-def with_contrast(network: Graph, rng: np.random.Generator) -> Graph:
-    """Note the median contrast around some nodes, unless they are too few or tied."""
-    n_nodes, contrast = len(network.links), 0.0
-    # Inner products have no zero that ratios could be taken from.
-    if n_nodes >= 2 * _N_CONTRASTS and network.nodes.metric != "inner_product":
-        sample = rng.choice(n_nodes, _N_CONTRASTS, replace=False).astype(np.int32)
-        contrasts = QueryWorkspace(network, 10, 32).contrasts(network.nodes.X, sample)
-        contrast = float(np.median(contrasts))
-    return replace(network, contrast=contrast if contrast < np.inf else 0.0)
+def beam_curve(index: Index, graph: Graph, context: BuildContext) -> RecallCurve:
+    """The curve of all nodes, from the given queries or else those not linked yet."""
+    X, nodes, workers = index.X, graph.nodes, context.workers.quiet
+    if context.queries is None:
+        Q = X[nodes.rows[len(graph.links) :]] if len(graph.links) < len(nodes) else X[:1]
+    else:
+        Q = context.queries[context.rng(0).permutation(len(context.queries))]
+    others = exact_among_linked(graph, context)
+    ks = np.array([1, 4, 16, context.n_neighbors, LARGEST_K])
+    ks = np.unique(ks.clip(max=len(X) - len(graph.held_out_rows())))
+    # Only the first queries are swept for many neighbours, so only they need as many.
+    truth, first = np.empty((len(Q), ks[-1])), 0
+    for k in reversed(ks.tolist()):
+        if first < (last := n_swept(k, len(Q))):
+            truth[first:last, :k], first = others.search(Q[first:last], k, workers)[0], last
+
+    def search(which: np.ndarray, k: int, width: float) -> np.ndarray:
+        return index.search(Q[which], k, SearchParams(width), workers)[0]
+
+    return stretched(_swept(index, search, truth, ks, context), len(nodes))
 
 
-def climb(
-    probe: Probe, kth: np.ndarray, k: int, efforts: np.ndarray, target: float, budget: float
-) -> np.ndarray:
-    """Each query's recall at each effort. The top one searches everything.
+def self_join_width(index: Index, graph: Graph, k: int, context: BuildContext) -> int:
+    """The narrowest beam from a row's own node that meets the target."""
+    workers, n_own = context.workers.quiet, int(k > 1)  # Finding itself is no credit.
+    sample = context.rng(4).choice(len(graph.links), n_swept(k, _N_JOINED), False)
+    sample = sample.astype(np.int32)
 
-    A query that has found all its neighbours is not asked again. Away from the target,
-    rungs are skipped and filled in by straight lines, which stay under a concave curve.
-    Past it, the climb ends at the first rung that would take over ``budget`` hops.
-    """
-    recalls, allowed = np.zeros((len(kth), len(efforts))), 1 - target
-    done = column = 0
-    while column < len(efforts) - 1 and efforts[column] <= WIDEST_BEAM:
-        short, effort = np.flatnonzero(recalls[:, done] < 1), int(efforts[column])
-        missed = 1 - recalls[:, done].mean()
-        n_hops = len(short) * effort * (1 + effort / 1000)
-        is_dear = missed < 0.7 * allowed and n_hops > budget
-        if is_dear or missed <= min(0.002, allowed / 2):
-            break
-        found = (probe(short, k, effort) <= kth[short, None]).mean(axis=1, keepdims=True)
-        shares = np.ones(len(efforts) - done)
-        if column:
-            shares = np.interp(efforts[done:], efforts[[done, column]], [0, 1])
-        recalls[short, done:] += shares * (found - recalls[short, done, None])
-        is_near = 0.75 * allowed < 1 - recalls[:, column].mean() < 2 * allowed
-        done, column = column, column + (1 if is_near or effort < 12 else 3)
-    recalls[:, -1] = 1
-    return recalls
+    def search(which: np.ndarray, _: int, width: float) -> np.ndarray:
+        found, rows = empty_neighbors(len(which), k), np.arange(len(which), dtype=np.int32)
+        graph.explore(sample[which], int(width), rows, found, workers)
+        return found[0][:, n_own:]
+
+    truth = index.search_exact(index.X[graph.nodes.rows[sample]], k, workers)[0]
+    curve = _swept(index, search, truth[:, n_own:], np.array([k - n_own]), context)
+    return ceil(curve.least_effort(context.params.target_recall, k - n_own))
 
 
-def beam_curve(
-    probe: Probe,
-    exact: Callable[[slice, int], np.ndarray],
-    n_queries: int,
-    ks: np.ndarray,
-    n_nodes: int,
-    target: float,
+def _swept(
+    index: Index, search: Search, truth: np.ndarray, ks: np.ndarray, context: BuildContext
 ) -> RecallCurve:
-    """Recall against the width of the beam, for each number of neighbours."""
-    efforts, samples = effort_ladder(n_nodes, 1.2), []
-    # A query with many neighbours says more, and costs more, so fewer will do.
-    counts = np.minimum(np.maximum(16_000 // ks, 100), n_queries).tolist()
-    truth = np.empty((n_queries, ks[-1]))
-    for k, first, last in zip(ks.tolist(), [*counts[1:], 0], counts, strict=True):
-        if first < last:
-            truth[first:last, :k] = exact(slice(first, last), k)
-    for k, count in zip(ks.tolist(), counts, strict=True):
-        # A beam far narrower than k is of no use, and counts as finding nothing.
-        n_skipped = min(int(np.searchsorted(efforts, k / 10)), len(efforts) - 1)
-        kth, budget = truth[:count, k - 1], max(n_nodes, 100_000)
-        recalls = climb(probe, kth, k, efforts[n_skipped:], target, budget)
-        samples.append(np.pad(recalls, ((0, 0), (n_skipped, 0))))
-    return RecallCurve.from_samples(ks, efforts, samples)
+    def cost(k: int, width: float) -> float:
+        return index.cost(k, SearchParams(width))
+
+    widths = effort_grid(index.max_effort, 1.2)
+    widths = np.union1d(widths[widths <= WIDEST_BEAM], index.max_effort)
+    # A step may cost a few hops a node, where the build took a hundred.
+    budget = 8 * max(index.max_effort, 100_000) * (cost(1, 1) - cost(1, 0))
+    sweep = partial(sweep_efforts, ks=ks, ends_exact=True, stride=3, budget=budget)
+    return sweep(search, cost, truth, widths, context)
 
 
 def stretched(curve: RecallCurve, n_nodes: int) -> RecallCurve:
@@ -111,11 +94,3 @@ def stretched(curve: RecallCurve, n_nodes: int) -> RecallCurve:
     efforts = curve.efforts * (n_nodes / curve.efforts[-1]) ** 0.25
     efforts[-1] = n_nodes
     return replace(curve, efforts=efforts)
-
-
-def least_width(probe: Probe, kth: np.ndarray, k: int, n_nodes: int, target: float) -> int:
-    """The narrowest beam from a row's own node that meets the target."""
-    efforts = effort_ladder(n_nodes, 1.25)
-    recalls = climb(probe, kth, k, efforts, target, 0)
-    curve = RecallCurve.from_samples(np.array([k]), efforts, [recalls])
-    return int(np.ceil(curve.least_effort(target, k)))

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
+from ..base._validation import check_vectors
 from ..exact import BruteSearcher
 from ._csr import check_graph, from_edges, to_edges
 
-_SCOUTS = 256
+_MOST_SAMPLED = 256
 
 
 def connect_graph(
@@ -44,8 +45,7 @@ def connect_graph(
     if metric in ("inner_product", "precomputed"):
         raise ValueError(f"connect_graph needs a distance between rows, not {metric!r}.")
     searcher = BruteSearcher(1, metric=metric, p=p, n_jobs=n_jobs)
-    workers = searcher._check_parameters()
-    X = searcher._check_rows(X, workers, reset=True)
+    X = check_vectors(searcher, X, searcher._check_parameters(), searcher._workers())
     graph = check_graph(graph, X.shape[0])
     if not (np.isfinite(graph.data) & (graph.data >= 0)).all():
         raise ValueError(
@@ -73,20 +73,20 @@ def _crossings(
     """Short edges out of every component, with their lengths.
 
     Any two components differ in some bit of their labels. So a search across each bit,
-    in both directions, finds a scout's nearest row outside its own component.
+    in both directions, finds a sampled row's nearest row outside its own component.
     """
     sizes = np.bincount(labels)
     ranks = np.argsort(np.argsort(labels, kind="stable")) - (sizes.cumsum() - sizes)[labels]
-    is_scout = ranks % -(-sizes[labels] // _SCOUTS) == 0
+    is_sampled = ranks % -(-sizes[labels] // _MOST_SAMPLED) == 0
     edges, lengths = [], []
     for bit in range(int(labels.max()).bit_length()):
         for side in (0, 1, 0):
             is_here = (labels >> bit & 1) == side
-            scouts, others = np.flatnonzero(is_scout & is_here), np.flatnonzero(~is_here)
-            distances, found = searcher.fit(X[others]).kneighbors(X[scouts])
-            edges.append(np.c_[scouts, others[found[:, 0]]])
+            sampled, others = np.flatnonzero(is_sampled & is_here), np.flatnonzero(~is_here)
+            distances, found = searcher.fit(X[others]).kneighbors(X[sampled])
+            edges.append(np.c_[sampled, others[found[:, 0]]])
             lengths.append(distances[:, 0])
-            is_scout[others[found[:, 0]]] = True  # They are on the facing shores.
+            is_sampled[others[found[:, 0]]] = True  # They face this side.
     return np.vstack(edges), np.concatenate(lengths)
 
 

@@ -1,10 +1,9 @@
-"""Between lists of edges and SciPy's sparse graphs."""
+"""Converting between lists of edges and SciPy's CSR graphs, and checking such input."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from copy import copy
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,10 +12,8 @@ from sklearn.utils import check_array
 from .._core.distances.metrics import COMPILED_METRICS, Metric
 from .._core.utils.arrays import csr_class
 from .._core.utils.input_checks import LARGEST
-from .._legacy import NeighborsSearcher
+from ..base import NeighborsSearcher
 from ..base._results import to_graph
-
-Searcher = TypeVar("Searcher", bound=NeighborsSearcher)
 
 
 def check_points(X: Any) -> np.ndarray:
@@ -62,17 +59,15 @@ def from_edges(edges: np.ndarray, values: np.ndarray, n: int, dtype: Any = float
     return to_graph(values[order], edges[order, 1], lengths, n, dtype)
 
 
-def live_graph(searcher: Searcher, edges_of: Callable[[Searcher], np.ndarray]) -> Any:
-    """A searcher's links by index. A copy of it first follows any changes that wait."""
+def live_graph(searcher: NeighborsSearcher) -> Any:
+    """A searcher's links by index. Changes that wait are compacted in a copy."""
     searcher._require_fit()
-    id_map, settled = searcher._id_map, copy(searcher)
-    edges = np.empty((0, 2), int)
-    if id_map.n_live:
-        if not id_map.is_settled:
-            settled._id_map = id_map.settled()
-            settled._absorb(id_map)
-        edges = settled._id_map.name(edges_of(settled))
-    shape = (id_map.n_given,) * 2
+    dynamic: Any = searcher._dynamic
+    edges, shape = np.empty((0, 2), int), (dynamic.id_map.n_given,) * 2
+    if dynamic.id_map.n_live:
+        if not dynamic.id_map.is_compact:
+            dynamic = copy(searcher)._compacted(dynamic)
+        edges = dynamic.id_map.ids_of(dynamic.index.edges())
     return csr_class()((np.ones(len(edges)), tuple(edges.T)), shape=shape).sign()
 
 

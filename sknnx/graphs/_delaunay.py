@@ -20,8 +20,10 @@ from .._core.utils.arrays import Neighbors, empty_neighbors, unit_rows
 from .._core.utils.param_checks import check_count, draw_seed, keep_parameters
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
-from .._legacy import NeighborsSearcher
+from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
+from ..base._index import Index
+from ..base._params import BuildContext, SearchParams
 from ._csr import live_graph, to_edges
 from ._greedy import Greedy
 from ._small_worlds import long_edges
@@ -55,8 +57,31 @@ class DelaunayGraph:
             np.cumsum([0, *map(len, starts)]),
         )
 
+
+@stored("delaunay_index")
+@dataclass(frozen=True, kw_only=True)
+class DelaunayIndex(Index):
+    graph: DelaunayGraph
+    hull: DelaunayGraph | None  # The IP-Delaunay graph, under inner product.
+
     def edges(self) -> np.ndarray:
-        return to_edges(self.indptr, self.indices)
+        return to_edges(self.graph.indptr, self.graph.indices)
+
+    def search(
+        self, Q: np.ndarray, k: int, params: SearchParams, workers: Workers
+    ) -> Neighbors:
+        graph = self.hull if k == 1 and self.hull is not None else self.graph
+        distances, indices = empty_neighbors(len(Q), k)
+
+        def solve(part: slice) -> None:
+            # One to spare, so that a tie that rounding breaks cannot end the walk.
+            computer = make_computer(self.metric, self.X, Q[part])
+            greedy = Greedy(computer, graph.indptr, graph.indices, k + 1)
+            greedy.search(graph.starts, graph.borders, distances[part], indices[part])
+
+        degree = len(graph.indices) / self.n_rows + 1
+        workers.map(solve, len(Q), (60 * degree + k) * (k + len(graph.starts)))
+        return distances, indices
 
 
 @fill_docstring
@@ -93,10 +118,10 @@ class DelaunaySearcher(NeighborsSearcher):
     """
 
     _metrics = DOT_PRODUCT_METRICS
-    _uses_blas = False
 
     n_long_edges: int
     random_state: Any
+    graph_ = property(live_graph)
 
     def __init__(
         self,
@@ -114,14 +139,10 @@ class DelaunaySearcher(NeighborsSearcher):
     ):
         keep_parameters(self, locals())
 
-    @property
-    def graph_(self) -> Any:
-        return live_graph(self, lambda settled: settled._atlas.edges())
-
-    def _build(self, X: np.ndarray) -> None:
+    def _build_index(self, X: np.ndarray, context: BuildContext) -> Index:
         n_long_edges = check_count("n_long_edges", self.n_long_edges, 0)
         rng = np.random.default_rng(draw_seed(self.random_state))
-        on_sphere, workers = self._metric.name == "cosine", self._workers()
+        on_sphere, workers = context.metric.name == "cosine", context.workers
         if not is_few(*X.shape):
             sample = X[:: len(X) // 200 + 1].astype(float)
             check_size(unit_rows(sample) if on_sphere else sample, len(X), on_sphere)
@@ -135,29 +156,15 @@ class DelaunaySearcher(NeighborsSearcher):
         for rows, sides in parts:
             edges += [rows[sides], rows[long_edges(points[rows], sides, n_long_edges, rng)]]
             starts.append(rows[:1] if n_long_edges else _spread(rows, X.shape[1]))
-        self._atlas = DelaunayGraph.of(edges, starts, len(X))
-        self._hull = None
-        if self._metric.name == "inner_product":
+        graph, ip_graph = DelaunayGraph.of(edges, starts, len(X)), None
+        if context.metric.name == "inner_product":
             hulls = [rows[_hull_or(points[rows], sides)] for rows, sides in parts]
             corners = [
                 _spread(np.unique(hull), 1) if len(hull) else rows
                 for hull, (rows, _) in zip(hulls, parts, strict=True)
             ]
-            self._hull = DelaunayGraph.of(hulls, corners, len(X))
-
-    def _search(self, Q: np.ndarray, k: int, effort: Any, workers: Workers) -> Neighbors:
-        atlas = self._hull if k == 1 and self._hull is not None else self._atlas
-        distances, indices = empty_neighbors(len(Q), k)
-
-        def solve(part: slice) -> None:
-            # One to spare, so that a tie that rounding breaks cannot end the walk.
-            computer = make_computer(self._metric, self._X, Q[part])
-            greedy = Greedy(computer, atlas.indptr, atlas.indices, k + 1)
-            greedy.search(atlas.starts, atlas.borders, distances[part], indices[part])
-
-        degree = len(atlas.indices) / self._n_rows + 1
-        workers.map(solve, len(Q), (60 * degree + k) * (k + len(atlas.starts)))
-        return distances, indices
+            ip_graph = DelaunayGraph.of(hulls, corners, len(X))
+        return DelaunayIndex(X=X, metric=context.metric, graph=graph, hull=ip_graph)
 
 
 def _spread(rows: np.ndarray, n_dimensions: int) -> np.ndarray:

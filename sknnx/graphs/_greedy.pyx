@@ -1,6 +1,6 @@
 """The book's greedy search, on a sparse graph of any degrees and by true distances.
 
-The beam search rounds its scores to float32 and needs rows of one width. Neither will
+The beam search rounds its scores to float32 and bounds each node's links. Neither will
 do where the answer must be exact and a node may have any number of links.
 """
 
@@ -17,21 +17,21 @@ from sknnx._core.utils.threads import stop_flag
 
 @cython.final
 cdef class Greedy:
-    """Searches for the ruler's queries. For one thread at a time."""
+    """Searches for the computer's queries. For one thread at a time."""
 
     cdef DistanceComputer computer
     cdef const int64_t[::1] indptr, indices
     cdef const uint8_t[::1] stop
-    cdef int64_t[::1] met, expanded
-    cdef uint8_t[::1] is_met
+    cdef int64_t[::1] visited, expanded
+    cdef uint8_t[::1] is_visited
     cdef Neighbor* best
     cdef Neighbor* waiting  # Those of the best that are not expanded yet, descending.
-    cdef int64_t k, n_met, n_waiting, n_expanded
+    cdef int64_t k, n_visited, n_waiting, n_expanded
 
     def __init__(self, DistanceComputer computer, indptr, indices, int64_t k):
         self.computer, self.indptr, self.indices, self.k = computer, indptr, indices, k
-        self.met, self.expanded = np.empty((2, computer.n), np.int64)
-        self.is_met, self.stop = np.zeros(computer.n, np.uint8), stop_flag()
+        self.visited, self.expanded = np.empty((2, computer.n), np.int64)
+        self.is_visited, self.stop = np.zeros(computer.n, np.uint8), stop_flag()
         self.best = <Neighbor*>computer.arena.take(k * sizeof(Neighbor))
         self.waiting = <Neighbor*>computer.arena.take(computer.n * sizeof(Neighbor))
 
@@ -40,28 +40,28 @@ cdef class Greedy:
         """The nodes that the last walk expanded, in order."""
         return np.array(self.expanded[:self.n_expanded])
 
-    cdef inline void meet(self, int64_t node) noexcept nogil:
-        if self.is_met[node]:
+    cdef inline void visit(self, int64_t node) noexcept nogil:
+        if self.is_visited[node]:
             return
-        self.is_met[node], self.met[self.n_met] = True, node
-        self.n_met += 1
+        self.is_visited[node], self.visited[self.n_visited] = True, node
+        self.n_visited += 1
         cdef Neighbor new = Neighbor(self.computer.distance(node), node)
-        cdef int64_t place = self.n_waiting
+        cdef int64_t rank = self.n_waiting
         if precedes(new, self.best[0]):
             heap_offer(self.best, self.k, new.distance, node)
-            while place and precedes(self.waiting[place - 1], new):
-                self.waiting[place] = self.waiting[place - 1]
-                place -= 1
-            self.waiting[place] = new
+            while rank and precedes(self.waiting[rank - 1], new):
+                self.waiting[rank] = self.waiting[rank - 1]
+                rank -= 1
+            self.waiting[rank] = new
             self.n_waiting += 1
 
     cdef void walk(self, const int64_t[::1] starts) noexcept nogil:
         cdef int64_t j
         cdef Neighbor nearest
         heap_clear(self.best, self.k)
-        self.n_met = self.n_waiting = self.n_expanded = 0
+        self.n_visited = self.n_waiting = self.n_expanded = 0
         for j in range(starts.shape[0]):
-            self.meet(starts[j])
+            self.visit(starts[j])
         while self.n_waiting and not self.stop[0]:
             self.n_waiting -= 1
             nearest = self.waiting[self.n_waiting]
@@ -70,9 +70,9 @@ cdef class Greedy:
             self.expanded[self.n_expanded] = nearest.index
             self.n_expanded += 1
             for j in range(self.indptr[nearest.index], self.indptr[nearest.index + 1]):
-                self.meet(self.indices[j])
-        for j in range(self.n_met):
-            self.is_met[self.met[j]] = False
+                self.visit(self.indices[j])
+        for j in range(self.n_visited):
+            self.is_visited[self.visited[j]] = False
 
     def search(
         self,

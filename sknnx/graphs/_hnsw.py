@@ -6,10 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from .._core.utils.param_checks import check_count, keep_parameters
-from .._core.utils.threads import Workers
-from ._base import GraphSearcher
-from ._docs import fill_graph_docstring
-from ._graph import Graph, PruneParams, seedling
+from ..base._params import BuildContext
+from ._base import GraphSearcher, fill_graph_docstring
+from ._graph import Graph, PruneParams, single_node_graph
 from ._nodes import Nodes
 
 
@@ -17,7 +16,7 @@ from ._nodes import Nodes
 class HNSWSearcher(GraphSearcher):
     """Search on a hierarchy of pruned graphs.
 
-    Each layer holds a random share of the one below. A query descends them greedily,
+    Each layer holds a random sample of the one below. A query descends them greedily,
     and searches the base with a beam. Links are pruned as in the SNG.
 
     Parameters
@@ -72,23 +71,23 @@ class HNSWSearcher(GraphSearcher):
     ):
         keep_parameters(self, locals())
 
-    def _rule(self) -> PruneParams:
+    def _pruning(self) -> PruneParams:
         n_links = check_count("n_links", self.n_links, 2)
         width = check_count("build_beam_width", self.build_beam_width)
         return PruneParams(width, 1.0, n_links, 2 * n_links)
 
-    def _n_leaders(self, n_nodes: int) -> int:
+    def _n_first(self, n_nodes: int) -> int:
         return max(n_nodes // self.n_links, 1)
 
-    def _wire(
-        self, nodes: Nodes, n_nodes: int, rule: PruneParams, workers: Workers
+    def _link(
+        self, nodes: Nodes, n_nodes: int, pruning: PruneParams, context: BuildContext
     ) -> Graph:
         """Insert from the top layer down. A layer starts as a copy of the one above."""
         sizes = [n_nodes]
         while sizes[-1] >= 2 * self.n_links:
             sizes.append(sizes[-1] // self.n_links)
-        network, rng = seedling(nodes), self._rng()
+        graph, rng = single_node_graph(nodes), context.rng()
         for size in reversed(sizes[1:]):
-            network = network.grown(size, rule.upper, rng, workers.quiet)
-            network = replace(network, layers=(network.links, *network.layers))
-        return network.grown(n_nodes, rule, rng, workers)
+            graph = graph.grown(size, pruning.upper, rng, context.workers.quiet)
+            graph = replace(graph, layers=(graph.links, *graph.layers))
+        return graph.grown(n_nodes, pruning, rng, context.workers)

@@ -9,15 +9,15 @@ import numpy as np
 
 from .._core.utils.param_checks import check_count, check_flag, is_auto, keep_parameters
 from .._core.utils.threads import Workers
-from ._base import GraphSearcher
-from ._docs import fill_graph_docstring
-from ._graph import Graph, PruneParams, no_links
+from ..base._params import BuildContext
+from ._base import GraphSearcher, fill_graph_docstring
+from ._graph import Graph, PruneParams, n_entry_points, no_links
 from ._nn_descent import NeighborLists, RandomTree
 from ._nodes import Nodes
 
 _N_TREES = 12
 _MOST_ROUNDS = 16
-_SETTLED = 0.05  # The share of new links under which a round is not worth its time.
+_CONVERGED = 0.05  # The fraction of new links under which a round is not worth its time.
 
 
 @fill_graph_docstring
@@ -79,7 +79,7 @@ class KNNGraphSearcher(GraphSearcher):
     ):
         keep_parameters(self, locals())
 
-    def _rule(self) -> PruneParams:
+    def _pruning(self) -> PruneParams:
         is_symmetric = check_flag("symmetric", self.symmetric)
         if is_auto(self.n_links):
             n_links = min(max(2 * self.n_neighbors + 2, 24), 64)
@@ -87,47 +87,47 @@ class KNNGraphSearcher(GraphSearcher):
             n_links = check_count("n_links", self.n_links, or_auto=True)
         return PruneParams(max(4 * n_links, 64), inf, n_links, n_links * (1 + is_symmetric))
 
-    def _wire(
-        self, nodes: Nodes, n_nodes: int, rule: PruneParams, workers: Workers
+    def _link(
+        self, nodes: Nodes, n_nodes: int, pruning: PruneParams, context: BuildContext
     ) -> Graph:
-        links = no_links(n_nodes, rule.max_degree)
-        descend(nodes, n_nodes, rule.n_links, self._rng(), workers).write(links)
-        leaders = np.arange(self._n_leaders(n_nodes), dtype=np.int32)
-        network = Graph(nodes, (links,), leaders)
+        links, workers = no_links(n_nodes, pruning.max_degree), context.workers
+        descend(nodes, n_nodes, pruning.n_links, context.rng(), workers).write(links)
+        entry_points = np.arange(n_entry_points(n_nodes), dtype=np.int32)
+        graph = Graph(nodes, (links,), entry_points)
         if self.symmetric:
             everyone = np.arange(n_nodes, dtype=np.int32)
-            network.link_back(everyone, links[:, : rule.n_links], rule, workers.quiet)
-        return network
+            graph.link_back(everyone, links[:, : pruning.n_links], pruning, workers.quiet)
+        return graph
 
 
 def descend(
     nodes: Nodes, n: int, k: int, rng: np.random.Generator, workers: Workers
 ) -> NeighborLists:
     """Find about the k nearest of each of the first n nodes, among those."""
-    lists, width = NeighborLists(nodes, n, k), 3 * k
-    pair_cost = 4 + (nodes.grid.code_size or 4 * nodes.X.shape[1]) / 32
+    lists, capacity = NeighborLists(nodes, n, k), 3 * k
+    pair_cost = 4 + (nodes.quantizer.code_size or 4 * nodes.X.shape[1]) / 32
 
     def join(members: np.ndarray, *groups: np.ndarray) -> None:
         n_groups = len(groups[0])
         workers.stage("joining", n_groups).map(
             lambda part: lists.join(members, *(column[part] for column in groups)),
             n_groups,
-            width**2 * pair_cost,
+            capacity**2 * pair_cost,
         )
 
     def grow(part: slice) -> tuple[np.ndarray, np.ndarray]:
-        return RandomTree(nodes, n, max(width, 128)).grow(seeds[part.start])
+        return RandomTree(nodes, n, max(capacity, 128)).grow(seeds[part.start])
 
     seeds = rng.integers(2**62, size=_N_TREES)
     for order, borders in workers.quiet.map(grow, _N_TREES, 40 * n * pair_cost, most=1):
         sizes = np.diff(borders).astype(np.int32)
         join(order, borders[:-1], sizes, sizes)
-    groups, (n_new, sizes) = no_links(n, width), np.empty((2, n), np.int32)
+    groups, (n_new, sizes) = no_links(n, capacity), np.empty((2, n), np.int32)
     for _ in range(_MOST_ROUNDS):
         (n_fresh,) = workers.quiet.map(
             lambda _: lists.gather(groups, n_new, sizes), 1, n * 500
         )
-        if n_fresh < _SETTLED * n * k:
+        if n_fresh < _CONVERGED * n * k:
             break
-        join(groups.ravel(), np.arange(n) * width, n_new, sizes)
+        join(groups.ravel(), np.arange(n) * capacity, n_new, sizes)
     return lists

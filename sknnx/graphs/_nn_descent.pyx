@@ -13,7 +13,9 @@ from libc.string cimport memmove
 
 from sknnx._core.utils.random cimport scramble
 from sknnx._core.simd cimport sk_prefetch
-from sknnx.graphs._node_distance cimport NodeDistance, make_entry, node_of, place_of, score_of
+from sknnx.graphs._node_distance cimport (
+    NodeDistance, make_entry, node_of, rank_of, score_of
+)
 from sknnx.graphs._simd cimport sk_lock, sk_unlock
 
 import numpy as np
@@ -62,8 +64,8 @@ cdef class RandomTree:
         cdef float[BATCH] to_left, to_right
         cdef int64_t i, size, done = 0, n_left = 0, n_right = 0
         cdef int32_t node
-        self.left.aim_at(nodes[seed % n])
-        self.right.aim_at(nodes[(seed % n + 1 + (seed >> 32) % (n - 1)) % n])
+        self.left.set_node(nodes[seed % n])
+        self.right.set_node(nodes[(seed % n + 1 + (seed >> 32) % (n - 1)) % n])
         while done < n:
             size = min(n - done, 16)
             self.left.score_fetching(
@@ -86,25 +88,25 @@ cdef class NeighborLists:
 
     cdef object nodes
     cdef int64_t[:, ::1] entries
-    cdef float[::1] bars  # The score of each list's last.
+    cdef float[::1] thresholds  # The score of each list's last.
     cdef char[::1] locks
     cdef int64_t n, k
 
     def __init__(self, nodes, int64_t n, int64_t k):
         self.nodes, self.n, self.k = nodes, n, k
         self.entries = np.full((n, k), INT64_MAX, np.int64)
-        self.bars, self.locks = np.full(n, INFINITY, np.float32), np.zeros(n, np.int8)
+        self.thresholds, self.locks = np.full(n, INFINITY, np.float32), np.zeros(n, np.int8)
 
     cdef inline void offer(self, int32_t node, float score, int32_t other) noexcept nogil:
         cdef int64_t* row = &self.entries[node, 0]
-        cdef int64_t entry = make_entry(score, other), place
+        cdef int64_t entry = make_entry(score, other), rank
         sk_lock(&self.locks[node])
-        place = place_of(row, self.k, entry)
-        if place < self.k and row[place] >> 1 != entry >> 1:
-            memmove(row + place + 1, row + place, 8 * (self.k - 1 - place))
-            row[place] = entry
+        rank = rank_of(row, self.k, entry)
+        if rank < self.k and row[rank] >> 1 != entry >> 1:
+            memmove(row + rank + 1, row + rank, 8 * (self.k - 1 - rank))
+            row[rank] = entry
             if row[self.k - 1] != INT64_MAX:
-                self.bars[node] = score_of(row[self.k - 1])
+                self.thresholds[node] = score_of(row[self.k - 1])
         sk_unlock(&self.locks[node])
 
     def join(
@@ -115,45 +117,45 @@ cdef class NeighborLists:
         const int32_t[::1] sizes,
     ) -> None:
         """In each group, introduce its first `n_new` members to all the others."""
-        cdef NodeDistance gauge = NodeDistance(self.nodes, True)
+        cdef NodeDistance scorer = NodeDistance(self.nodes, True)
         cdef const uint8_t[::1] stop = stop_flag()
         cdef int64_t most = np.max(sizes) + 4, g, i, j, h, n, n_hits
-        cdef float* scores = <float*>gauge.arena.take(4 * most)
-        cdef float* bars = <float*>gauge.arena.take(4 * most)
-        cdef int32_t* hits = <int32_t*>gauge.arena.take(4 * most)
+        cdef float* scores = <float*>scorer.arena.take(4 * most)
+        cdef float* thresholds = <float*>scorer.arena.take(4 * most)
+        cdef int32_t* hits = <int32_t*>scorer.arena.take(4 * most)
         cdef const int32_t* group
         with nogil:
             for g in range(sizes.shape[0]):
                 if stop[0] or n_new[g] == 0:
                     continue
                 group, n = &members[firsts[g]], sizes[g]
-                gauge.fetch(group, n)
+                scorer.fetch(group, n)
                 for i in range(n):
-                    bars[i] = self.bars[group[i]]
+                    thresholds[i] = self.thresholds[group[i]]
                     for j in range(0, self.k, 8):
                         sk_prefetch(&self.entries[group[i], j])
                 for i in range(n_new[g]):
-                    gauge.aim_at(group[i])
-                    gauge.score(group + i + 1, n - i - 1, scores + i + 1)
+                    scorer.set_node(group[i])
+                    scorer.score(group + i + 1, n - i - 1, scores + i + 1)
                     n_hits = 0
                     for j in range(i + 1, n):
                         hits[n_hits] = j
-                        n_hits += scores[j] <= max(bars[i], bars[j])
+                        n_hits += scores[j] <= max(thresholds[i], thresholds[j])
                     for h in range(n_hits):
                         j = hits[h]
-                        if scores[j] <= bars[i]:
+                        if scores[j] <= thresholds[i]:
                             self.offer(group[i], scores[j], group[j])
-                            bars[i] = self.bars[group[i]]
-                        if scores[j] <= bars[j]:
+                            thresholds[i] = self.thresholds[group[i]]
+                        if scores[j] <= thresholds[j]:
                             self.offer(group[j], scores[j], group[i])
-                            bars[j] = self.bars[group[j]]
+                            thresholds[j] = self.thresholds[group[j]]
 
     def gather(self, int32_t[:, ::1] groups, int32_t[::1] n_new, int32_t[::1] sizes) -> int:
         """Make each node's group from its links in both directions, the new ones first.
 
         Near links come first, until the group is full. Returns how many were new.
         """
-        cdef int64_t node, rank, entry, is_old, n_marked = 0, width = groups.shape[1]
+        cdef int64_t node, rank, entry, is_old, n_marked = 0, capacity = groups.shape[1]
         cdef const uint8_t[::1] stop = stop_flag()
         cdef int32_t other
         with nogil:
@@ -163,13 +165,13 @@ cdef class NeighborLists:
                     for rank in range(self.k if not stop[0] else 0):
                         entry = self.entries[node, rank]
                         if entry != INT64_MAX and entry & 1 == is_old:
-                            add(&groups[node, 0], &sizes[node], width, node_of(entry))
+                            add(&groups[node, 0], &sizes[node], capacity, node_of(entry))
                 for node in range(self.n):
                     for rank in range(self.k if not stop[0] else 0):
                         entry = self.entries[node, rank]
                         if entry != INT64_MAX and entry & 1 == is_old:
                             other = node_of(entry)
-                            add(&groups[other, 0], &sizes[other], width, node)
+                            add(&groups[other, 0], &sizes[other], capacity, node)
                 if not is_old:
                     n_new[:] = sizes
             for node in range(self.n):
@@ -189,11 +191,11 @@ cdef class NeighborLists:
 
 
 cdef inline void add(
-    int32_t* group, int32_t* size, int64_t width, int32_t node
+    int32_t* group, int32_t* size, int64_t capacity, int32_t node
 ) noexcept nogil:
     cdef int64_t j
     cdef bint is_known = False
-    if size[0] < width:
+    if size[0] < capacity:
         for j in range(size[0]):
             is_known |= group[j] == node
         group[size[0]] = node

@@ -4,14 +4,14 @@ from libc.string cimport memcpy
 from sknnx._core.utils.memory cimport Arena
 from sknnx._core.distances.row_reader cimport RowReader
 from sknnx._core.distances.computer cimport DistanceComputer
-from sknnx.graphs._simd cimport sk_aim, sk_walk_kernels
+from sknnx.graphs._simd cimport sk_scoring, sk_node_kernels
 
 
 cdef class NodeDistance:
     cdef Arena arena
     cdef DistanceComputer computer
-    cdef const sk_walk_kernels* kernels
-    cdef sk_aim aim
+    cdef const sk_node_kernels* kernels
+    cdef sk_scoring scoring
     cdef const uint8_t[:, ::1] codes
     cdef const int32_t[::1] rows
     cdef const float[::1] weights
@@ -23,8 +23,8 @@ cdef class NodeDistance:
 
     cdef bint load(self, RowReader queries, int64_t i) noexcept nogil
     cdef float quantize(self) noexcept nogil
-    cdef void aim_at_loaded(self) noexcept nogil
-    cdef void aim_at(self, int32_t node) noexcept nogil
+    cdef void encode_query(self) noexcept nogil
+    cdef void set_node(self, int32_t node) noexcept nogil
     cdef void fetch(self, const int32_t* nodes, int64_t n) noexcept nogil
     cdef void score(
         self, const int32_t* nodes, int64_t n, float* scores
@@ -60,7 +60,7 @@ cdef inline float score_of(int64_t entry) noexcept nogil:
     return score
 
 
-cdef inline int64_t place_of(const int64_t* entries, int64_t n, int64_t new) noexcept nogil:
+cdef inline int64_t rank_of(const int64_t* entries, int64_t n, int64_t new) noexcept nogil:
     """How many of the ascending entries precede a new one. It does not branch on them."""
     cdef int64_t first = 0, half
     if n == 0:

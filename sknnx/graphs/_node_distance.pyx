@@ -1,8 +1,8 @@
 """Scores of nodes from a query or from another node: by codes where those will do.
 
 A score orders nodes as their distance does. It is the square of the distance for the
-Euclidean kinds. Where the nodes have no codes, or a query lies far off their grid, the
-core's ruler supplies it.
+Euclidean kinds. Where the nodes have no codes, or a query lies far outside their range, a
+`DistanceComputer` supplies it.
 
 Between nodes under inner product, the score is |u - v|^2 / (|u| |v|)^p: a squared distance
 times two weights. At p = 1 it depends only on the angle and the ratio of the lengths. At
@@ -17,16 +17,14 @@ from libc.math cimport sqrt
 from libc.stdint cimport uint64_t
 from libc.string cimport memset
 
-from sknnx._core.distances.computer cimport COSINE, EUCLIDEAN, HAMMING, INNER_PRODUCT, SQEUCLIDEAN
+from sknnx._core.distances.computer cimport (
+    COSINE, EUCLIDEAN, HAMMING, INNER_PRODUCT, SQEUCLIDEAN
+)
 from sknnx._core.simd cimport SK_LARGEST_GAP, SK_ROW_SQUARES
 from sknnx.graphs._simd cimport (
-    SK_WALK_GAPS,
-    SK_WALK_PRODUCTS,
-    SK_WALK_SQUARES,
-    SK_WALK_UNEQUAL,
-    sk_fetch_code,
-    walk_kernels,
+    SK_NODE_ABSOLUTE, SK_NODE_PRODUCTS, SK_NODE_SQUARES, SK_NODE_UNEQUAL
 )
+from sknnx.graphs._simd cimport node_kernels, sk_fetch_code
 
 import numpy as np
 
@@ -34,54 +32,58 @@ from sknnx._core.distances.uint8 import fastest_computer
 from sknnx._core.distances.metrics import Metric
 
 MEASURES = {
-    "manhattan": SK_WALK_GAPS,
-    "hamming": SK_WALK_UNEQUAL,
-    "inner_product": SK_WALK_PRODUCTS,
+    "manhattan": SK_NODE_ABSOLUTE,
+    "hamming": SK_NODE_UNEQUAL,
+    "inner_product": SK_NODE_PRODUCTS,
 }
 
 
 @cython.final
 cdef class NodeDistance:
     def __init__(self, nodes, bint between_nodes, uint8_rows=None):
-        grid, metric = nodes.grid, nodes.metric
+        quantizer, metric = nodes.quantizer, nodes.metric
         self.has_weights = between_nodes and metric == "inner_product"
         if self.has_weights:
             metric, self.weights = "sqeuclidean", nodes.weights
         self.computer = fastest_computer(Metric(metric), nodes.X, nodes.X, uint8_rows)
-        self.kernels, self.arena = walk_kernels(), Arena()
-        self.codes, self.rows, self.has_codes = nodes.codes, nodes.rows, grid.n_bits > 0
-        self.origin, self.scale = grid.origin, grid.scale
+        self.kernels, self.arena = node_kernels(), Arena()
+        self.codes, self.rows = nodes.codes, nodes.rows
+        self.origin, self.scale = quantizer.origin, quantizer.scale
+        self.has_codes = quantizer.n_bits > 0
         if metric == "inner_product":
             self.origin = np.zeros(self.computer.d)
         self.exact_scale = 1 if metric == "hamming" else self.scale
         self.tolerance = 32 * self.computer.d
-        self.aim.codes = &self.codes[0, 0] if self.has_codes else NULL
-        self.aim.size, self.aim.is_packed = self.codes.shape[1], grid.n_bits == 4
-        self.aim.measure = MEASURES.get(metric, SK_WALK_SQUARES)
-        self.aim.query = <uint8_t*>self.arena.take(2 * self.aim.size)
-        self.spare_code = <uint8_t*>self.arena.take(self.aim.size)
-        memset(self.aim.query, 0, 2 * self.aim.size)
+        self.scoring.codes = &self.codes[0, 0] if self.has_codes else NULL
+        self.scoring.size = self.codes.shape[1]
+        self.scoring.is_packed = quantizer.n_bits == 4
+        self.scoring.measure = MEASURES.get(metric, SK_NODE_SQUARES)
+        self.scoring.query = <uint8_t*>self.arena.take(2 * self.scoring.size)
+        self.spare_code = <uint8_t*>self.arena.take(self.scoring.size)
+        memset(self.scoring.query, 0, 2 * self.scoring.size)
 
     cdef bint load(self, RowReader queries, int64_t i) noexcept nogil:
-        """Aim the ruler at a query. False if its values are not plainly in range."""
+        """Set the computer's query. False if its values are not plainly in range."""
         cdef double* query = self.computer.query
         queries.load(i, query)
-        self.computer.query_squares = self.computer.kernels.reduce_double[<int>SK_ROW_SQUARES](
+        cdef double squares = self.computer.kernels.reduce_double[<int>SK_ROW_SQUARES](
             query, query, self.computer.d, query
         )
+        self.computer.query_squares = squares
         self.computer.note_query()
-        return self.computer.query_squares < 1e199
+        return squares < 1e199
 
     cdef float quantize(self) noexcept nogil:
-        """Put the loaded row on the grid; return the squares of what falls off it."""
+        """Quantize the loaded row; return the squares of what is clipped."""
         cdef double gain = 1, squares = self.computer.query_squares
         if self.computer.formula == COSINE and squares > 0:
             gain = 1 / sqrt(squares)
-        return self.kernels.aim_along(
-            &self.aim, self.computer.query, gain, &self.origin[0], self.scale, self.computer.d, 0
+        cdef const double* query = self.computer.query
+        return self.kernels.set_vector(
+            &self.scoring, query, gain, &self.origin[0], self.scale, self.computer.d, 0
         )
 
-    cdef void aim_at_loaded(self) noexcept nogil:
+    cdef void encode_query(self) noexcept nogil:
         cdef double* query = self.computer.query
         cdef const double* origin = &self.origin[0]
         cdef double largest
@@ -93,21 +95,21 @@ cdef class NodeDistance:
             largest = max(largest, 1e-200)
             self.exact_scale = self.scale / largest
             if self.has_codes:
-                self.kernels.aim_along(
-                    &self.aim, query, 1, origin, 127 / largest, self.computer.d, -127
+                self.kernels.set_vector(
+                    &self.scoring, query, 1, origin, 127 / largest, self.computer.d, -127
                 )
         elif self.has_codes:
             self.is_exact = self.quantize() > self.tolerance
             if self.computer.formula == HAMMING:  # Equal values must round alike.
-                self.kernels.pack(&self.aim, self.spare_code)
-                self.kernels.aim_at(&self.aim, self.spare_code)
+                self.kernels.pack(&self.scoring, self.spare_code)
+                self.kernels.set_code(&self.scoring, self.spare_code)
 
-    cdef void aim_at(self, int32_t node) noexcept nogil:
+    cdef void set_node(self, int32_t node) noexcept nogil:
         self.is_exact = not self.has_codes
         if self.has_weights:
             self.weight = self.weights[node]
         if self.has_codes:
-            self.kernels.aim_at(&self.aim, &self.codes[node, 0])
+            self.kernels.set_code(&self.scoring, &self.codes[node, 0])
         else:
             self.computer.set_query(self.rows[node])
 
@@ -117,7 +119,7 @@ cdef class NodeDistance:
             if self.is_exact:
                 self.computer.prefetch(self.rows[nodes[i]])
             else:
-                sk_fetch_code(&self.aim, nodes[i])
+                sk_fetch_code(&self.scoring, nodes[i])
 
     cdef void score(self, const int32_t* nodes, int64_t n, float* scores) noexcept nogil:
         self.score_fetching(nodes, n, NULL, 0, scores)
@@ -144,42 +146,42 @@ cdef class NodeDistance:
                     value *= self.exact_scale
                 scores[i] = min(max(value, -1e37), 1e37)
         else:
-            self.kernels.score(&self.aim, nodes, n, ahead, n_ahead, scores)
+            self.kernels.score(&self.scoring, nodes, n, ahead, n_ahead, scores)
         if self.has_weights:
             for i in range(n):
                 scores[i] *= self.weight * self.weights[nodes[i]]
 
 
 def encode(nodes, int64_t first, uint8_t[:, ::1] codes) -> int:
-    """Write the codes of the nodes from `first` on; count those far off the grid."""
-    cdef NodeDistance gauge = NodeDistance(nodes, True)
+    """Write the codes of the nodes from `first` on; count those far out of range."""
+    cdef NodeDistance scorer = NodeDistance(nodes, True)
     cdef RowReader rows = RowReader(nodes.X)
-    cdef int64_t i, n_strays = 0
+    cdef int64_t i, n_clipped = 0
     with nogil:
         for i in range(codes.shape[0]):
-            gauge.load(rows, gauge.rows[first + i])
-            n_strays += gauge.quantize() > gauge.tolerance
-            gauge.kernels.pack(&gauge.aim, &codes[i, 0])
-    return n_strays
+            scorer.load(rows, scorer.rows[first + i])
+            n_clipped += scorer.quantize() > scorer.tolerance
+            scorer.kernels.pack(&scorer.scoring, &codes[i, 0])
+    return n_clipped
 
 
 def score_listed(nodes, Q, const int32_t[:, ::1] listed) -> np.ndarray:
     """Each query's scores for the nodes that are listed for it."""
-    cdef NodeDistance gauge = NodeDistance(nodes, False)
+    cdef NodeDistance scorer = NodeDistance(nodes, False)
     cdef RowReader queries = RowReader(Q)
     cdef float[:, ::1] scores = np.empty((queries.n, listed.shape[1] + 3), np.float32)
     cdef int64_t i
     for i in range(queries.n):
-        gauge.load(queries, i)
-        gauge.aim_at_loaded()
-        gauge.score(&listed[i, 0], listed.shape[1], &scores[i, 0])
+        scorer.load(queries, i)
+        scorer.encode_query()
+        scorer.score(&listed[i, 0], listed.shape[1], &scores[i, 0])
     return np.asarray(scores)[:, :listed.shape[1]]
 
 
 def fingerprint_rows(X, uint64_t[::1] out) -> None:
     cdef RowReader rows = RowReader(X)
     cdef double[::1] row = np.empty(rows.d)
-    cdef const sk_walk_kernels* kernels = walk_kernels()
+    cdef const sk_node_kernels* kernels = node_kernels()
     cdef int64_t i
     with nogil:
         for i in range(rows.n):

@@ -1,7 +1,7 @@
 """The nodes of a graph: one for each distinct row, with a short code to walk on.
 
 Copies of a row would fill each other's links, so they share a node and follow it in a
-chain. Codes take four bits a feature where a trial shows that to rank neighbours well,
+chain. Codes take four bits a feature where a check shows that to rank neighbours well,
 else eight, and else there are none, as among far-apart groups.
 """
 
@@ -23,10 +23,10 @@ from ._query import make_directory
 from ._scalar_quantizer import UniformQuantizer
 
 _MOST_CODED_FEATURES = 2**16  # Sums of more could overflow.
-_N_PILOTS = 64
-_N_LISTED = 48  # The neighbours of each pilot.
+_N_QUERIES = 64
+_N_LISTED = 48  # The neighbours of each of them.
 _MOST_JUDGED = 4096
-_LENGTH_POWER = 1.25  # See _gauge.pyx.
+_LENGTH_POWER = 1.25  # See _node_distance.pyx.
 
 
 @stored("nodes")
@@ -34,10 +34,10 @@ _LENGTH_POWER = 1.25  # See _gauge.pyx.
 class Nodes:
     X: np.ndarray
     metric: str
-    grid: UniformQuantizer
+    quantizer: UniformQuantizer
     rows: np.ndarray  # The first row of each node.
     codes: np.ndarray
-    weights: np.ndarray  # Under inner product; see _gauge.pyx.
+    weights: np.ndarray  # Under inner product; see _node_distance.pyx.
     next_copy: np.ndarray  # For each row, or -1. Empty if all rows differ.
     fingerprints: np.ndarray
     directory: np.ndarray  # From fingerprints to nodes. `renumbered` makes it.
@@ -49,7 +49,7 @@ class Nodes:
         """Nodes in the order of the rows."""
         fingerprints = _fingerprints(X, workers.quiet)
         bare = cls._bare(X, metric, fingerprints, *_chain_copies(fingerprints))
-        return bare.regridded(rng, workers)
+        return bare.requantized(rng, workers)
 
     @classmethod
     def _bare(
@@ -64,7 +64,7 @@ class Nodes:
         return cls(
             X=X,
             metric=metric,
-            grid=UniformQuantizer(np.zeros(X.shape[1]), 1.0, 0),
+            quantizer=UniformQuantizer(np.zeros(X.shape[1]), 1.0, 0),
             rows=rows,
             codes=np.empty((len(rows), 0), np.uint8),
             weights=_length_weights(X, rows, metric),
@@ -81,7 +81,7 @@ class Nodes:
         return np.argsort(self.weights[:n_nodes], kind="stable")[:count]
 
     def updated(self, X: np.ndarray, workers: Workers) -> tuple[Nodes, np.ndarray]:
-        """The nodes of other rows on the same grid, and each one's old number, or -1.
+        """The nodes of other rows, quantized alike, and each one's old number, or -1.
 
         A node stays as long as some row has its value. The new nodes come last.
         """
@@ -90,73 +90,73 @@ class Nodes:
         stayers = np.flatnonzero(following[:n_old] >= 0)
         rows = np.r_[following[stayers], firsts[n_old:]] - n_old
         next_copy = np.maximum(following[n_old:] - n_old, -1)
-        codes = aligned_empty((len(rows), self.grid.code_size), np.uint8)
+        codes = aligned_empty((len(rows), self.quantizer.code_size), np.uint8)
         np.take(self.codes, stayers, axis=0, out=codes[: len(stayers)], mode="clip")
         bare = self._bare(X, self.metric, fingerprints, rows, next_copy)
-        nodes = replace(bare, grid=self.grid, codes=codes)
+        nodes = replace(bare, quantizer=self.quantizer, codes=codes)
         nodes._encode(len(stayers), workers)
         return nodes, np.r_[stayers, np.full(len(rows) - len(stayers), -1)]
 
-    def encoded(self, grid: UniformQuantizer, workers: Workers) -> Nodes:
-        codes = aligned_empty((len(self), grid.code_size), np.uint8)
-        nodes = replace(self, grid=grid, codes=codes)
+    def encoded(self, quantizer: UniformQuantizer, workers: Workers) -> Nodes:
+        codes = aligned_empty((len(self), quantizer.code_size), np.uint8)
+        nodes = replace(self, quantizer=quantizer, codes=codes)
         nodes._encode(0, workers)
         return nodes
 
     def _encode(self, first: int, workers: Workers) -> int:
-        """Write the codes from a node on. Returns how many lie far off the grid."""
+        """Write the codes from a node on. Returns how many lie far out of range."""
         codes = self.codes[first:]
         if not codes.size:
             return 0
         counts = workers.stage("encoding", len(codes)).map(
             lambda part: encode(self, first + part.start, codes[part]),
             len(codes),
-            len(self.grid.origin),
+            len(self.quantizer.origin),
         )
         return sum(counts)
 
-    def regridded(self, rng: np.random.Generator, workers: Workers) -> Nodes:
-        """On the coarsest grid that keeps some rows' nearest neighbours near the top."""
+    def requantized(self, rng: np.random.Generator, workers: Workers) -> Nodes:
+        """With the shortest codes that keep some rows' nearest neighbours near the top."""
         X, d = self.X, self.X.shape[1]
         drawn = self.rows[rng.choice(len(self), min(len(self), 512), replace=False)]
-        chosen = drawn[: max(2**18 // d, _N_PILOTS)]
+        chosen = drawn[: max(2**18 // d, _N_QUERIES)]
         if self.metric == "inner_product":  # Long rows are rare, but most of the answers.
             chosen = np.r_[chosen, self.rows[self.longest(len(chosen) // 8, len(self))]]
         sample = X[chosen].astype(float)
         if self.metric == "cosine":
             sample = unit_rows(sample)
         may_clip = self.metric != "hamming"
-        if len(self) > _N_PILOTS and d <= _MOST_CODED_FEATURES:
-            trial = _CodeQualityCheck.of(self, X[drawn[:_N_PILOTS]], workers.quiet)
+        if len(self) > _N_QUERIES and d <= _MOST_CODED_FEATURES:
+            check = _CodeQualityCheck.of(self, X[drawn[:_N_QUERIES]], workers.quiet)
             # Up to 64 features, a plain code already fits one cache line.
-            for n_bits in (4, 8)[d <= 64 :] if len(trial.pilots) else ():
-                grid = UniformQuantizer.fit(sample, n_bits, may_clip)
-                if trial.fidelity(grid, workers.quiet) >= 0.95:
-                    return self.encoded(grid, workers)
+            for n_bits in (4, 8)[d <= 64 :] if len(check.queries) else ():
+                quantizer = UniformQuantizer.fit(sample, n_bits, may_clip)
+                if check.fidelity(quantizer, workers.quiet) >= 0.95:
+                    return self.encoded(quantizer, workers)
         return self.encoded(UniformQuantizer.fit(sample, 0, may_clip), workers)
 
     def suit(self, which: np.ndarray, workers: Workers) -> bool:
-        """Whether some nodes mostly lie on the grid, and it tells them apart."""
-        if not self.grid.n_bits or not len(which):
+        """Whether the quantizer has most of some nodes in range, and tells them apart."""
+        if not self.quantizer.n_bits or not len(which):
             return True
         rows = self.rows[which[:: len(which) // _MOST_JUDGED + 1]]
-        places = np.arange(len(rows), dtype=np.int32)
-        sample = replace(self, X=self.X[rows], rows=places, codes=self.codes[places])
+        positions = np.arange(len(rows), dtype=np.int32)
+        sample = replace(self, X=self.X[rows], rows=positions, codes=self.codes[positions])
         if sample._encode(0, workers) > len(rows) / 10:
             return False
-        if len(rows) <= _N_PILOTS:
+        if len(rows) <= _N_QUERIES:
             return True
-        trial = _CodeQualityCheck.of(sample, sample.X[:: len(rows) // _N_PILOTS], workers)
-        return not len(trial.pilots) or trial.fidelity(self.grid, workers) >= 0.85
+        check = _CodeQualityCheck.of(sample, sample.X[:: len(rows) // _N_QUERIES], workers)
+        return not len(check.queries) or check.fidelity(self.quantizer, workers) >= 0.85
 
-    def by_place(self, rng: np.random.Generator) -> np.ndarray:
+    def by_locality(self, rng: np.random.Generator) -> np.ndarray:
         """An order that puts near nodes near in memory, and so their walks too."""
         return RandomTree(self, len(self), 16).grow(rng.integers(2**62))[0]
 
     def arranged(self, n_first: int, n_last: int, rng: np.random.Generator) -> Nodes:
-        """Renumber: a sample of every region, the rest by place, and a random sample."""
+        """Renumber: a sample of every region, the rest by locality, and a random sample."""
         last = rng.choice(len(self), n_last, replace=False).astype(np.int32)
-        order = self.by_place(rng)
+        order = self.by_locality(rng)
         rest = order[np.isin(order, last, invert=True, kind="table")]
         spread = (np.arange(n_first) * len(rest) + rng.integers(len(rest))) // n_first
         first = rng.permutation(rest[spread])
@@ -189,25 +189,26 @@ class Nodes:
 
 @dataclass(frozen=True)
 class _CodeQualityCheck:
-    """Some rows with their true neighbours, to judge grids by."""
+    """Some rows with their true neighbours, to judge quantizers by."""
 
-    pilots: np.ndarray
+    queries: np.ndarray
     distances: np.ndarray
-    neighbors: Nodes  # Those of each pilot in turn.
+    neighbors: Nodes  # Those of each query in turn.
 
     @classmethod
-    def of(cls, nodes: Nodes, pilots: np.ndarray, workers: Workers) -> _CodeQualityCheck:
+    def of(cls, nodes: Nodes, queries: np.ndarray, workers: Workers) -> _CodeQualityCheck:
         exact = BruteForce.build(nodes.X, Metric(nodes.metric), workers)
-        distances, listed = exact.search(pilots, _N_LISTED, workers)
-        # Ties say nothing: judge by the pilots whose tenth is nearer than their last.
+        distances, listed = exact.search(queries, _N_LISTED, workers)
+        # Ties say nothing: judge by the queries whose tenth is nearer than their last.
         judges = distances[:, 10] < distances[:, -1]
         neighbors = replace(nodes, rows=listed[judges].ravel().astype(np.int32))
-        return cls(pilots[judges], distances[judges], neighbors)
+        return cls(queries[judges], distances[judges], neighbors)
 
-    def fidelity(self, grid: UniformQuantizer, workers: Workers) -> float:
-        """The share of the ten nearest that the grid keeps among the first sixteen."""
-        places = np.arange(self.distances.size, dtype=np.int32).reshape(-1, _N_LISTED)
-        scores = score_listed(self.neighbors.encoded(grid, workers), self.pilots, places)
+    def fidelity(self, quantizer: UniformQuantizer, workers: Workers) -> float:
+        """The fraction of the ten nearest that the codes keep among the first sixteen."""
+        positions = np.arange(self.distances.size, dtype=np.int32).reshape(-1, _N_LISTED)
+        encoded = self.neighbors.encoded(quantizer, workers)
+        scores = score_listed(encoded, self.queries, positions)
         kept = (scores[:, None, :] <= scores[:, :11, None]).sum(axis=2) <= 16
         return float(np.mean(kept | (self.distances[:, :11] >= self.distances[:, 16:17])))
 

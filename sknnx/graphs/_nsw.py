@@ -6,11 +6,8 @@ from math import inf
 from typing import Any
 
 from .._core.utils.param_checks import check_count, keep_parameters
-from .._core.utils.threads import Workers
-from ._base import GraphSearcher
-from ._docs import fill_graph_docstring
-from ._graph import Graph, PruneParams, flat_network
-from ._nodes import Nodes
+from ._base import GraphSearcher, fill_graph_docstring
+from ._graph import PruneParams
 
 
 @fill_graph_docstring
@@ -72,13 +69,7 @@ class NSWSearcher(GraphSearcher):
     ):
         keep_parameters(self, locals())
 
-    def _rule(self) -> PruneParams:
+    def _pruning(self) -> PruneParams:
         n_links = check_count("n_links", self.n_links)
         width = check_count("build_beam_width", self.build_beam_width)
-        return PruneParams(width, inf, n_links, 4 * n_links, n_lasting=2 * n_links)
-
-    def _wire(
-        self, nodes: Nodes, n_nodes: int, rule: PruneParams, workers: Workers
-    ) -> Graph:
-        network = flat_network(nodes, self._n_leaders(n_nodes), rule, self._rng(), workers)
-        return network.grown(n_nodes, rule, self._rng(), workers)
+        return PruneParams(width, inf, n_links, 4 * n_links, n_protected=2 * n_links)

@@ -198,7 +198,7 @@ def greedy_search(
     metric: str = "euclidean",
     p: float = 2,
 ) -> Walk:
-    """Keep the best rows met, and expand the best that is not expanded, until none is left.
+    """Keep the best rows visited, and expand the best unexpanded one until none is left.
 
     Parameters
     ----------
@@ -231,11 +231,8 @@ def greedy_search(
     if check_count("start", start, 0) >= len(X):
         raise ParameterError(f"start must be a row of X, under {len(X)}; got {start}.")
     computer = make_computer(check_metric(metric, p), X, check_points([query]))
-    greedy = Greedy(
-        computer, graph.indptr.astype(np.int64), graph.indices.astype(np.int64), k
-    )
-    distances, indices = empty_neighbors(1, k)
-    greedy.search(
-        np.array([start], np.int64), np.array([0, 1], np.int64), distances, indices
-    )
+    indptr, links = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
+    greedy, (distances, indices) = Greedy(computer, indptr, links, k), empty_neighbors(1, k)
+    starts, borders = np.array([start], np.int64), np.array([0, 1], np.int64)
+    greedy.search(starts, borders, distances, indices)
     return Walk(distances[indices >= 0], indices[indices >= 0], greedy.path)

@@ -5,8 +5,8 @@ half its width, and reads the contrast off its beam: the slope of log score agai
 rank, which falls with the local dimension. The rest of the walk is as much wider than
 the set width as that is flatter than the graph's typical one.
 
-A set width between two whole ones is a lot, drawn by the query's code, so that recall and
-time follow it in a straight line.
+A set width between two whole ones is rounded at random, with the query's code as the seed,
+so that recall and time follow it in a straight line.
 """
 
 cimport cython
@@ -15,6 +15,7 @@ from libc.math cimport INFINITY, ceil, log
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 from sknnx._core.ranking.heap cimport Neighbor, heap_clear, precedes
+from sknnx._core.ranking.rerank cimport distance_in_turn
 from sknnx._core.utils.random cimport fraction, scramble
 from sknnx._core.distances.row_reader cimport RowReader
 from sknnx._core.distances.computer cimport DistanceComputer
@@ -34,20 +35,20 @@ cdef enum:
 
 
 def make_directory(const uint64_t[::1] fingerprints) -> np.ndarray:
-    """A hash table from fingerprints to nodes, by linear probing. -1 is a free slot."""
-    cdef int64_t node, slot, n_slots = 1 << int(2 * fingerprints.shape[0]).bit_length()
-    cdef int32_t[::1] slots = np.full(n_slots, -1, np.int32)
+    """A hash table from fingerprints to nodes, by linear probing. -1 is a free cell."""
+    cdef int64_t node, cell, n_cells = 1 << int(2 * fingerprints.shape[0]).bit_length()
+    cdef int32_t[::1] cells = np.full(n_cells, -1, np.int32)
     with nogil:
         for node in range(fingerprints.shape[0]):
-            slot = first_slot(fingerprints[node], n_slots)
-            while slots[slot] >= 0:
-                slot = (slot + 1) & (n_slots - 1)
-            slots[slot] = node
-    return np.asarray(slots)
+            cell = first_cell(fingerprints[node], n_cells)
+            while cells[cell] >= 0:
+                cell = (cell + 1) & (n_cells - 1)
+            cells[cell] = node
+    return np.asarray(cells)
 
 
-cdef inline int64_t first_slot(uint64_t fingerprint, int64_t n_slots) noexcept nogil:
-    return (fingerprint >> 20) & (n_slots - 1)
+cdef inline int64_t first_cell(uint64_t fingerprint, int64_t n_cells) noexcept nogil:
+    return (fingerprint >> 20) & (n_cells - 1)
 
 
 cdef inline void keep_best(Neighbor* best, int64_t n, Neighbor new) noexcept nogil:
@@ -87,36 +88,36 @@ cdef class QueryWorkspace:
     """Finds k neighbours with a beam of a given width. For one thread at a time."""
 
     cdef Beam beam
-    cdef NodeDistance gauge
+    cdef NodeDistance scorer
     cdef DistanceComputer computer
     cdef const int32_t[::1] next_copy, directory
     cdef const uint64_t[::1] fingerprints
     cdef const uint8_t[::1] allowed
     cdef Neighbor* best
-    cdef int32_t* shortlist
-    cdef int64_t k, reach, width, n_nodes, near, far
+    cdef int32_t* candidates
+    cdef int64_t k, n_fetched, width, n_nodes, near, far
     cdef double usual, typical
     cdef bint has_copies, has_filter, is_detached
 
     def __init__(self, graph, int64_t k, double usual, row_filter=None):
         cdef int64_t width = <int64_t>ceil(usual)
-        nodes, self.usual = graph.nodes, usual
-        self.k, self.reach, self.width = k, k, width
+        nodes, self.usual, self.k, self.width = graph.nodes, usual, k, width
+        self.n_fetched = k if row_filter is None else row_filter.n_fetched
         self.has_copies, self.has_filter = len(nodes.next_copy), row_filter is not None
         if self.has_filter:
-            self.allowed, self.reach = row_filter.allowed.view(np.uint8), row_filter.n_fetched
+            self.allowed = row_filter.allowed.view(np.uint8)
         self.n_nodes = len(graph.links)
         # The ranks between which the contrast is read.
-        self.near = max(self.reach, 10) // 2
+        self.near = max(self.n_fetched, 10) // 2
         self.far = self.far_for(width)
         self.typical = graph.contrast if max(width, self.far) < self.n_nodes else 0
         widest = width * (MOST_WIDENING if self.typical else 1)
         self.beam = Beam(graph, False, max(self.n_kept(widest), self.far + 1))
-        self.gauge, self.computer = self.beam.gauge, self.beam.gauge.computer
+        self.scorer, self.computer = self.beam.scorer, self.beam.scorer.computer
         self.next_copy, self.directory = nodes.next_copy, nodes.directory
         self.fingerprints = nodes.fingerprints
         self.best = <Neighbor*>self.beam.arena.take((k + 1) * sizeof(Neighbor))
-        self.shortlist = <int32_t*>self.beam.arena.take(4 * (self.beam.capacity + 2))
+        self.candidates = <int32_t*>self.beam.arena.take(4 * (self.beam.capacity + 2))
 
     def detached(self) -> QueryWorkspace:
         """Outlive the task that made it: watch no flag, and take no query on trust."""
@@ -127,10 +128,10 @@ cdef class QueryWorkspace:
         """A wider beam asks for more certainty, and one that holds every node for all."""
         if width >= self.n_nodes:
             return self.n_nodes
-        return min(k + 1 + k // 8 + width * k // (5 * self.reach), self.n_nodes)
+        return min(k + 1 + k // 8 + width * k // (5 * self.n_fetched), self.n_nodes)
 
     cdef inline int64_t n_kept(self, int64_t width) noexcept nogil:
-        return max(min(width, self.n_nodes), self.n_ranked(self.reach, width))
+        return max(min(width, self.n_nodes), self.n_ranked(self.n_fetched, width))
 
     cdef inline int64_t far_for(self, int64_t width) noexcept nogil:
         return (width + 1) // 2 + 2 * self.near + 4
@@ -143,8 +144,8 @@ cdef class QueryWorkspace:
         return log(far / near) / log(self.far / <double>self.near) if near > 0 else INFINITY
 
     cdef void walk(self, int32_t own) noexcept nogil:
-        cdef double lot = fraction(scramble(self.gauge.aim.query_squares))
-        cdef int64_t width = <int64_t>ceil(self.usual - lot), half = (width + 1) // 2
+        cdef double draw = fraction(scramble(self.scorer.scoring.query_squares))
+        cdef int64_t width = <int64_t>ceil(self.usual - draw), half = (width + 1) // 2
         self.far = self.far_for(width)
         if not self.typical:
             self.beam.search(width, self.n_kept(width), own)
@@ -157,18 +158,18 @@ cdef class QueryWorkspace:
     cdef void answer(self, double* distances, int64_t* indices) noexcept nogil:
         """Search for the loaded query. If it is a stored row, start from there too."""
         cdef const double* query = self.computer.query
-        cdef uint64_t wanted = self.gauge.kernels.fingerprint(query, self.computer.d)
-        cdef int64_t n_slots = self.directory.shape[0], slot = first_slot(wanted, n_slots)
-        sk_prefetch(&self.directory[slot])
-        self.gauge.aim_at_loaded()
-        cdef int32_t own = self.directory[slot]
+        cdef uint64_t wanted = self.scorer.kernels.fingerprint(query, self.computer.d)
+        cdef int64_t n_cells = self.directory.shape[0], cell = first_cell(wanted, n_cells)
+        sk_prefetch(&self.directory[cell])
+        self.scorer.encode_query()
+        cdef int32_t own = self.directory[cell]
         while own >= 0 and self.fingerprints[own] != wanted:
-            slot = (slot + 1) & (n_slots - 1)
-            own = self.directory[slot]
+            cell = (cell + 1) & (n_cells - 1)
+            own = self.directory[cell]
         if own >= self.beam.layers[0].n_nodes:
             own = -1
         self.walk(own)
-        self.rank(own, distances, indices)
+        self.rerank(own, distances, indices)
 
     cdef inline int32_t copy_after(self, int32_t row) noexcept nogil:
         return self.next_copy[row] if self.has_copies else -1
@@ -180,50 +181,49 @@ cdef class QueryWorkspace:
         return row
 
     cdef bint is_short(self) noexcept nogil:
-        """Whether fewer than k are allowed, of the beam's rows within the reach."""
+        """Whether fewer than k are allowed, among the beam's first `n_fetched` rows."""
         cdef int64_t i, n_seen = 0, n_allowed = 0
         cdef int32_t row
+        if not self.has_filter:
+            return False
         for i in range(self.beam.size):
-            row = self.gauge.rows[node_of(self.beam.entries[i])]
+            row = self.scorer.rows[node_of(self.beam.entries[i])]
             while row >= 0:
                 n_seen, n_allowed = n_seen + 1, n_allowed + (self.allowed[row] != 0)
-                if n_allowed == self.k or n_seen == self.reach:
+                if n_allowed == self.k or n_seen == self.n_fetched:
                     return n_allowed < self.k
                 row = self.copy_after(row)
         return True
 
-    cdef int64_t list_best(self, int32_t own) noexcept nogil:
-        """Shortlist the query's own node and the beam's best; return how many."""
-        cdef int32_t* rows = self.shortlist
+    cdef int64_t list_candidates(self, int32_t own) noexcept nogil:
+        """List the query's own node and the beam's best; return how many."""
+        cdef int32_t* rows = self.candidates
         cdef int64_t i, n = 0, n_passed = 0, most = self.n_ranked(self.k, self.beam.width)
         cdef int32_t node
         if own >= 0:
-            rows[0] = self.first_allowed(self.gauge.rows[own])
+            rows[0] = self.first_allowed(self.scorer.rows[own])
             n += rows[0] >= 0
         for i in range(self.beam.size):
             node = node_of(self.beam.entries[i])
-            rows[n] = self.first_allowed(self.gauge.rows[node])
+            rows[n] = self.first_allowed(self.scorer.rows[node])
             if rows[n] >= 0:
                 n, n_passed = n + (node != own), n_passed + 1
                 if n_passed == most:
                     break
         return n
 
-    cdef void rank(self, int32_t own, double* distances, int64_t* indices) noexcept nogil:
-        """Measure the shortlisted rows and their copies."""
-        cdef int32_t* rows = self.shortlist
+    cdef void rerank(self, int32_t own, double* distances, int64_t* indices) noexcept nogil:
+        """Measure the candidates and their copies."""
+        cdef int32_t* rows = self.candidates
         cdef int64_t i, n_best = 0, lookahead = max(4096 // self.computer.row_bytes, 1)
-        cdef int64_t n = 0 if self.has_filter and self.is_short() else self.list_best(own)
+        cdef int64_t n = 0 if self.is_short() else self.list_candidates(own)
         cdef int32_t row
-        for i in range(min(lookahead, n)):
-            self.computer.prefetch(rows[i])
+        cdef double distance
         heap_clear(self.best, self.k)
         for i in range(n):
-            if i + lookahead < n:
-                self.computer.prefetch_next(rows[i + lookahead])
-            row = rows[i]
+            row, distance = rows[i], distance_in_turn(self.computer, rows, i, n, lookahead)
             for _ in range(self.k):
-                keep_best(self.best, n_best, Neighbor(self.computer.distance(row), row))
+                keep_best(self.best, n_best, Neighbor(distance, row))
                 n_best += n_best < self.k
                 row = self.first_allowed(self.copy_after(row))
                 if row < 0:
@@ -231,15 +231,15 @@ cdef class QueryWorkspace:
         for i in range(self.k):
             distances[i], indices[i] = self.best[i].distance, self.best[i].index
 
-    def answer_share(self, Batch batch, share: slice) -> None:
-        """Take queries from a batch: about a share, or more if other threads lag."""
-        cdef int64_t i, most = (share.stop - share.start) * 5 // 4
+    def answer_part(self, Batch batch, part: slice) -> None:
+        """Take queries from a batch: about a part's worth, or more if other threads lag."""
+        cdef int64_t i, most = (part.stop - part.start) * 5 // 4
         with nogil:
             for _ in range(most):
                 i = batch.take()
                 if i >= batch.queries.n or self.beam.stop[0]:
                     break
-                if not self.gauge.load(batch.queries, i) and self.is_detached:
+                if not self.scorer.load(batch.queries, i) and self.is_detached:
                     batch.is_doubtful = True
                     break
                 self.answer(&batch.distances[i, 0], &batch.indices[i, 0])
@@ -248,7 +248,7 @@ cdef class QueryWorkspace:
 
     def answer_one(self, cnp.ndarray Q):
         """The neighbours of one clean query, or None if it needs a closer look."""
-        if cnp.PyArray_TYPE(Q) > cnp.NPY_DOUBLE or not self.gauge.load(RowReader(Q), 0):
+        if cnp.PyArray_TYPE(Q) > cnp.NPY_DOUBLE or not self.scorer.load(RowReader(Q), 0):
             return None
         cdef cnp.npy_intp[2] shape = [1, self.k]
         cdef cnp.ndarray distances = cnp.PyArray_EMPTY(2, shape, cnp.NPY_DOUBLE, 0)
@@ -265,30 +265,30 @@ cdef class QueryWorkspace:
         cdef int64_t i
         with nogil:
             for i in range(nodes.shape[0]):
-                self.gauge.load(rows, self.gauge.rows[nodes[i]])
-                self.gauge.aim_at_loaded()
+                self.scorer.load(rows, self.scorer.rows[nodes[i]])
+                self.scorer.encode_query()
                 self.beam.explore(nodes[i], self.width // 2, self.far + 1)
                 contrasts[i] = self.contrast()
         return np.asarray(contrasts)
 
-    def answer_own(
+    def answer_self(
         self,
         X,
         const int32_t[::1] nodes,
-        const int32_t[::1] places,
+        const int32_t[::1] rows,
         double[:, ::1] distances,
         int64_t[:, ::1] indices,
     ) -> None:
-        """Write, at the given places, what a walk from each of the nodes finds."""
-        cdef RowReader rows = RowReader(X)
+        """Write, in the given rows, what a walk from each of the nodes finds."""
+        cdef RowReader reader = RowReader(X)
         cdef int64_t i
         with nogil:
             for i in range(nodes.shape[0]):
                 if self.beam.stop[0]:
                     break
                 if i + 1 < nodes.shape[0]:
-                    rows.prefetch(self.gauge.rows[nodes[i + 1]])
-                self.gauge.load(rows, self.gauge.rows[nodes[i]])
-                self.gauge.aim_at_loaded()
+                    reader.prefetch(self.scorer.rows[nodes[i + 1]])
+                self.scorer.load(reader, self.scorer.rows[nodes[i]])
+                self.scorer.encode_query()
                 self.beam.explore(nodes[i], self.width, self.n_kept(self.width))
-                self.rank(nodes[i], &distances[places[i], 0], &indices[places[i], 0])
+                self.rerank(nodes[i], &distances[rows[i], 0], &indices[rows[i], 0])

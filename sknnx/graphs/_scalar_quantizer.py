@@ -1,4 +1,4 @@
-"""The grid that a graph's codes lie on: one step for all features, and an origin each."""
+"""The scalar quantizer of a graph's codes: one step, and an origin for each feature."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .._core.versioning import stored
 @stored("uniform_quantizer")
 @dataclass(frozen=True)
 class UniformQuantizer:
-    """A value's level is ``(value - origin) * scale``; kernels/walk.h has the layout."""
+    """It rounds ``(x - origin) * scale``; kernels/node_distance.h has the layout."""
 
     origin: np.ndarray
     scale: float
@@ -20,7 +20,7 @@ class UniformQuantizer:
 
     @classmethod
     def fit(cls, sample: np.ndarray, n_bits: int, may_clip: bool) -> UniformQuantizer:
-        """The grid on which most rows lose least, to rounding and clipping together."""
+        """The one by which most rows lose least, to rounding and clipping together."""
         ordered, trim = np.sort(sample, axis=0), len(sample) // 200 if may_clip else 0
         low, high = ordered[trim], ordered[-1 - trim]
         middle, extent = (low + high) / 2, float((high - low).max()) or 1.0
@@ -30,15 +30,15 @@ class UniformQuantizer:
         mean = sample.clip(low, high).mean(axis=0)
 
         def spanning(span: float) -> UniformQuantizer:
-            # As near to centred as it can be without wasting levels on no value.
+            # As near to centred as it can be without wasting codes on no value.
             origin = np.maximum(np.minimum(mean - span / 2, high - span), low)
             return cls(origin, 120 / span, n_bits)
 
-        def loss(grid: UniformQuantizer) -> float:
-            levels = (rows - grid.origin) * (grid.scale / 8)
-            errors = np.square(levels - levels.round().clip(0, 15)).sum(axis=1)
+        def loss(quantizer: UniformQuantizer) -> float:
+            steps = (rows - quantizer.origin) * (quantizer.scale / 8)
+            errors = np.square(steps - steps.round().clip(0, 15)).sum(axis=1)
             usual = np.sort(errors)[: len(rows) - len(rows) // 50]
-            return float(usual.sum() / grid.scale**2)
+            return float(usual.sum() / quantizer.scale**2)
 
         return min(map(spanning, extent * 0.9 ** np.arange(8 if may_clip else 1)), key=loss)
 

@@ -1,14 +1,14 @@
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint64_t
 
 
-cdef extern from "walk.h" nogil:
+cdef extern from "node_distance.h" nogil:
     ctypedef enum sk_measure:
-        SK_WALK_SQUARES
-        SK_WALK_GAPS
-        SK_WALK_UNEQUAL
-        SK_WALK_PRODUCTS
+        SK_NODE_SQUARES
+        SK_NODE_ABSOLUTE
+        SK_NODE_UNEQUAL
+        SK_NODE_PRODUCTS
 
-    ctypedef struct sk_aim:
+    ctypedef struct sk_scoring:
         const uint8_t* codes
         int64_t size
         bint is_packed
@@ -16,22 +16,22 @@ cdef extern from "walk.h" nogil:
         uint8_t* query
         int32_t query_squares
 
-    ctypedef struct sk_walk_kernels:
+    ctypedef struct sk_node_kernels:
         void (*score)(
-            const sk_aim*, const int32_t*, int64_t, const int32_t*, int64_t, float*
+            const sk_scoring*, const int32_t*, int64_t, const int32_t*, int64_t, float*
         ) noexcept nogil
-        void (*aim_at)(sk_aim*, const uint8_t*) noexcept nogil
-        float (*aim_along)(
-            sk_aim*, const double*, double, const double*, double, int64_t, int
+        void (*set_code)(sk_scoring*, const uint8_t*) noexcept nogil
+        float (*set_vector)(
+            sk_scoring*, const double*, double, const double*, double, int64_t, int
         ) noexcept nogil
-        void (*pack)(const sk_aim*, uint8_t*) noexcept nogil
+        void (*pack)(const sk_scoring*, uint8_t*) noexcept nogil
         uint64_t (*fingerprint)(const double*, int64_t) noexcept nogil
 
-    const sk_walk_kernels* sk_walk_level(const char* name)
-    void sk_fetch_code(const sk_aim* aim, int32_t node)
+    const sk_node_kernels* sk_node_level(const char* name)
+    void sk_fetch_code(const sk_scoring* scoring, int32_t node)
     int sk_lowest_bit(uint64_t bits)
     void sk_lock(char* lock)
     void sk_unlock(char* lock)
 
 
-cdef const sk_walk_kernels* walk_kernels() noexcept nogil
+cdef const sk_node_kernels* node_kernels() noexcept nogil

@@ -109,11 +109,9 @@ def long_edges(
     require_memory(128 * n_edges, f"{n_edges:,} long edges", "Lower n_long_edges.")
     least, extent = lengths[lengths > 0].min(), np.linalg.norm(np.ptp(points, axis=0))
     sources = np.repeat(np.arange(len(points)), n_each)
-    reaches = least * (extent / least) ** rng.random((n_edges, 1))
-    ends = points[sources] + reaches * unit_rows(
-        rng.normal(size=(n_edges, points.shape[1]))
-    )
-    targets = KDTree(points).query(ends)[1]
+    radii = least * (extent / least) ** rng.random((n_edges, 1))
+    directions = unit_rows(rng.normal(size=(n_edges, points.shape[1])))
+    targets = KDTree(points).query(points[sources] + radii * directions)[1]
     return np.c_[sources, targets][sources != targets]
 
 
@@ -172,17 +170,17 @@ def raynet_graph(
 
 
 def _smallest_cell(others: np.ndarray, rays: np.ndarray, n_kept: int) -> np.ndarray:
-    """Which of the points bound the smallest cell around the origin, within unit reach."""
+    """Which of the points bound the smallest cell around the origin, within distance 1."""
     squares = np.square(others).sum(axis=1, keepdims=True)
     along = 2 * others @ rays.T
-    # How far each ray goes until it meets each bisector, as a share of the volume.
-    reaches = np.divide(squares, along, out=np.ones_like(along), where=along > squares)
-    shares = reaches ** others.shape[1]
+    # How far each ray goes until it meets each bisector, as a fraction of the volume.
+    radii = np.divide(squares, along, out=np.ones_like(along), where=along > squares)
+    volumes = radii ** others.shape[1]
     # A point that stops no ray only fills spare room, nearest first.
-    is_idle = np.bincount(reaches.argmin(axis=0), minlength=len(others)) == 0
+    is_idle = np.bincount(radii.argmin(axis=0), minlength=len(others)) == 0
     kept = np.lexsort((squares[:, 0], is_idle))[: max(n_kept, (~is_idle).sum())]
     while len(kept) > n_kept:
-        first, second = np.partition(shares[kept], 1, axis=0)[:2]
-        growth = np.bincount(shares[kept].argmin(axis=0), second - first, len(kept))
+        first, second = np.partition(volumes[kept], 1, axis=0)[:2]
+        growth = np.bincount(volumes[kept].argmin(axis=0), second - first, len(kept))
         kept = np.delete(kept, growth.argmin())
     return np.sort(kept)

@@ -14,8 +14,8 @@ from scipy.spatial import ConvexHull, Delaunay, QhullError
 
 from .._core.utils.resources import require_memory
 
-_FLAT = 1e-13  # An extent below this share of the largest is rounding.
-_CROWDED = 1e-6  # Qhull squares lengths, so shorter edges than this share are in doubt.
+_FLAT = 1e-13  # An extent below this fraction of the largest is rounding.
+_CROWDED = 1e-6  # Qhull squares lengths, so shorter edges than this fraction are in doubt.
 _MOST_SIMPLICES = 2e7
 _FEW = 128
 
@@ -101,9 +101,9 @@ def sound_parts(
             edges = edges_of(part)
         except QhullError:
             edges = _complete(0)
-        gaps = np.abs(part[edges[:, 0]] - part[edges[:, 1]]).max(axis=1)
+        lengths = np.abs(part[edges[:, 0]] - part[edges[:, 1]]).max(axis=1)
         is_aside = np.bincount(edges[:, 0], minlength=len(rows)) == 0
-        is_aside[edges[gaps < _CROWDED * extents.max()].max(axis=1)] = True
+        is_aside[edges[lengths < _CROWDED * extents.max()].max(axis=1)] = True
         if not is_aside.any():
             yield rows, edges
             continue

@@ -1,14 +1,18 @@
-"""Vamana: the practical construction of an alpha-SNG."""
+"""Vamana: the practical construction of an alpha-SNG.
+
+Each node, in random order, takes a greedy search for itself (`Beam.greedy_search`), links
+to what RobustPrune keeps of the nodes that it visited (`Pruner.robust_prune`), and is
+offered to those in return (`Graph.link_back`). `Graph.link` does this for a batch.
+"""
 
 from __future__ import annotations
 
 from typing import Any
 
 from .._core.utils.param_checks import check_count, check_real, keep_parameters
-from .._core.utils.threads import Workers
-from ._base import GraphSearcher
-from ._docs import fill_graph_docstring
-from ._graph import Graph, PruneParams, flat_network
+from ..base._params import BuildContext
+from ._base import GraphSearcher, fill_graph_docstring
+from ._graph import Graph, PruneParams, flat_graph
 from ._nodes import Nodes
 
 
@@ -16,7 +20,7 @@ from ._nodes import Nodes
 class VamanaSearcher(GraphSearcher):
     """Search on an alpha-pruned graph: the fastest for one query at a time.
 
-    Each row searches the graph so far, and links to what it met, nearest first. It
+    Each row searches the graph so far, and links to what it visited, nearest first. It
     drops a candidate that one of its links is ``alpha`` times nearer to. The walk runs
     on short codes, and its best rows are re-ranked by their true distances.
 
@@ -80,14 +84,13 @@ class VamanaSearcher(GraphSearcher):
     ):
         keep_parameters(self, locals())
 
-    def _rule(self) -> PruneParams:
+    def _pruning(self) -> PruneParams:
         check_count("n_passes", self.n_passes)
         degree = check_count("max_degree", self.max_degree, 2)
         width = check_count("build_beam_width", self.build_beam_width)
         return PruneParams(width, check_real("alpha", self.alpha, 1), degree, degree)
 
-    def _wire(
-        self, nodes: Nodes, n_nodes: int, rule: PruneParams, workers: Workers
+    def _link(
+        self, nodes: Nodes, n_nodes: int, pruning: PruneParams, context: BuildContext
     ) -> Graph:
-        network = flat_network(nodes, self._n_leaders(n_nodes), rule, self._rng(), workers)
-        return network.grown(n_nodes, rule, self._rng(), workers, self.n_passes)
+        return flat_graph(nodes, n_nodes, pruning, context, self.n_passes)

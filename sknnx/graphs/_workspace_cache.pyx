@@ -1,104 +1,109 @@
 """Scratch space that outlives a call, so that a few queries need no set-up.
 
-A call that has passed every check opens a desk, which then vouches for the same parameters
-and the same fit. Its answerers check the queries as they load them. It is compiled because
-a walk pushes the interpreter out of the cache, which makes each line of Python dear.
+A graph index keeps a pool of workspaces for each k that it was lately asked for. A pool
+serves only the parameters and the id map that it was made for, and its workspaces check the
+queries as they load them. This is compiled because a walk pushes the interpreter out of the
+processor's cache, which makes each line of Python costly.
 """
 
 cimport cython
 cimport numpy as cnp
 
-from weakref import finalize
-
 import numpy as np
 
-from sknnx._core.distances.row_reader import is_readable
 from sknnx._core.distances.computer import is_counting
-from sknnx.graphs._query import QueryWorkspace, Batch
+from sknnx._core.distances.row_reader import is_readable
+from sknnx.graphs._query import Batch, QueryWorkspace
 
 cnp.import_array()
 
 cdef Py_ssize_t MOST_RESULTS = 2**20  # A call for more does not notice its set-up.
-cdef tuple VOUCHED = (
-    "_ledger", "_curve", "beam_width", "target_recall", "n_jobs", "verbose"
+cdef Py_ssize_t MOST_POOLS = 4
+cdef tuple SETTINGS = (
+    "beam_width", "target_recall", "n_jobs", "verbose", "feature_names_in_"
 )
-
-# By the id of a stored network. They are no part of a searcher, which queries never change.
-cdef dict desks = {}
 
 
 @cython.final
-cdef class WorkspaceCache:
-    cdef tuple vouched
-    cdef list idle
-    cdef object network, indexed
+cdef class WorkspacePool:
+    """For a searcher's state and one k. ``cost`` is that of one query."""
+
+    cdef list settings, idle
+    cdef object graph, id_map, ids
     cdef Py_ssize_t k, d
     cdef double width, cost
 
-    cdef bint vouches_for(self, dict state, k) except -1:
+    def __init__(self, dict state, k, width, cost):
+        self.settings, self.idle = [state.get(name) for name in SETTINGS], []
+        self.graph, self.id_map = state["_dynamic"].index.graph, state["_dynamic"].id_map
+        self.ids, self.d = self.id_map.ids, self.graph.nodes.X.shape[1]
+        self.k, self.width, self.cost = k, width, cost
+
+    cdef bint serves(self, dict state, id_map) except -1:
         cdef Py_ssize_t i
-        for i in range(len(VOUCHED)):
-            if state.get(VOUCHED[i]) is not self.vouched[i]:
+        for i in range(len(SETTINGS)):
+            if state.get(SETTINGS[i]) is not self.settings[i]:
                 return False
-        return (type(k) is int or isinstance(k, np.integer)) and k == self.k
+        return id_map is self.id_map
 
     cdef take(self):
-        if self.idle:
+        if self.idle:  # The GIL is held from here to the pop.
             return self.idle.pop()
-        return QueryWorkspace(self.network, self.k, self.width).detached()
+        return QueryWorkspace(self.graph, self.k, self.width).detached()
 
     cdef answer_one(self, Q):
-        answerer = self.take()
-        found = answerer.answer_one(Q)
-        self.idle.append(answerer)
+        workspace = self.take()
+        found = workspace.answer_one(Q)
+        self.idle.append(workspace)
         return found
 
     cdef answer_all(self, Q, workers):
         batch = Batch(Q, self.k)
 
-        def solve(share):
-            answerer = self.take()
-            answerer.answer_share(batch, share)
-            self.idle.append(answerer)
+        def solve(part):
+            workspace = self.take()
+            workspace.answer_part(batch, part)
+            self.idle.append(workspace)
 
         workers.map(solve, len(Q), self.cost)
         return None if batch.is_doubtful else batch.found
 
 
-def has_desk(searcher, k: int) -> bool:
-    cdef WorkspaceCache desk = desks.get(id(searcher._stored))
-    return desk is not None and desk.vouches_for(searcher.__dict__, k)
+@cython.final
+cdef class WorkspaceCache:
+    cdef dict pools  # By k, the oldest first. Threads replace it, and never edit it.
+
+    def __init__(self):
+        self.pools = {}
+
+    def add(self, WorkspacePool pool) -> WorkspacePool:
+        pools = {**self.pools, pool.k: pool}
+        if len(pools) > MOST_POOLS:
+            del pools[next(iter(pools))]
+        self.pools = pools
+        return pool
 
 
-def open_desk(searcher, k: int, width: float, cost: float) -> None:
-    """Vouch for a settled searcher as it is. ``cost`` is that of one query."""
-    cdef WorkspaceCache desk = WorkspaceCache()
-    desk.vouched = tuple([getattr(searcher, name) for name in VOUCHED])
-    desk.network, desk.indexed = searcher._network, searcher._id_map.indexed
-    desk.k, desk.d, desk.idle = k, searcher._X.shape[1], []
-    desk.width, desk.cost = width, cost
-    key = id(searcher._stored)
-    if key not in desks:
-        finalize(searcher._stored, desks.pop, key, None)
-    desks[key] = desk
-
-
-def answer_at_desk(searcher, X, k):
-    """The neighbours of clean queries in a plain array, if a desk is open for them."""
+def answer_from_cache(searcher, X, k):
+    """The neighbours of clean queries in a plain array; None for any other call."""
     cdef dict state = searcher.__dict__
-    cdef WorkspaceCache desk = desks.get(id(state.get("_stored")))
-    if desk is None or type(X) is not np.ndarray or cnp.PyArray_NDIM(X) != 2:
+    dynamic = state.get("_dynamic")
+    if dynamic is None or type(X) is not np.ndarray or cnp.PyArray_NDIM(X) != 2:
         return None
-    k = state["n_neighbors"] if k is None else k
-    if not desk.vouches_for(state, k) or is_counting():  # Its rulers report to no one.
+    k = state.get("n_neighbors") if k is None else k
+    # A cached workspace reports its distances to no counter.
+    if not (type(k) is int or isinstance(k, np.integer)) or is_counting():
         return None
-    cdef Py_ssize_t n = cnp.PyArray_DIM(X, 0)
-    if cnp.PyArray_DIM(X, 1) != desk.d or not 0 < n * desk.k <= MOST_RESULTS:
+    cdef WorkspacePool pool = (<WorkspaceCache?>dynamic.index.workspaces).pools.get(k)
+    if pool is None or not pool.serves(state, dynamic.id_map):
+        pool = searcher._new_pool(k)
+    cdef Py_ssize_t n = cnp.PyArray_DIM(X, 0), d = cnp.PyArray_DIM(X, 1)
+    if pool is None or d != pool.d or not 0 < n * pool.k <= MOST_RESULTS:
         return None
     if n == 1:
-        found = desk.answer_one(X)
+        found = pool.answer_one(X)
     else:
-        found = desk.answer_all(X, searcher._workers()) if is_readable(X) else None
-    if found is None or desk.indexed is None:
+        found = pool.answer_all(X, searcher._workers()) if is_readable(X) else None
+    if found is None or pool.ids is None:
         return found
-    return found[0], desk.indexed[found[1]]
+    return found[0], pool.ids[found[1]]

@@ -1,8 +1,10 @@
 """What the approximate graph searchers promise beyond the contract."""
 
 import gc
+import pickle
 import weakref
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +17,7 @@ from sklearn.datasets import make_blobs
 from sklearn.manifold import Isomap
 
 from sknnx import BruteSearcher, IVFSearcher
+from sknnx.evaluation import index_bytes
 from sknnx.graphs import (
     HNSWSearcher,
     KNNGraphSearcher,
@@ -22,6 +25,8 @@ from sknnx.graphs import (
     VamanaSearcher,
     connect_graph,
 )
+from sknnx.graphs._index import GraphIndex
+from sknnx.graphs._prune import Pruner
 
 each_kind = pytest.mark.parametrize(
     "kind", [VamanaSearcher, HNSWSearcher, NSWSearcher, KNNGraphSearcher]
@@ -45,7 +50,7 @@ def test_every_row_is_reachable(searcher, metric, rng):
     X = rng.normal(size=(900, 8)) + 1e3 * rng.normal(size=(30, 8)).repeat(30, axis=0)
     X[::7], X[5] = X[0], 1e9
     searcher.set_params(metric=metric, beam_width=len(X), random_state=0).fit(X)
-    starts = searcher._stored.nodes.rows[searcher._stored.starts]
+    starts = searcher._index.graph.nodes.rows[searcher._index.graph.starts]
     assert np.isfinite(dijkstra(searcher.graph_, indices=starts, min_only=True)).all()
     assert checked_recall(searcher.kneighbors(X[:40] + 1), X[:40] + 1, X, metric) == 1
 
@@ -65,7 +70,7 @@ def test_a_narrow_beam_on_short_codes_meets_the_target(kind, metric):
 
 
 @each_kind
-def test_long_rows_neither_cut_links_nor_leave_the_grid(kind, rng):
+def test_long_rows_neither_cut_links_nor_leave_the_quantizers_range(kind, rng):
     """Under inner product, with many features and unequal lengths."""
     lengths = rng.lognormal(0, 0.4, (6300, 1))
     Q, X = np.split(
@@ -82,7 +87,10 @@ def test_hard_queries_get_wider_walks():
     hard, Q = manifold(1500, 24, latent=24)
     searcher = VamanaSearcher(10, max_degree=8, beam_width=24, random_state=0)
     adapting = searcher.fit(np.r_[easy, hard]).score(Q)
-    searcher._stored = replace(searcher._stored, contrast=0.0)
+    index = replace(
+        searcher._index, bare_graph=replace(searcher._index.graph, contrast=0.0)
+    )
+    searcher._dynamic = replace(searcher._dynamic, index=index)
     assert adapting > searcher.score(Q) + 0.05
 
 
@@ -90,7 +98,7 @@ def test_codes_are_as_short_as_the_data_allows(rng):
     X, _ = manifold(1000, 100)
     sides = rng.choice([-1, 1], size=(len(X), 1))
     searcher = VamanaSearcher(beam_width=5, random_state=0)
-    assert [searcher.fit(X + gap * sides).code_bits_ for gap in (0, 12, 1e4)] == [4, 8, 0]
+    assert [searcher.fit(X + far * sides).code_bits_ for far in (0, 12, 1e4)] == [4, 8, 0]
 
 
 def test_alpha_keeps_more_links_up_to_the_limit():
@@ -104,8 +112,29 @@ def test_alpha_keeps_more_links_up_to_the_limit():
     assert 1.3 * low.mean() < high.mean() <= high.max() == 24
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "sqeuclidean", "manhattan"])
+@pytest.mark.parametrize(("alpha", "expected"), [(1.35, {1}), (1.45, {1, 2})])
+def test_alpha_multiplies_distances_and_not_their_squares(metric, alpha, expected):
+    """The last row is 1.4 times as far from the first as from the second."""
+    index = VamanaSearcher(1, alpha=alpha, metric=metric).fit([[0], [2], [7]])._index
+    graph, chosen = index.graph, np.empty((1, 3), np.int32)
+    first = np.flatnonzero(graph.nodes.rows == 0).astype(np.int32)
+    Pruner(graph, index.pruning.within(3)).choose(first, chosen)
+    assert set(graph.nodes.rows[chosen[0]]) - {0} == expected
+
+
+def test_a_small_world_prunes_no_links(rng):
+    """On a line, pruning would leave a new node little more than a link to each side."""
+    searcher = NSWSearcher(n_links=12, beam_width=5, random_state=0)
+    degrees = np.diff(searcher.fit(rng.random((1000, 1))).graph_.indptr)
+    assert degrees.min() >= 12
+    assert degrees.mean() > 20
+
+
 def test_the_layers_shrink_by_n_links():
-    layers = HNSWSearcher(n_links=4, beam_width=5).fit(manifold(1170, 8)[0])._stored.layers
+    layers = (
+        HNSWSearcher(n_links=4, beam_width=5).fit(manifold(1170, 8)[0])._index.graph.layers
+    )
     assert [layer.shape for layer in layers] == [
         (1170, 8),
         (256, 4),
@@ -136,7 +165,7 @@ def test_descent_finds_the_knn_graph_and_can_mirror_it():
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])
 def test_the_graph_of_all_rows_meets_the_target(kind, n, metric, monkeypatch):
     for name in ("_PROBES_TO_MIRROR", "_PROBES_TO_LOWER"):
-        monkeypatch.setattr(f"sknnx.clustering._all_points.{name}", 0)
+        monkeypatch.setattr(f"sknnx.clustering._self_join.{name}", 0)
     X = manifold(n, 32, latent=16)[0].astype(np.float32)
     X[1:200:2] = X[:200:2]
     searcher = kind(15, metric=metric, random_state=0).fit(X)
@@ -159,9 +188,9 @@ def test_single_queries_follow_the_parameters_and_keep_the_checks():
             return tuple(map(np.vstack, zip(*found, strict=True)))
 
     for change in ({}, {"target_recall": 0.6}, {"n_neighbors": 1}, {"beam_width": 1}):
-        assert_same(searcher.set_params(**change).kneighbors(Q), singly())
-    assert_same(singly(400), searcher.kneighbors(Q, 400))
-    assert_same(searcher.fit(X[::2]).kneighbors(Q), singly())
+        assert_same(searcher.set_params(**change).kneighbors(Q.tolist()), singly())
+    assert_same(singly(400), searcher.kneighbors(Q.tolist(), 400))
+    assert_same(searcher.fit(X[::2]).kneighbors(Q.tolist()), singly())
     for message, arguments in {
         "NaN": [Q[:1] * np.nan],
         "Rescale": [Q[:1] * 1e101],
@@ -174,12 +203,12 @@ def test_single_queries_follow_the_parameters_and_keep_the_checks():
             searcher.kneighbors(*arguments)
 
 
-def test_batches_at_a_desk_answer_alike_and_keep_the_checks(monkeypatch):
+def test_batches_in_cached_workspaces_answer_alike_and_keep_the_checks(monkeypatch):
     X, Q = manifold(1500, 30, latent=20)
     searcher = VamanaSearcher(n_jobs=2, random_state=0).fit(X).remove(range(0, 1500, 3))
     checked = searcher.kneighbors(Q.tolist())
     with monkeypatch.context() as patch:
-        patch.setattr(VamanaSearcher, "_search", None)
+        patch.setattr(GraphIndex, "search", None)
         assert_same(searcher.kneighbors(Q), checked)
         assert_same(searcher.kneighbors(Q, np.int64(5)), checked)
     for message, queries in {
@@ -196,7 +225,7 @@ def test_batches_at_a_desk_answer_alike_and_keep_the_checks(monkeypatch):
     assert removed not in searcher.set_params(n_jobs=2).remove(removed).kneighbors(Q)[1]
 
 
-def test_a_desk_does_not_keep_its_searchers_rows_alive():
+def test_cached_workspaces_do_not_keep_their_searchers_rows_alive():
     X, Q = manifold(300, 8)
     X = X.copy()
     searcher, rows = VamanaSearcher(random_state=0).fit(X), weakref.ref(X)
@@ -204,6 +233,26 @@ def test_a_desk_does_not_keep_its_searchers_rows_alive():
     del searcher, X
     gc.collect()
     assert rows() is None
+
+
+def test_cached_workspaces_are_few_unstored_and_never_stale(monkeypatch):
+    X, Q = manifold(1500, 30, latent=20)
+    wide = VamanaSearcher(beam_width=40, random_state=0).fit(X)
+    narrow = copy(wide).set_params(beam_width=1)
+    shrunk = copy(wide).remove(wide.kneighbors(Q[:1].tolist())[1][0, 0])
+    assert wide._index is narrow._index is shrunk._index
+    stored, size = pickle.dumps(wide), index_bytes(wide)
+    for searcher in (wide, narrow, wide, shrunk):
+        assert_same(searcher.kneighbors(Q), searcher.kneighbors(Q.tolist()))
+    assert (pickle.dumps(wide), index_bytes(wide)) == (stored, size)
+
+    made, make = [], VamanaSearcher._new_pool
+    monkeypatch.setattr(
+        VamanaSearcher, "_new_pool", lambda self, k: made.append(k) or make(self, k)
+    )
+    for k in (1, 2, 1, 2, 3, 4, 6, 6, 1):
+        wide.kneighbors(Q[:1], k)
+    assert made == [1, 2, 3, 4, 6, 1]
 
 
 def test_a_fractional_beam_lies_between_the_whole_ones():
@@ -254,9 +303,9 @@ def test_a_target_out_of_any_beams_reach_takes_one_exact_scan(monkeypatch):
     X, Q = manifold(9000, 8, n_queries=2000)
     searcher = NSWSearcher(10, n_links=1, build_beam_width=2, random_state=0).fit(X)
     expected = BruteSearcher(10).fit(X).kneighbors(Q)
-    scans, scan = [], NSWSearcher._exact_neighbors
+    scans, scan = [], GraphIndex.search_exact
     monkeypatch.setattr(
-        NSWSearcher, "_exact_neighbors", lambda *args: scans.append(1) or scan(*args)
+        GraphIndex, "search_exact", lambda *args: scans.append(1) or scan(*args)
     )
     assert_same(searcher.set_params(target_recall=1).kneighbors(Q), expected)
     assert len(scans) == 1

@@ -1,5 +1,7 @@
 """The approximate graphs as rows come and go, and under masks."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -23,7 +25,7 @@ each_kind = pytest.mark.parametrize(
 
 def in_place(searcher, monkeypatch):
     """From now on, a rebuild fails the test."""
-    monkeypatch.setattr(type(searcher), "_wire", None)
+    monkeypatch.setattr(type(searcher), "_link", None)
     return searcher
 
 
@@ -76,11 +78,11 @@ def test_every_row_stays_reachable(searcher, metric, rng, monkeypatch):
     searcher.set_params(metric=metric, beam_width=len(X), random_state=0).fit(X[:500])
     in_place(searcher, monkeypatch)
     for rows in np.split(X[500:], 4):
-        network = searcher._stored
-        starts = searcher.live_indices_[network.nodes.rows[network.starts]]
+        graph = searcher._index.graph
+        starts = searcher.live_indices_[graph.nodes.rows[graph.starts]]
         churn(searcher.remove(starts[:20]), rows, rng)
-        network, live = searcher._stored, searcher.live_indices_
-        starts = live[network.nodes.rows[network.starts]]
+        graph, live = searcher._index.graph, searcher.live_indices_
+        starts = live[graph.nodes.rows[graph.starts]]
         hops = dijkstra(searcher.graph_, indices=starts, min_only=True)
         assert_array_equal(np.flatnonzero(np.isfinite(hops)), live)
         assert recall(searcher, X[::20] + 1, X) == 1
@@ -90,19 +92,19 @@ def test_a_node_lasts_as_long_as_one_of_its_copies(monkeypatch):
     X = manifold(300, 6)[0]
     searcher = in_place(VamanaSearcher(3, random_state=0).fit(np.r_[X, X[:1]]), monkeypatch)
     searcher.remove(0).partial_fit(X[[0, 0]].repeat(2, axis=0)).remove(301)
-    assert len(searcher._stored.links) == 300
+    assert len(searcher._index.graph.links) == 300
     assert_same(searcher.kneighbors(X[:1]), ([[0, 0, 0]], [[300, 302, 303]]))
     assert searcher.remove([300, 302, 303, 304]).kneighbors(X[:1])[0].min() > 0
-    assert len(searcher._stored.links) == 299
+    assert len(searcher._index.graph.links) == 299
 
 
-def test_the_layers_keep_their_shares(rng, monkeypatch):
+def test_the_layers_keep_their_sizes(rng, monkeypatch):
     X = manifold(4000, 8)[0]
     searcher = HNSWSearcher(n_links=4, beam_width=5, random_state=0).fit(X[:1500])
-    searcher = in_place(searcher, monkeypatch).remove(searcher._stored.nodes.rows[:30])
+    searcher = in_place(searcher, monkeypatch).remove(searcher._index.graph.nodes.rows[:30])
     for rows in np.split(X[1500:], 5):
         churn(searcher, rows, rng)
-    layers = searcher._stored.layers
+    layers = searcher._index.graph.layers
     assert 300 < len(layers[1]) < 440
     for layer in layers:
         assert 0 <= layer.min() <= layer.max() < len(layer)
@@ -115,7 +117,7 @@ def test_the_layers_keep_their_shares(rng, monkeypatch):
     [(300, 1, 50), (300, 1e-4, 0), (100, 1, 1e6)],
     ids=["moved", "dense", "far"],
 )
-def test_rows_that_the_grid_cannot_rank_are_found(kind, n_new, scale, shift, monkeypatch):
+def test_rows_that_the_codes_cannot_rank_are_found(kind, n_new, scale, shift, monkeypatch):
     X, Q = manifold(1000 + n_new, 70, n_queries=100)
     X[1000:], Q = X[1000:] * scale + shift, Q * scale + shift
     searcher = kind(10, beam_width=20, random_state=0).fit(X[:1000])
@@ -136,7 +138,9 @@ def test_updates_repeat_on_any_threads_and_keep_the_shortcut(kind):
     )
     assert (one.graph_ != three.graph_).nnz == 0
     singly = [one.kneighbors(query) for query in Q[:, None]]
-    assert_same(tuple(map(np.vstack, zip(*singly, strict=True))), one.kneighbors(Q))
+    assert_same(
+        tuple(map(np.vstack, zip(*singly, strict=True))), one.kneighbors(Q.tolist())
+    )
     one._neighbors = None  # The checked route.
     assert_same(one.kneighbors(Q[:1]), singly[0])
 
@@ -145,7 +149,7 @@ def test_the_graph_shows_changes_that_still_wait(rng):
     X = rng.random((300, 2))
     searcher = DelaunaySearcher().fit(X[:295]).partial_fit(X[295:]).remove([3, 297])
     live, graph = searcher.live_indices_, searcher.graph_
-    assert not searcher._id_map.is_settled
+    assert not searcher._dynamic.id_map.is_compact
     assert graph.shape == (300, 300)
     assert graph.nnz == graph[live][:, live].nnz
     assert (graph[live][:, live] != delaunay_graph(X[live]).sign()).nnz == 0
@@ -154,12 +158,14 @@ def test_the_graph_shows_changes_that_still_wait(rng):
 
 @each_kind
 @pytest.mark.parametrize("by_class", [False, True])
-def test_a_sieve_answers_from_within_its_reach(kind, by_class, rng):
+def test_a_row_filter_answers_from_the_rows_that_it_fetches(kind, by_class, rng):
     X, Q = manifold(1500, 16)
     X[1:600:2] = X[:600:2]
     allowed = X[:, 0] > np.median(X[:, 0]) if by_class else rng.random(len(X)) < 0.15
     searcher, rows = kind(random_state=0).fit(X), np.flatnonzero(allowed)
-    distances, indices = searcher._sift(Q, 5, RowFilter(allowed, 40), searcher._workers())
+    params = searcher._index.tuned(40, searcher._search_params())
+    params = replace(params, row_filter=RowFilter(allowed, 40))
+    distances, indices = searcher._index.search(Q, 5, params, searcher._workers())
     is_full = indices[:, -1] >= 0
     assert 0.4 < is_full.mean() < 0.95
     assert allowed[indices[is_full]].all()
@@ -172,8 +178,8 @@ def test_byte_rows_give_their_own_distances_until_one_is_not(monkeypatch):
     X[-1, 3] += 0.25
     searcher = in_place(VamanaSearcher(10, random_state=0).fit(X[:1000]), monkeypatch)
     for first, last in [(1000, 1250), (1250, 1500)]:
-        assert searcher._stored.lattice is not None
+        assert searcher._index.graph.uint8_rows is not None
         searcher.partial_fit(X[first:last])
         for queries in (Q, Q + 0.5, X[last - 1 : last]):
             assert recall(searcher, queries, X[:last]) >= 0.9
-    assert searcher._stored.lattice is None
+    assert searcher._index.graph.uint8_rows is None

@@ -135,6 +135,12 @@ def test_long_edges_cut_the_hops_on_the_delaunay_graph(rng):
     assert mean_hops(voronet, X, rng) < 0.65 * mean_hops(plain, X, rng)
 
 
+def test_voronets_long_edges_are_as_many_at_every_scale(rng):
+    graph = graphs.voronet_graph(rng.random((3000, 2)), n_long_edges=3, random_state=0)
+    short, _, long = np.histogram(graph.data, [0.06, 0.12, 0.24, 0.48])[0]
+    assert 0.8 < short / long < 2  # The square's border cuts some long ones short.
+
+
 def test_gossip_converges_on_the_delaunay_graph(rng):
     X = rng.random((120, 2))
     wanted = edges(graphs.delaunay_graph(X))

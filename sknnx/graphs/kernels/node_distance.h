@@ -1,7 +1,7 @@
-/* The kernels of a walk on a graph: one query against scattered codes.
+/* The kernels that score a graph's nodes: one query against scattered codes.
  *
- * A coordinate is a level from 0 to 127 on a grid that all rows share. A query takes
- * one byte a level, and so does a plain code. A packed code keeps every eighth level,
+ * One scalar quantizer maps every coordinate to a value from 0 to 127. A query takes
+ * one byte a value, and so does a plain code. A packed code keeps every eighth value,
  * in four bits; 32 bytes then hold 64 coordinates:
  *
  *     byte          0    1   ...  31
@@ -11,16 +11,16 @@
  * Codes are padded with zeros to a multiple of 32 bytes, and queries to match. Scores
  * are sums of integers, so every instruction set gives the same.
  */
-#ifndef SKNNX_WALK_H
-#define SKNNX_WALK_H
+#ifndef SKNNX_NODE_DISTANCE_H
+#define SKNNX_NODE_DISTANCE_H
 
 #include "kernels.h"
 
 typedef enum {
-    SK_WALK_SQUARES,
-    SK_WALK_GAPS,
-    SK_WALK_UNEQUAL,
-    SK_WALK_PRODUCTS /* Negated. The query's bytes are signed. */
+    SK_NODE_SQUARES,
+    SK_NODE_ABSOLUTE,
+    SK_NODE_UNEQUAL,
+    SK_NODE_PRODUCTS /* Negated. The query's bytes are signed. */
 } sk_measure;
 
 typedef struct {
@@ -30,36 +30,36 @@ typedef struct {
     sk_measure measure;
     uint8_t *query;
     int32_t query_squares;
-} sk_aim;
+} sk_scoring;
 
 typedef struct {
     /* Score n nodes, and meanwhile fetch the codes of up to as many `ahead`.
      * `scores` must be writable up to the next multiple of 4. */
-    void (*score)(const sk_aim *aim, const int32_t *nodes, int64_t n, const int32_t *ahead,
-                  int64_t n_ahead, float *scores);
+    void (*score)(const sk_scoring *scoring, const int32_t *nodes, int64_t n,
+                  const int32_t *ahead, int64_t n_ahead, float *scores);
     /* Make a node's code the query. */
-    void (*aim_at)(sk_aim *aim, const uint8_t *code);
+    void (*set_code)(sk_scoring *scoring, const uint8_t *code);
     /* The query becomes (x * gain - origin) * scale, rounded into [least, 127].
      * Returns the sum of the squares that clipping cut off. */
-    float (*aim_along)(sk_aim *aim, const double *x, double gain, const double *origin,
-                       double scale, int64_t d, int least);
+    float (*set_vector)(sk_scoring *scoring, const double *x, double gain,
+                        const double *origin, double scale, int64_t d, int least);
     /* Write the code that is nearest to the query. */
-    void (*pack)(const sk_aim *aim, uint8_t *code);
+    void (*pack)(const sk_scoring *scoring, uint8_t *code);
     /* Equal for equal values, and otherwise almost never. */
     uint64_t (*fingerprint)(const double *x, int64_t d);
-} sk_walk_kernels;
+} sk_node_kernels;
 
 /* The table for one of the core's levels. */
-const sk_walk_kernels *sk_walk_level(const char *name);
+const sk_node_kernels *sk_node_level(const char *name);
 
-SK_INLINE void sk_fetch_code(const sk_aim *aim, int32_t node)
+SK_INLINE void sk_fetch_code(const sk_scoring *scoring, int32_t node)
 {
-    const uint8_t *code = aim->codes + node * aim->size;
-    for (int64_t i = 0; i < aim->size; i += 64)
+    const uint8_t *code = scoring->codes + node * scoring->size;
+    for (int64_t i = 0; i < scoring->size; i += 64)
         sk_prefetch(code + i);
 }
 
-/* The place of the lowest bit that is set; and a lock of one byte, for brief work. */
+/* The position of the lowest bit that is set; and a lock of one byte, for brief work. */
 #if defined(__GNUC__)
 SK_INLINE int sk_lowest_bit(uint64_t bits) { return __builtin_ctzll(bits); }
 SK_INLINE void sk_lock(char *lock)
@@ -71,9 +71,9 @@ SK_INLINE void sk_unlock(char *lock) { __atomic_clear(lock, __ATOMIC_RELEASE); }
 #include <intrin.h>
 SK_INLINE int sk_lowest_bit(uint64_t bits)
 {
-    unsigned long place;
-    _BitScanForward64(&place, bits);
-    return (int)place;
+    unsigned long bit;
+    _BitScanForward64(&bit, bits);
+    return (int)bit;
 }
 SK_INLINE void sk_lock(char *lock)
 {

@@ -1,4 +1,4 @@
-"""The walk's kernels against NumPy, on both architectures."""
+"""The node distance kernels against NumPy, on both architectures."""
 
 from pathlib import Path
 
@@ -18,16 +18,16 @@ def test_scores_are_exact(machine, name, is_packed, rng):
         X = rng.integers(-140, 140, (n, d)) + rng.uniform(-0.4, 0.4, (n, d))
         X[0], X[1] = -1e300, 1e300
         X[-1] = X[-1] if last is None else last
-        levels = X.round().clip(0, 127)
-        codes = ((levels.clip(max=120) + 4) // 8 * 8 if is_packed else levels)[::-1]
+        values = X.round().clip(0, 127)
+        codes = ((values.clip(max=120) + 4) // 8 * 8 if is_packed else values)[::-1]
         expected = [
-            np.square(codes - levels[-1]).sum(axis=1),
-            np.abs(codes - levels[-1]).sum(axis=1),
-            (codes != levels[-1]).sum(axis=1),
+            np.square(codes - values[-1]).sum(axis=1),
+            np.abs(codes - values[-1]).sum(axis=1),
+            (codes != values[-1]).sum(axis=1),
             -codes @ X[-1].round().clip(-127, 127),
             np.square(codes - codes[-1]).sum(axis=1),
         ]
-        output = run("walk", [n, d, is_packed], X)
+        output = run("score", [n, d, is_packed], X)
         scores = np.frombuffer(output, np.float32, offset=8).reshape(5, n)
         assert_array_equal(scores, np.float32(expected))
 
@@ -35,7 +35,7 @@ def test_scores_are_exact(machine, name, is_packed, rng):
 @pytest.mark.parametrize(("machine", "name"), TARGETS)
 def test_a_stored_fingerprint_holds_on_every_machine(machine, name):
     def fingerprint(name, row):
-        return driver(machine, name, *SOURCES)("walk", [1, 97, 0], row)[:8].hex()
+        return driver(machine, name, *SOURCES)("score", [1, 97, 0], row)[:8].hex()
 
     row = np.arange(97.0)
     assert fingerprint(name, row) == "0d4e327065ebc7a5"

@@ -3,11 +3,11 @@
  * also fetches four more, a little at a time, so that memory and arithmetic overlap. */
 #include <string.h>
 
-SK_INLINE void score_as(const sk_aim *aim, const int32_t *nodes, int64_t n,
+SK_INLINE void score_as(const sk_scoring *scoring, const int32_t *nodes, int64_t n,
                         const int32_t *ahead, int64_t n_ahead, float *scores,
                         const sk_measure measure, const int is_packed)
 {
-    const sk_aim own = *aim;
+    const sk_scoring own = *scoring;
     for (int64_t i = 0; i < n; i += 4) {
         const uint8_t *codes[8];
         for (int64_t j = i; j < i + 4; j++) {
@@ -20,36 +20,36 @@ SK_INLINE void score_as(const sk_aim *aim, const int32_t *nodes, int64_t n,
 
 #define SK_SCORE_CASE(measure)                                                         \
     case measure:                                                                      \
-        if (aim->is_packed)                                                            \
-            score_as(aim, nodes, n, ahead, n_ahead, scores, measure, 1);               \
+        if (scoring->is_packed)                                                        \
+            score_as(scoring, nodes, n, ahead, n_ahead, scores, measure, 1);           \
         else                                                                           \
-            score_as(aim, nodes, n, ahead, n_ahead, scores, measure, 0);               \
+            score_as(scoring, nodes, n, ahead, n_ahead, scores, measure, 0);           \
         break;
 
-static void score(const sk_aim *aim, const int32_t *nodes, int64_t n, const int32_t *ahead,
-                  int64_t n_ahead, float *scores)
+static void score(const sk_scoring *scoring, const int32_t *nodes, int64_t n,
+                  const int32_t *ahead, int64_t n_ahead, float *scores)
 {
-    switch (aim->measure) {
-        SK_SCORE_CASE(SK_WALK_SQUARES)
-        SK_SCORE_CASE(SK_WALK_GAPS)
-        SK_SCORE_CASE(SK_WALK_UNEQUAL)
-        SK_SCORE_CASE(SK_WALK_PRODUCTS)
+    switch (scoring->measure) {
+        SK_SCORE_CASE(SK_NODE_SQUARES)
+        SK_SCORE_CASE(SK_NODE_ABSOLUTE)
+        SK_SCORE_CASE(SK_NODE_UNEQUAL)
+        SK_SCORE_CASE(SK_NODE_PRODUCTS)
     }
 }
 
-SK_INLINE void sum_squares(sk_aim *aim)
+SK_INLINE void sum_squares(sk_scoring *scoring)
 {
     int32_t total = 0;
-    for (int64_t i = 0; i < aim->size << aim->is_packed; i++)
-        total += (int16_t)aim->query[i] * (int16_t)aim->query[i];
-    aim->query_squares = total;
+    for (int64_t i = 0; i < scoring->size << scoring->is_packed; i++)
+        total += (int16_t)scoring->query[i] * (int16_t)scoring->query[i];
+    scoring->query_squares = total;
 }
 
-static void aim_at(sk_aim *aim, const uint8_t *restrict code)
+static void set_code(sk_scoring *scoring, const uint8_t *restrict code)
 {
-    uint8_t *restrict query = aim->query;
-    const int64_t size = aim->size;
-    if (aim->is_packed)
+    uint8_t *restrict query = scoring->query;
+    const int64_t size = scoring->size;
+    if (scoring->is_packed)
         for (int64_t i = 0; i < size; i += 32)
             for (int j = 0; j < 32; j++) {
                 query[2 * i + j] = (uint8_t)(code[i + j] << 3) & 120;
@@ -57,50 +57,50 @@ static void aim_at(sk_aim *aim, const uint8_t *restrict code)
             }
     else
         memcpy(query, code, size);
-    sum_squares(aim);
+    sum_squares(scoring);
 }
 
-static float aim_along(sk_aim *aim, const double *restrict x, double gain,
-                       const double *restrict origin, double scale, int64_t d, int least)
+static float set_vector(sk_scoring *scoring, const double *restrict x, double gain,
+                        const double *restrict origin, double scale, int64_t d, int least)
 {
-    uint8_t *restrict query = aim->query;
+    uint8_t *restrict query = scoring->query;
     int64_t clipped = 0;
     for (int64_t start = 0; start < d; start += 256) {
         const int64_t length = d - start < 256 ? d - start : 256;
-        int32_t levels[256], cut = 0;
+        int32_t values[256], cut = 0;
         for (int64_t i = 0; i < length; i++) {
             /* Shifted to be positive, so that truncation rounds; and bounded as bits,
              * which order as positive floats do, so that the loop has no branch. */
             const double shifted = (x[start + i] * gain - origin[start + i]) * scale + 1024.5;
-            float level = (float)shifted;
+            float value = (float)shifted;
             int32_t bits;
-            memcpy(&bits, &level, 4);
+            memcpy(&bits, &value, 4);
             bits = bits < 0 ? 0 : bits > 0x45000000 ? 0x45000000 : bits; /* 2048 */
-            memcpy(&level, &bits, 4);
-            levels[i] = (int32_t)level - 1024;
+            memcpy(&value, &bits, 4);
+            values[i] = (int32_t)value - 1024;
         }
         for (int64_t i = 0; i < length; i++) {
-            const int32_t low = levels[i] < least ? least : levels[i];
+            const int32_t low = values[i] < least ? least : values[i];
             const int32_t kept = low > 127 ? 127 : low;
-            cut += (levels[i] - kept) * (levels[i] - kept);
+            cut += (values[i] - kept) * (values[i] - kept);
             query[start + i] = (uint8_t)kept;
         }
         clipped += cut;
     }
-    sum_squares(aim);
+    sum_squares(scoring);
     return (float)clipped;
 }
 
-SK_INLINE uint8_t nibble(uint8_t level)
+SK_INLINE uint8_t nibble(uint8_t value)
 {
-    return (uint8_t)((level > 120 ? 120 : level) + 4) >> 3;
+    return (uint8_t)((value > 120 ? 120 : value) + 4) >> 3;
 }
 
-static void pack(const sk_aim *aim, uint8_t *restrict code)
+static void pack(const sk_scoring *scoring, uint8_t *restrict code)
 {
-    const uint8_t *restrict query = aim->query;
-    const int64_t size = aim->size;
-    if (aim->is_packed)
+    const uint8_t *restrict query = scoring->query;
+    const int64_t size = scoring->size;
+    if (scoring->is_packed)
         for (int64_t i = 0; i < size; i += 32)
             for (int j = 0; j < 32; j++)
                 code[i + j] = nibble(query[2 * i + j]) | nibble(query[2 * i + j + 32]) << 4;
@@ -125,4 +125,4 @@ static uint64_t fingerprint(const double *x, int64_t d)
     return total;
 }
 
-#define SK_WALK_TABLE {score, aim_at, aim_along, pack, fingerprint}
+#define SK_NODE_TABLE {score, set_code, set_vector, pack, fingerprint}

@@ -1,0 +1,165 @@
+"""The index of the approximate graphs: searched with a beam, and updated in place.
+
+A row that has been linked flatters the graph. So a build holds the last nodes out until
+they have served as queries, and a later calibration takes some out of a copy.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil
+from typing import Self
+
+import numpy as np
+
+from .._core.utils.arrays import Neighbors, empty_neighbors
+from .._core.utils.threads import Workers
+from .._core.versioning import stored
+from ..base._index import Index
+from ..base._params import BuildContext, SearchParams
+from ..base._search import search_until_full
+from ._calibration import WIDEST_BEAM, beam_curve, self_join_width, stretched
+from ._graph import Graph, PruneParams, n_held_out_nodes
+from ._query import Batch, QueryWorkspace
+from ._updates import GraphEditor, finished
+from ._workspace_cache import WorkspaceCache
+
+_LEAST_TO_JOIN = 2000  # Among fewer nodes, choosing a self-join's beam is not worth it.
+
+
+@stored("graph_index")
+@dataclass(frozen=True, kw_only=True)
+class GraphIndex(Index):
+    """The effort is the width of the beam."""
+
+    bare_graph: Graph  # Without the rows, so that X is stored once.
+    pruning: PruneParams  # As it was asked for, whatever the number of nodes.
+
+    filters_in_search = True  # A walk visits all nodes, but re-ranks only allowed rows.
+    effort_step = 1 / 8
+
+    @property
+    def graph(self) -> Graph:
+        return self.bare_graph.with_rows(self.X)
+
+    @property
+    def code_bits(self) -> int:
+        return self.bare_graph.nodes.quantizer.n_bits
+
+    @property
+    def max_effort(self) -> int:
+        return len(self.bare_graph.links)
+
+    @cached_property
+    def workspaces(self) -> WorkspaceCache:
+        """No field, so it is neither stored nor passed on to an updated index."""
+        return WorkspaceCache()
+
+    def edges(self) -> np.ndarray:
+        return self.bare_graph.edges()
+
+    def search(
+        self, Q: np.ndarray, k: int, params: SearchParams, workers: Workers
+    ) -> Neighbors:
+        row_filter = params.row_filter
+        if params.effort > WIDEST_BEAM and not params.is_fixed:
+            allowed = None if row_filter is None else row_filter.allowed
+            return self.search_exact(Q, k, workers, allowed)
+        graph, batch, width = self.graph, Batch(Q, k), params.effort
+
+        def solve(part: slice) -> None:
+            QueryWorkspace(graph, k, width, row_filter).answer_part(batch, part)
+
+        n_kept = k if row_filter is None else row_filter.n_fetched
+        workers.map(solve, len(Q), self.cost(n_kept, params))
+        return batch.found
+
+    def search_self(
+        self, k: int, context: BuildContext, workers: Workers
+    ) -> Neighbors | None:
+        """Start at each row's own node, with as narrow a beam as a sample shows will do."""
+        X, nodes, n_nodes = self.X, self.bare_graph.nodes, self.max_effort
+        # Under inner product, a row's answers are not near it.
+        if self.metric.name == "inner_product" or n_nodes < max(_LEAST_TO_JOIN, 8 * k):
+            return None
+        params = self.tuned(k, context.params)
+        width = ceil(params.effort)
+        if not params.is_fixed:
+            width = self_join_width(self, self.graph, k, context)
+            if width > WIDEST_BEAM:
+                return self.search_exact(X, k, workers.stage("searching", len(X)))
+        everyone = np.arange(n_nodes, dtype=np.int32)
+        found = distances, indices = empty_neighbors(len(X), k)
+        workers = workers.stage("searching", n_nodes)
+        self.graph.explore(everyone, width, nodes.rows, found, workers)
+        short = nodes.rows[indices[nodes.rows, -1] < 0]
+        if len(short):
+            again = search_until_full(self, X[short], k, params, workers.quiet)
+            distances[short], indices[short] = again
+        if len(nodes.next_copy):
+            firsts = nodes.with_copies(everyone)[1]
+            return distances[firsts], indices[firsts]
+        return found
+
+    def cost(self, k: int, params: SearchParams) -> float:
+        """To fetch and score, keep the beam sorted, and re-rank."""
+        graph, width = self.bare_graph, params.effort
+        hop_cost = graph.hop_cost + 12 * graph.links.shape[1] + max(width, k) / 4
+        return (width + 8) * hop_cost + k * self.X.shape[1] / 2
+
+    def scratch(self, params: SearchParams) -> float:
+        return 0  # A beam belongs to a thread.
+
+    def calibrated_effort(self, k: int, target: float) -> float:
+        width = super().calibrated_effort(k, target)
+        if self.curve is not None and k > self.curve.ks[-1]:
+            width = max(width, k // 3)  # Among so many, a narrow walk finds ever fewer.
+        return width if self.code_bits else ceil(width)  # Random rounding needs a code.
+
+    def with_graph(self, graph: Graph, context: BuildContext) -> Self:
+        """The index with another graph of its rows, which has just been linked."""
+        graph = finished(graph, self.pruning.within(len(graph.nodes)), context)
+        return replace(self, bare_graph=graph.with_rows(np.empty(0)))
+
+    def completed(self, context: BuildContext) -> Self:
+        """The index with its held-out nodes inserted."""
+        graph, n = self.graph, len(self.bare_graph.nodes)
+        graph = graph.grown(n, self.pruning.within(n), context.rng(3), context.workers)
+        return self.with_graph(graph, context)
+
+    def calibrated(self, context: BuildContext) -> Self:
+        if self.curve is None:  # It is newly built.
+            if context.queries is None:
+                curve = beam_curve(self, self.graph, context)
+                return replace(self.completed(context), curve=curve)
+            index = self.completed(context)
+            return replace(index, curve=beam_curve(index, index.graph, context))
+        rng, n = context.rng(6), self.max_effort
+        graph = replace(self.bare_graph, contrast=self.graph.typical_contrast(rng))
+        measured = index = replace(self, bare_graph=graph)
+        if context.queries is None:
+            held_out = rng.choice(n, n_held_out_nodes(n), replace=False)
+            editor = GraphEditor(self.pruning.within(n), rng, context.workers.quiet)
+            measured = index.with_graph(editor.holding_out(index.graph, held_out), context)
+        return replace(index, curve=beam_curve(measured, measured.graph, context))
+
+    def updated(
+        self, X: np.ndarray, kept: np.ndarray, new: np.ndarray, context: BuildContext
+    ) -> Self | None:
+        old, workers = self.bare_graph, context.workers
+        nodes, origins = old.nodes.updated(X, workers.quiet)
+        n_nodes = len(nodes)
+        if 4 * np.count_nonzero(origins >= 0) < max(n_nodes, len(old.links)):
+            return None  # Too little is left to build on.
+        # Each update draws afresh, and the same update draws the same.
+        rng = context.rng(int(nodes.fingerprints.sum()))
+        editor = GraphEditor(self.pruning.within(n_nodes), rng, workers)
+        index = replace(self, X=X).with_graph(editor.updated(old, nodes, origins), context)
+        if self.curve is None or context.will_calibrate:
+            return index
+        if index.code_bits != self.code_bits:
+            return index.calibrated(context)
+        if n_nodes > self.curve.efforts[-1]:
+            return replace(index, curve=stretched(self.curve, n_nodes))
+        return index
