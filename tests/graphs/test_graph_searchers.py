@@ -236,7 +236,7 @@ def test_cached_workspaces_do_not_keep_their_searchers_rows_alive():
 
 
 def test_cached_workspaces_are_few_unstored_and_never_stale(monkeypatch):
-    X, Q = manifold(1500, 30, latent=20)
+    X, Q = manifold(1000, 64, latent=20)
     wide = VamanaSearcher(beam_width=40, random_state=0).fit(X)
     narrow = copy(wide).set_params(beam_width=1)
     shrunk = copy(wide).remove(wide.kneighbors(Q[:1].tolist())[1][0, 0])
