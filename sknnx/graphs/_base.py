@@ -97,5 +97,5 @@ class GraphSearcher(ApproximateSearcher):
             return None
         if workers.verbose or max(params.effort, k) > _WIDEST_SHORTCUT:
             return None
-        pool = WorkspacePool(vars(fixed), k, params.effort, index.cost(k, params))
+        pool = WorkspacePool(fixed.__dict__, k, params.effort, index.cost(k, params))
         return index.workspaces.add(pool)
