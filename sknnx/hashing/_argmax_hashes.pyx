@@ -1,4 +1,4 @@
-"""The hash functions that pick a winner, with the runners-up that probing tries next."""
+"""The hash functions that pick a best value, and the runners-up for multi-probe."""
 
 from cython cimport floating
 from libc.math cimport INFINITY, fabs
@@ -47,15 +47,15 @@ def nearest_cells(
     cdef int64_t[:, :, ::1] values = choices[0]
     cdef float[:, :, ::1] costs = choices[1]
     cdef int64_t i, j, cell, step
-    cdef double place, offset
+    cdef double value, offset
     with nogil:
         for i in range(heights.shape[0]):
             for j in range(heights.shape[1]):
-                place = min(max(unit * heights[i, j] + phases[j], -2.0 ** 62), 2.0 ** 62)
-                cell = <int64_t>place
-                cell = values[i, j, 0] = cell - (place < cell)
+                value = min(max(unit * heights[i, j] + phases[j], -2.0 ** 62), 2.0 ** 62)
+                cell = <int64_t>value
+                cell = values[i, j, 0] = cell - (value < cell)
                 if n_choices > 1:
-                    offset = place - cell - 0.5
+                    offset = value - cell - 0.5
                     step, offset = 1 - 2 * (offset < 0), fabs(offset)
                     values[i, j, 1], costs[i, j, 1] = cell + step, (0.5 - offset) ** 2
                     values[i, j, 2], costs[i, j, 2] = cell - step, (0.5 + offset) ** 2
@@ -77,22 +77,22 @@ def first_members(
     cdef const uint8_t[::1] stop = stop_flag()
     cdef Arena arena = Arena()
     cdef Neighbor* best = <Neighbor*>arena.take(n_choices * sizeof(Neighbor))
-    cdef double place
+    cdef double value
     with nogil:
         for i in range(n):
             for h in range(0 if stop[0] else salts.shape[0]):
                 heap_clear(best, n_choices)
                 for entry in range(starts[i], starts[i + 1]):
-                    place = <int64_t>(scramble(scramble(columns[entry]) + salts[h]) >> 11)
-                    place *= 2.0 ** -53
-                    if place < best[0].distance:
-                        heap_offer(best, n_choices, place, columns[entry])
+                    value = <int64_t>(scramble(scramble(columns[entry]) + salts[h]) >> 11)
+                    value *= 2.0 ** -53
+                    if value < best[0].distance:
+                        heap_offer(best, n_choices, value, columns[entry])
                 heap_sort(best, n_choices)
                 # A runner-up wins if the neighbour lacks all before it, and has no
                 # member of its own that early.
                 for j in range(n_choices):
                     values[i, h, j], costs[i, h, j] = best[j].index, INFINITY if j else 0
                     if j and best[j].index >= 0:
-                        place = best[j].distance - best[0].distance
-                        costs[i, h, j] = j + place * (starts[i + 1] - starts[i]) / 2
+                        value = best[j].distance - best[0].distance
+                        costs[i, h, j] = j + value * (starts[i + 1] - starts[i]) / 2
     return choices

@@ -1,4 +1,4 @@
-"""What every hash family is: a transformer that also knows its second choices."""
+"""The base of the hash families: transformers that also tell multi-probe what to try."""
 
 from __future__ import annotations
 
@@ -48,10 +48,11 @@ class HashFamily(
         """Draw ``n_hashes`` functions."""
 
     @abstractmethod
-    def _hash(self, X: Matrix) -> np.ndarray: ...
+    def _choices(self, X: Matrix, most: int) -> Choices:
+        """Each hash's likeliest values: those worth probing, up to so many."""
 
-    @abstractmethod
-    def _choices(self, X: Matrix) -> Choices: ...
+    def _hash(self, X: Matrix) -> np.ndarray:
+        return self._choices(X, 1)[0][..., 0]
 
     @abstractmethod
     def _collision_probability(self, distances: np.ndarray) -> np.ndarray: ...
@@ -139,10 +140,10 @@ class HashFamily(
 
     def _redrawn(self, n_hashes: int, rng: np.random.Generator) -> Self:
         """The same fitted family, with other functions."""
-        twin = copy(self)
-        twin.n_hashes = twin._n_features_out = n_hashes
-        twin._draw(rng)
-        return twin
+        redrawn = copy(self)
+        redrawn.n_hashes = redrawn._n_features_out = n_hashes
+        redrawn._draw(rng)
+        return redrawn
 
     def _row_cost(self, X: Matrix) -> float:
         return self._scratch * (5 + X.size / X.shape[0] / 8)

@@ -1,4 +1,4 @@
-"""Tables of rows, each keyed by its own run of a family's hashes."""
+"""Hash tables of rows, each keyed by its own run of a family's hashes."""
 
 from __future__ import annotations
 
@@ -11,11 +11,10 @@ from sklearn.base import clone
 
 from .._core.utils.arrays import Matrix
 from .._core.utils.param_checks import ParameterError, is_auto
-from .._core.utils.resources import require_memory
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
 from ._family import HashFamily
-from ._multi_probe import assign_buckets, file_rows, merge_rows
+from ._multi_probe import assign_buckets, merge_rows, sort_by_bucket
 from ._projections import HyperplaneHash, PStableHash
 from ._sets import BitSamplingHash, MinHash
 
@@ -53,10 +52,6 @@ class HashTables:
     starts: np.ndarray  # For each table, where each bucket starts, and the last ends.
     rows: np.ndarray  # For each table, the rows by bucket.
 
-    @staticmethod
-    def require_room(n_tables: float, n: int, remedy: str) -> None:
-        require_memory(12 * n_tables * n, f"{n_tables:,.0f} tables of {n:,} rows", remedy)
-
     @classmethod
     def build(
         cls,
@@ -64,7 +59,7 @@ class HashTables:
         family: HashFamily,
         n_tables: int,
         workers: Workers,
-        prepare: Callable[[Matrix], Matrix] = lambda rows: rows,
+        reduce: Callable[[Matrix], Matrix] = lambda rows: rows,
         n_buckets: int | None = None,
     ) -> HashTables:
         n = X.shape[0]
@@ -72,17 +67,17 @@ class HashTables:
         starts = np.zeros((n_tables, max(n_buckets or n, 256) + 1), np.int32)
 
         def assign(part: slice) -> None:
-            hashes = np.ascontiguousarray(family._hash(prepare(X[part])))
+            hashes = np.ascontiguousarray(family._hash(reduce(X[part])))
             assign_buckets(hashes, starts.shape[1] - 1, buckets[:, part])
 
-        def file(part: slice) -> None:
+        def sort(part: slice) -> None:
             for table in range(part.start, part.stop):
-                file_rows(buckets[table], starts[table], rows[table])
+                sort_by_bucket(buckets[table], starts[table], rows[table])
 
         if n:
             cost, most = family._row_cost(X), family._batch_size(X)
             workers.stage("hashing", n).map(assign, n, cost, most=most)
-        workers.quiet.map(file, n_tables, 20 * starts.shape[1])
+        workers.quiet.map(sort, n_tables, 20 * starts.shape[1])
         return cls(starts, rows)
 
     @property
@@ -97,13 +92,13 @@ class HashTables:
 
     def merged(self, kept: np.ndarray, new: HashTables, workers: Workers) -> HashTables:
         """The kept rows, closed up, and behind them those of tables with the same keys."""
-        places = np.where(kept, kept.cumsum(dtype=np.int32) - 1, -1)
+        positions = np.where(kept, kept.cumsum(dtype=np.int32) - 1, -1)
         starts = np.empty(self.starts.shape, np.int32)
         rows = np.empty((len(starts), np.count_nonzero(kept) + new.rows.shape[1]), np.int32)
 
         def merge(part: slice) -> None:
             for i in range(part.start, part.stop):
-                old = self.starts[i], self.rows[i], places
+                old = self.starts[i], self.rows[i], positions
                 merge_rows(*old, new.starts[i], new.rows[i], starts[i], rows[i])
 
         workers.quiet.map(merge, len(starts), 5 * (len(kept) + self.n_buckets))

@@ -1,15 +1,16 @@
+from typing import Any
+
 from numpy import ndarray
 
 from .._core.distances.computer import DistanceComputer
 from .._core.ranking.vote_counter import VoteCounter
-from ._hash_tables import HashTables
 
 def assign_buckets(hashes: ndarray, n_buckets: int, buckets: ndarray) -> None: ...
-def file_rows(buckets: ndarray, starts: ndarray, rows: ndarray) -> None: ...
+def sort_by_bucket(buckets: ndarray, starts: ndarray, rows: ndarray) -> None: ...
 def merge_rows(
     old_starts: ndarray,
     old_rows: ndarray,
-    places: ndarray,
+    positions: ndarray,
     new_starts: ndarray,
     new_rows: ndarray,
     starts: ndarray,
@@ -19,11 +20,11 @@ def merge_rows(
 class MultiProbe(VoteCounter):
     def __init__(
         self,
-        tables: HashTables,
+        tables: Any,
         computer: DistanceComputer,
         values: ndarray,
         costs: ndarray,
         n_buckets: int,
-        thrifty: bool = False,
+        skips_crowded: bool,
     ) -> None: ...
-    def locate(self, reach: float, budget: int, found: ndarray) -> None: ...
+    def locate(self, radius: float, budget: int, found: ndarray) -> None: ...

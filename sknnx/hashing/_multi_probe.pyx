@@ -1,4 +1,4 @@
-"""Filing rows by concatenated hashes, and query-directed multi-probe.
+"""The loops of hash tables: putting rows in buckets, and query-directed multi-probe.
 
 A table's key is a weighted sum of its hashes, so changing one hash is one addition. The
 key's mixed bits pick a bucket; the few keys that share one only add candidates.
@@ -26,7 +26,7 @@ from sknnx._core.utils.memory cimport Arena
 from sknnx._core.utils.random cimport below, scramble
 from sknnx._core.simd cimport sk_prefetch
 
-cdef double DEAREST = 2.5  # The most that a bucket may cost, in average prices.
+cdef double COSTLIEST = 2.5  # The most that a bucket may cost, as a multiple of the mean.
 cdef int64_t FREE_ROWS = 32  # Counting so few costs no more than finding the bucket did.
 
 
@@ -59,7 +59,9 @@ def assign_buckets(
                 buckets[table, i] = bucket_of(key, n_buckets)
 
 
-def file_rows(const int32_t[::1] buckets, int32_t[::1] starts, int32_t[::1] rows) -> None:
+def sort_by_bucket(
+    const int32_t[::1] buckets, int32_t[::1] starts, int32_t[::1] rows
+) -> None:
     """A counting sort of one table's rows. ``starts`` must be zero."""
     cdef int64_t i
     with nogil:
@@ -75,20 +77,20 @@ def file_rows(const int32_t[::1] buckets, int32_t[::1] starts, int32_t[::1] rows
 def merge_rows(
     const int32_t[::1] old_starts,
     const int32_t[::1] old_rows,
-    const int32_t[::1] places,
+    const int32_t[::1] positions,
     const int32_t[::1] new_starts,
     const int32_t[::1] new_rows,
     int32_t[::1] starts,
     int32_t[::1] rows,
 ) -> None:
-    """Join two filings of one table. Old rows move to their ``places``, or drop at -1."""
+    """Join two parts of one table. Old rows move to ``positions``, or drop at -1."""
     cdef int64_t bucket, slot, size = 0, n_kept = rows.shape[0] - new_rows.shape[0]
     with nogil:
         for bucket in range(starts.shape[0] - 1):
             starts[bucket] = size
             for slot in range(old_starts[bucket], old_starts[bucket + 1]):
-                if places[old_rows[slot]] >= 0:
-                    rows[size], size = places[old_rows[slot]], size + 1
+                if positions[old_rows[slot]] >= 0:
+                    rows[size], size = positions[old_rows[slot]], size + 1
             for slot in range(new_starts[bucket], new_starts[bucket + 1]):
                 rows[size], size = n_kept + new_rows[slot], size + 1
         starts[starts.shape[0] - 1] = size
@@ -96,10 +98,10 @@ def merge_rows(
 
 cdef struct Probe:
     # The key and the cost leave out the last change, which is the `choice` of the hash at
-    # `place` in the table's order.
+    # `rank` in the table's order.
     uint64_t key
     float cost
-    int32_t table, place, choice
+    int32_t table, rank, choice
 
 
 @cython.final
@@ -112,13 +114,13 @@ cdef class MultiProbe(VoteCounter):
     cdef uint64_t* weights
     cdef Probe* probes
     cdef BucketQueue queue
-    cdef bint thrifty
+    cdef bint skips_crowded
 
-    def __init__(self, tables, computer, values, costs, int64_t n_buckets, thrifty=False):
-        """If ``thrifty``, the most crowded of a query's buckets get no vote."""
+    def __init__(self, tables, computer, values, costs, int64_t n_buckets, skips_crowded):
+        """If ``skips_crowded``, the most crowded of a query's buckets get no vote."""
         VoteCounter.__init__(self, computer, tables.rows.reshape(-1), n_buckets)
         self.starts, self.values, self.costs = tables.starts, values, costs
-        self.thrifty = thrifty
+        self.skips_crowded = skips_crowded
         cdef int64_t most = 3 * n_buckets + 1
         self.length = self.values.shape[1] // self.starts.shape[0]
         self.order = <int32_t*>self.arena.take(4 * self.values.shape[1])
@@ -126,8 +128,8 @@ cdef class MultiProbe(VoteCounter):
         self.probes = <Probe*>self.arena.take(most * sizeof(Probe))
         self.queue = open_queue(self.arena, most)
 
-    def locate(self, double reach, int64_t budget, int64_t[::1] found) -> None:
-        """For each query, the first row within reach, of the first ``budget``; or -1."""
+    def locate(self, double radius, int64_t budget, int64_t[::1] found) -> None:
+        """For each query, the first row within the radius, among ``budget``; or -1."""
         cdef int64_t query, i, slot, left
         with nogil:
             for query in range(found.shape[0]):
@@ -137,7 +139,7 @@ cdef class MultiProbe(VoteCounter):
                 for i in range(self.n_buckets):
                     slot = self.buckets[i].first
                     while slot < self.buckets[i].last and left > 0:
-                        if self.computer.distance(self.rows[slot]) <= reach:
+                        if self.computer.distance(self.rows[slot]) <= radius:
                             found[query], left = self.rows[slot], 0
                         slot, left = slot + 1, left - 1
 
@@ -174,8 +176,8 @@ cdef class MultiProbe(VoteCounter):
     cdef void admit(self, int64_t first, int64_t last) noexcept nogil:
         """Let a run of the opened buckets vote, but for those that cost far the most.
 
-        A bucket's price is its size, over the chance that it holds a neighbour. That
-        chance falls by about the root of its place in the order.
+        A bucket's cost is its size, over the chance that it holds a neighbour. That
+        chance falls by about the root of its rank in the order.
         """
         cdef int64_t i, size, n_filled = 0, n_own = self.starts.shape[0]
         cdef double total = 0
@@ -183,7 +185,8 @@ cdef class MultiProbe(VoteCounter):
             size = self.buckets[i].last - self.buckets[i].first
             total += size * sqrt(max(i, n_own))
             n_filled += size > 0
-        cdef double limit = DEAREST * total / max(n_filled, 1) if self.thrifty else INFINITY
+        cdef double limit = COSTLIEST * total / max(n_filled, 1)
+        limit = limit if self.skips_crowded else INFINITY
         cdef Bucket bucket
         for i in range(first, last):
             bucket = self.buckets[self.n_buckets] = self.buckets[i]
@@ -208,9 +211,9 @@ cdef class MultiProbe(VoteCounter):
             order[hole] = j
 
     cdef inline void propose(self, Probe probe) noexcept nogil:
-        if probe.place == self.length or probe.choice == self.values.shape[2]:
+        if probe.rank == self.length or probe.choice == self.values.shape[2]:
             return
-        cdef int64_t which = self.order[probe.table * self.length + probe.place]
+        cdef int64_t which = self.order[probe.table * self.length + probe.rank]
         cdef float cost = probe.cost + self.costs[self.query, which, probe.choice]
         if cost < INFINITY:
             self.probes[self.n_probes] = probe
@@ -219,14 +222,14 @@ cdef class MultiProbe(VoteCounter):
 
     cdef inline void follow(self, Probe probe, float cost) noexcept nogil:
         cdef int64_t first = probe.table * self.length
-        cdef int64_t which = self.order[first + probe.place]
+        cdef int64_t which = self.order[first + probe.rank]
         cdef const int64_t* values = &self.values[self.query, which, 0]
         cdef uint64_t change = <uint64_t>values[probe.choice] - <uint64_t>values[0]
         cdef uint64_t key = probe.key + self.weights[which - first] * change
         self.visit(probe.table, key)
         self.propose(
-            Probe(probe.key, probe.cost, probe.table, probe.place, probe.choice + 1)
+            Probe(probe.key, probe.cost, probe.table, probe.rank, probe.choice + 1)
         )
-        self.propose(Probe(key, cost, probe.table, probe.place + 1, 1))
+        self.propose(Probe(key, cost, probe.table, probe.rank + 1, 1))
         if probe.choice == 1:
-            self.propose(Probe(probe.key, probe.cost, probe.table, probe.place + 1, 1))
+            self.propose(Probe(probe.key, probe.cost, probe.table, probe.rank + 1, 1))

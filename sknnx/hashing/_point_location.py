@@ -1,4 +1,4 @@
-"""The book's route from hashing to guarantees: a decision problem, and a ladder of them."""
+"""LSH with the book's guarantees: point location in equal balls, at one radius or many."""
 
 from __future__ import annotations
 
@@ -95,7 +95,7 @@ class _Locator(VersionedEstimator):
 
     @atomic
     def fit(self, X: Any, y: Any = None) -> Self:
-        """File the rows in tables.
+        """Put the rows in hash tables.
 
         Parameters
         ----------
@@ -203,7 +203,8 @@ class PointLocator(_Locator):
         family = choose_family(self.family, self._metric.name)
         if isinstance(family, PStableHash) and is_auto(family.width):
             family.set_params(width=WIDTH_IN_RADII * radius)
-        self._seed, self._reach = draw_seed(self.random_state), (1 + self.epsilon) * radius
+        self._seed = draw_seed(self.random_state)
+        self._max_distance = (1 + self.epsilon) * radius
         self.family_ = family.set_params(n_hashes=1, random_state=self._seed).fit(X)
         if radius >= family._largest_distance:
             raise ParameterError(
@@ -211,7 +212,7 @@ class PointLocator(_Locator):
                 f"Pass a radius under {family._largest_distance}."
             )
         near, far = family.collision_probability(
-            [radius, min(self._reach, family._largest_distance)]
+            [radius, min(self._max_distance, family._largest_distance)]
         )
         self.rho_, self.n_hashes_, n_tables = plan_tables(X.shape[0], near, far)
         self.n_tables_ = n_tables * self.n_repeats
@@ -221,7 +222,7 @@ class PointLocator(_Locator):
         n, d = self._X.shape
         return self.n_tables_ * (12 * max(n, 256) + self.n_hashes_ * (4 * d + 32))
 
-    def _file(self, workers: Workers) -> None:
+    def _fill(self, workers: Workers) -> None:
         rng = np.random.default_rng([self._seed, 1])
         self.family_ = self.family_._redrawn(self.n_tables_ * self.n_hashes_, rng)
         self._tables = HashTables.build(self._X, self.family_, self.n_tables_, workers)
@@ -230,7 +231,7 @@ class PointLocator(_Locator):
         self._plan(X)
         what = f"{self.n_tables_:,} tables of {self.n_hashes_:,} hashes"
         require_memory(self._n_bytes(), what, "Raise epsilon.")
-        self._file(workers)
+        self._fill(workers)
 
     def _locate(self, Q: Matrix, workers: Workers) -> np.ndarray:
         found = np.empty(Q.shape[0], np.int64)
@@ -245,8 +246,8 @@ class PointLocator(_Locator):
             values = np.ascontiguousarray(family._hash(queries)[..., None])
             computer = make_computer(self._metric, self._X, queries)
             costs = np.zeros(values.shape, np.float32)
-            prober = MultiProbe(self._tables, computer, values, costs, n_tables)
-            prober.locate(self._reach, 4 * n_tables, found[part])
+            probe = MultiProbe(self._tables, computer, values, costs, n_tables, False)
+            probe.locate(self._max_distance, 4 * n_tables, found[part])
 
         workers.map(solve, len(found), 2 * family._row_cost(Q), most=family._batch_size(Q))
         return found
@@ -255,22 +256,22 @@ class PointLocator(_Locator):
 class RadiusLadder(_Locator):
     """An approximate nearest row, by bisection over a ladder of `PointLocator` radii.
 
-    Each radius is ``1 + epsilon`` times the last. If no rung on the way fails, `predict`
+    Each radius is ``1 + epsilon`` times the last. If no locator on the way fails, `predict`
     names a row at most ``(1 + epsilon) ** 2`` times as far as the nearest, or else one
     within ``(1 + epsilon) min_radius``. `LSHSearcher` is the practical choice.
 
     Parameters
     ----------
     epsilon : float, default=1.0
-        The slack of each rung, and the step between them.
+        The slack of each locator, and the step between their radii.
     min_radius : float or "auto", default="auto"
-        The lowest rung. "auto" is the least distance from any of 1,000 sampled rows to
+        The least radius. "auto" is the least distance from any of 1,000 sampled rows to
         another row that is not its copy.
     max_radius : float or "auto", default="auto"
-        The highest rung reaches this, and a query farther from every row may get -1.
+        The greatest radius is at least this, and a query farther from every row may get -1.
         "auto" is a bound on the rows' diameter.
     n_repeats : int, default=3
-        Multiplies each rung's tables, and so makes its failure rarer.
+        Multiplies each locator's tables, and so makes its failure rarer.
     metric : str, default="euclidean"
         Or "manhattan", "cosine", "hamming" or "jaccard".
     family : hash family or "auto", default="auto"
@@ -283,9 +284,9 @@ class RadiusLadder(_Locator):
     Attributes
     ----------
     radii_ : ndarray
-        The rungs, ascending.
+        The radii, ascending.
     locators_ : list of PointLocator
-        One for each rung.
+        One for each radius.
 
     Examples
     --------
@@ -322,33 +323,32 @@ class RadiusLadder(_Locator):
             highest = check_positive("max_radius", self.max_radius)
         if not is_auto(self.min_radius):
             return check_positive("min_radius", self.min_radius), highest
-        gaps, _ = rows.search(X[:: -(-n // 1000)], min(n, 16), workers)
-        return gaps[gaps > 1e-12 * highest].min(initial=highest), highest
+        found, _ = rows.search(X[:: -(-n // 1000)], min(n, 16), workers)
+        return found[found > 1e-12 * highest].min(initial=highest), highest
 
     def _build(self, X: Matrix, workers: Workers) -> None:
         (lowest, highest), step = self._span(X, workers), 1 + self.epsilon
         # At the metric's ceiling every row is an answer, so the ladder stops a step short.
         ceiling = choose_family(self.family, self._metric.name)._largest_distance / step
         lowest, highest = min(lowest, ceiling), min(highest, ceiling)
-        n_rungs = max(ceil(log(highest / lowest) / np.log1p(self.epsilon)), 0) + 1
+        n_radii = max(ceil(log(highest / lowest) / np.log1p(self.epsilon)), 0) + 1
         require_memory(
-            12 * n_rungs * (X.shape[0] + 256), f"{n_rungs:,} rungs", "Raise epsilon."
+            12 * n_radii * (X.shape[0] + 256), f"{n_radii:,} radii", "Raise epsilon."
         )
-        self.radii_ = np.minimum(lowest * step ** np.arange(n_rungs), ceiling)
+        self.radii_ = np.minimum(lowest * step ** np.arange(n_radii), ceiling)
         shared = {k: v for k, v in self.get_params(False).items() if "radius" not in k}
-        seeds = np.random.default_rng(draw_seed(self.random_state)).integers(
-            2**31, size=n_rungs
-        )
+        rng = np.random.default_rng(draw_seed(self.random_state))
+        seeds = rng.integers(2**31, size=n_radii)
         self.locators_ = []
         for radius, seed in zip(self.radii_.tolist(), seeds.tolist(), strict=True):
-            rung = PointLocator(radius, **shared | {"random_state": seed})
-            rung._X, rung._metric, rung.n_features_in_ = X, self._metric, X.shape[1]
-            rung._plan(X)
-            self.locators_.append(rung)
-        n_bytes = sum(rung._n_bytes() for rung in self.locators_)
-        require_memory(n_bytes, f"{n_rungs:,} rungs", "Raise epsilon or min_radius.")
-        for rung in self.locators_:
-            rung._file(workers)
+            locator = PointLocator(radius, **shared | {"random_state": seed})
+            vars(locator).update(_X=X, _metric=self._metric, n_features_in_=X.shape[1])
+            locator._plan(X)
+            self.locators_.append(locator)
+        n_bytes = sum(locator._n_bytes() for locator in self.locators_)
+        require_memory(n_bytes, f"{n_radii:,} radii", "Raise epsilon or min_radius.")
+        for locator in self.locators_:
+            locator._fill(workers)
 
     def _locate(self, Q: Matrix, workers: Workers) -> np.ndarray:
         found = np.full(Q.shape[0], -1)

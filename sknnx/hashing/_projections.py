@@ -30,11 +30,10 @@ from ._argmax_hashes import nearest_cells, nearest_vertices
 from ._family import Choices, HashFamily, flip_choices
 
 WIDTH_IN_RADII = 4
-_N_VERTICES = 12  # The vertices of a cross-polytope that probing may try.
 
 
 class _ProjectingFamily(HashFamily):
-    """Projects in a `Normalizer`: by default that of unit vectors, for the angular families."""
+    """Projects normalized rows: by default unit vectors, as the angular families need."""
 
     _largest_distance = 2.0
 
@@ -64,9 +63,8 @@ class _ProjectingFamily(HashFamily):
     def _project(self, X: Matrix) -> np.ndarray:
         normalizer, directions = self._normalizer, self._directions
         if not sp.issparse(X):
-            return multiply(normalizer.queries(X).vectors, directions)[
-                :, : self._n_directions
-            ]
+            vectors = normalizer.queries(X).vectors
+            return multiply(vectors, directions)[:, : self._n_directions]
         used, columns = np.unique(X.indices, return_inverse=True)
         narrow = sp.csr_array((X.data, columns, X.indptr), (X.shape[0], len(used)), float)
         products = narrow @ directions[used, : self._n_directions].astype(float)
@@ -104,7 +102,7 @@ class HyperplaneHash(_ProjectingFamily):
     def _hash(self, X: Matrix) -> np.ndarray:
         return (self._project(X) > 0).astype(np.int64)
 
-    def _choices(self, X: Matrix) -> Choices:
+    def _choices(self, X: Matrix, most: int) -> Choices:
         heights = self._project(X)
         sides = (heights > 0).astype(np.int64)
         return flip_choices(sides, 1 - sides, heights**2)
@@ -175,11 +173,11 @@ class CrossPolytopeHash(_ProjectingFamily):
         if self.rotation == "gaussian":
             self._draw_gaussian(self._scratch, rng)
             return
-        width = max(self.n_features_in_, self.n_axes_, 32)
-        require_memory(72 * width * self.n_hashes, "These rotations", "Use fewer hashes.")
-        self._signs = draw_signs(rng, width, self.n_hashes)
+        dim = max(self.n_features_in_, self.n_axes_, 32)
+        require_memory(72 * dim * self.n_hashes, "These rotations", "Use fewer hashes.")
+        self._signs = draw_signs(rng, dim, self.n_hashes)
 
-    def _rank(self, X: Matrix, n_choices: int) -> Choices:
+    def _choices(self, X: Matrix, most: int) -> Choices:
         if self._signs is None:
             rotated = self._project(X)
         else:
@@ -187,19 +185,13 @@ class CrossPolytopeHash(_ProjectingFamily):
             blocks = (X[first : first + step] for first in range(0, X.shape[0], step))
             rotated = np.vstack([self._rotate(block, self._signs) for block in blocks])
         rotated = np.ascontiguousarray(rotated).reshape(-1, self.n_axes_)
-        values, costs = nearest_vertices(rotated, n_choices)
-        shape = (X.shape[0], -1, n_choices)
+        values, costs = nearest_vertices(rotated, min(most, self.n_axes_ + 1))
+        shape = (X.shape[0], -1, values.shape[1])
         return values.reshape(shape), costs.reshape(shape)
 
     def _rotate(self, X: Matrix, signs: np.ndarray) -> np.ndarray:
         vectors = self._normalizer.queries(X.toarray() if sp.issparse(X) else X).vectors
         return np.hstack([rotate(vectors, own)[:, : self.n_axes_].copy() for own in signs])
-
-    def _hash(self, X: Matrix) -> np.ndarray:
-        return self._rank(X, 1)[0][..., 0]
-
-    def _choices(self, X: Matrix) -> Choices:
-        return self._rank(X, min(self.n_axes_ + 1, _N_VERTICES))
 
     def _collision_probability(self, distances: np.ndarray) -> np.ndarray:
         check_is_fitted(self)
@@ -207,9 +199,9 @@ class CrossPolytopeHash(_ProjectingFamily):
 
 
 def _same_vertex(cosine: float, n_axes: int) -> float:
-    """The chance that two rows' Gaussian images peak on the same signed axis.
+    """The chance that two rows' Gaussian projections peak on the same signed axis.
 
-    Let the images be x and y on that axis. Every other axis must stay within |x| and |y|,
+    Let them be x and y on that axis. Every other axis must stay within |x| and |y|,
     which is a rectangle under a bivariate normal, and Owen's T measures that.
     """
     if abs(cosine) == 1:
@@ -302,15 +294,9 @@ class PStableHash(_ProjectingFamily):
             self._directions[:] = rng.standard_cauchy(self._directions.shape)
         self._phases = rng.random(self.n_hashes)
 
-    def _rank(self, X: Matrix, n_choices: int) -> Choices:
+    def _choices(self, X: Matrix, most: int) -> Choices:
         unit = 1 / (self._normalizer.scale * self.width_)
-        return nearest_cells(self._project(X), unit, self._phases, n_choices)
-
-    def _hash(self, X: Matrix) -> np.ndarray:
-        return self._rank(X, 1)[0][..., 0]
-
-    def _choices(self, X: Matrix) -> Choices:
-        return self._rank(X, 3)
+        return nearest_cells(self._project(X), unit, self._phases, min(most, 3))
 
     def _collision_probability(self, distances: np.ndarray) -> np.ndarray:
         check_is_fitted(self)
@@ -324,7 +310,7 @@ class PStableHash(_ProjectingFamily):
 def _usual_spacing(X: Matrix, metric: Metric, rng: np.random.Generator) -> float:
     """The median distance from a sampled row to the nearest other one that is no copy."""
     sample = X[rng.choice(X.shape[0], min(X.shape[0], 1000), replace=False)]
-    gaps, _ = BruteForce(sample, metric).search(sample[:32], sample.shape[0], Workers())
-    nearest = np.where(gaps > 0, gaps, np.inf).min(axis=1)
+    found, _ = BruteForce(sample, metric).search(sample[:32], sample.shape[0], Workers())
+    nearest = np.where(found > 0, found, np.inf).min(axis=1)
     nearest = nearest[nearest < np.inf]
     return float(np.median(nearest)) if len(nearest) else 1.0

@@ -13,7 +13,7 @@ from ._family import Choices, HashFamily, flip_choices
 class BitSamplingHash(HashFamily):
     """For Hamming distance: each hash is one feature, drawn at random.
 
-    Rows at a Hamming distance h, the share of features that differ, collide with
+    Rows at a Hamming distance h, the fraction of features that differ, collide with
     probability ``1 - h``. A value that is not a whole number is hashed as its bits.
 
     Parameters
@@ -46,7 +46,7 @@ class BitSamplingHash(HashFamily):
         whole = values.clip(-(2**53), 2**53).astype(np.int64)
         return np.where(whole == values, whole, values.view(np.int64))
 
-    def _choices(self, X: Matrix) -> Choices:
+    def _choices(self, X: Matrix, most: int) -> Choices:
         values = self._hash(X)
         return flip_choices(values, (values == 0).astype(np.int64), 1)
 
@@ -80,16 +80,10 @@ class MinHash(HashFamily):
     def _draw(self, rng: np.random.Generator) -> None:
         self._salts = rng.integers(2**64, size=self.n_hashes, dtype=np.uint64)
 
-    def _first_members(self, X: Matrix, n_choices: int) -> Choices:
+    def _choices(self, X: Matrix, most: int) -> Choices:
         sets = sp.csr_array(X != 0)
         starts, columns = sets.indptr.astype(np.int64), sets.indices.astype(np.int64)
-        return first_members(starts, columns, self._salts, n_choices)
-
-    def _hash(self, X: Matrix) -> np.ndarray:
-        return self._first_members(X, 1)[0][..., 0]
-
-    def _choices(self, X: Matrix) -> Choices:
-        return self._first_members(X, 4)
+        return first_members(starts, columns, self._salts, min(most, 4))
 
     def _collision_probability(self, distances: np.ndarray) -> np.ndarray:
         return 1 - distances

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from .._core.utils.param_checks import keep_parameters
-from ..base._docs import fill_docstring
+from .._core.versioning import stored
+from ..base._params import BuildContext
 from ._bounds import BallSearch
-from ._exact import _TreeSearcher
-from ._metric_space import NORMED_METRICS
+from ._exact import _TreeSearcher, fill_docstring
+from ._exact_index import TreeIndex
+from ._metric_space import NORMED_METRICS, MetricSpace
 from ._splits import split_balls
 from ._tree import halve
+
+
+@stored("ball_tree_index")
+class BallTreeIndex(TreeIndex):
+    search_type = BallSearch
 
 
 @fill_docstring
@@ -27,9 +31,7 @@ class BallTreeSearcher(_TreeSearcher):
     {n_neighbors}
     leaf_size : int, default=32
         The most rows in a leaf.
-    epsilon : float, default=0
-        Each neighbour is at most ``1 + epsilon`` times as far as the true one of its
-        rank. 0 is exact. It can be changed after `fit`; radius search ignores it.
+    {epsilon}
     {metric}
     {output}
     {running}
@@ -47,26 +49,10 @@ class BallTreeSearcher(_TreeSearcher):
     """
 
     _metrics = NORMED_METRICS
-    _walk = BallSearch
-    _lifts = False
 
-    def __init__(
-        self,
-        n_neighbors: int = 5,
-        *,
-        leaf_size: int = 32,
-        epsilon: float = 0.0,
-        metric: Any = "euclidean",
-        p: float = 2,
-        metric_params: dict[str, Any] | None = None,
-        mode: str = "distance",
-        radius: float = 1.0,
-        n_jobs: int | None = -1,
-        verbose: bool = False,
-    ):
-        keep_parameters(self, locals())
-
-    def _build(self, X: np.ndarray) -> None:
-        self._tree = halve(
-            self._space(X), X, self.leaf_size, lambda w: w + 1, split_balls, self._workers()
+    def _build_index(self, X: np.ndarray, context: BuildContext) -> TreeIndex:
+        space = MetricSpace.fit(X, context.metric, lifts=False)
+        tree = halve(
+            space, X, self.leaf_size, lambda d: d + 1, split_balls, context.workers
         )
+        return BallTreeIndex(X=X, metric=context.metric, tree=tree)

@@ -8,7 +8,7 @@ class BoxSearch(TreeSearch):
 
 class DefeatistSearch(BoxSearch):
     def __init__(
-        self, tree: Tree, X: ndarray, Q: ndarray, images: ndarray, noise: ndarray
+        self, tree: Tree, X: ndarray, Q: ndarray, points: ndarray, noise: ndarray
     ) -> None: ...
 
 class BallSearch(TreeSearch): ...

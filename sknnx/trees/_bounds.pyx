@@ -1,4 +1,4 @@
-"""How near a query can be to a box, a ball, a shell, or a cover tree's node."""
+"""Each exact tree's part in branch and bound: how near a query can be to a node."""
 
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
@@ -7,12 +7,13 @@ from libc.stdint cimport int32_t, int64_t
 from sknnx._core.distances.computer cimport DistanceComputer
 from sknnx.trees._branch_and_bound cimport (
     PRODUCT,
-    Visit,
+    Node,
     TreeSearch,
+    Visit,
     beyond,
-    gap_to,
+    distance_to,
     push_pair,
-    squared_gap,
+    squared_distance,
 )
 
 import numpy as np
@@ -23,8 +24,8 @@ from sknnx._core.distances.computer import make_computer
 cdef class BoxSearch(TreeSearch):
     """The nearest point of a box is the query, clamped to it.
 
-    The search starts in the query's own leaf and climbs. Most cuts on the way are out of
-    reach, and then the box behind them is never read.
+    The search starts in the query's own leaf and backtracks. Most cuts on the way are too
+    far, and then the box behind them is never read.
     """
 
     cdef double[:, ::1] clamped
@@ -32,31 +33,31 @@ cdef class BoxSearch(TreeSearch):
     cdef int64_t height
     cdef double[32] margins  # By depth, how far the last descent passed from each cut.
 
-    def __init__(self, tree, X, Q, images, epsilon):
-        TreeSearch.__init__(self, tree, X, Q, images, epsilon)
+    def __init__(self, tree, X, Q, points, epsilon):
+        TreeSearch.__init__(self, tree, X, Q, points, epsilon)
         self.height = len(tree.nodes).bit_length() - 1
-        if self.images == NULL:
-            self.clamped = clamped = np.zeros((1, self.width))
-            self.to_clamped = make_computer(tree.space.geometry, clamped, images)
+        if self.points == NULL:
+            self.clamped = clamped = np.zeros((1, self.dim))
+            self.to_clamped = make_computer(tree.space.geometry, clamped, points)
 
     def cells(self, slice queries, int32_t[::1] out) -> None:
         """Write the leaf that each query falls in."""
         cdef int64_t query, first = queries.start, last = queries.stop
         with nogil:
             for query in range(first, last):
-                self.gauge.set_query(query)
+                self.to_points.set_query(query)
                 out[query] = self.descend(self.query, self.height)
 
-    cdef void aim(self, int64_t query) noexcept nogil:
-        TreeSearch.aim(self, query)
-        if self.images == NULL:
+    cdef void set_query(self, int64_t query) noexcept nogil:
+        TreeSearch.set_query(self, query)
+        if self.points == NULL:
             self.to_clamped.set_query(query)
 
     cdef void run(self) noexcept nogil:
         cdef int64_t depth, node = self.descend(self.query, self.height)
         self.explore(Visit(-INFINITY, 0, node))
         for depth in range(self.height - 1, -1, -1):
-            if self.margins[depth] <= self.node_reach:
+            if self.margins[depth] <= self.node_radius:
                 self.explore(self.approach(((node + 1) ^ 1) - 1))
             node = (node - 1) >> 1
 
@@ -66,7 +67,7 @@ cdef class BoxSearch(TreeSearch):
         cdef const double* cut
         cdef double margin
         for depth in range(n_cuts):
-            cut = self.regions + node * self.n_columns + 2 * self.width
+            cut = self.regions + node * self.n_columns + 2 * self.dim
             margin = point[<int64_t>cut[0]] - cut[1]
             self.margins[depth], node = fabs(margin), 2 * node + 1 + (margin > 0)
         return node
@@ -74,19 +75,19 @@ cdef class BoxSearch(TreeSearch):
     @cython.final
     cdef inline Visit approach(self, int64_t node) noexcept nogil:
         cdef const double* lower = self.regions + node * self.n_columns
-        cdef const double* upper = lower + self.width
+        cdef const double* upper = lower + self.dim
         cdef const double* query = self.query
-        cdef double gap = 0
+        cdef double distance = 0
         cdef int64_t j
-        if self.images == NULL:
-            for j in range(self.width):
+        if self.points == NULL:
+            for j in range(self.dim):
                 self.clamped[0, j] = min(max(query[j], lower[j]), upper[j])
-            gap = self.to_clamped.distance(0)
+            distance = self.to_clamped.distance(0)
         else:
-            for j in range(self.width):
-                gap += (query[j] - min(max(query[j], lower[j]), upper[j])) ** 2
-            gap = sqrt(gap)
-        return Visit(gap, gap, node)
+            for j in range(self.dim):
+                distance += (query[j] - min(max(query[j], lower[j]), upper[j])) ** 2
+            distance = sqrt(distance)
+        return Visit(distance, distance, node)
 
     cdef void branch(self, Visit visit) noexcept nogil:
         cdef int64_t left = 2 * visit.node + 1
@@ -104,11 +105,11 @@ cdef class DefeatistSearch(BoxSearch):
     cdef int64_t* visited
     cdef double* moved
 
-    def __init__(self, tree, X, Q, images, noise):
-        BoxSearch.__init__(self, tree, X, Q, images, 0)
+    def __init__(self, tree, X, Q, points, noise):
+        BoxSearch.__init__(self, tree, X, Q, points, 0)
         self.noise = noise
         self.visited = <int64_t*>self.arena.take(8 * (len(noise) + 1))
-        self.moved = <double*>self.arena.take(8 * self.width)
+        self.moved = <double*>self.arena.take(8 * self.dim)
 
     cdef void run(self) noexcept nogil:
         cdef int64_t depth = 0, i, j
@@ -118,8 +119,8 @@ cdef class DefeatistSearch(BoxSearch):
         for i in range(self.noise.shape[0]):
             if self.stop[0]:
                 return
-            for j in range(self.width):  # Move about as far as the k-th neighbour is.
-                self.moved[j] = self.query[j] + self.row_reach * self.noise[i, j]
+            for j in range(self.dim):  # Move about as far as the k-th neighbour is.
+                self.moved[j] = self.query[j] + self.row_radius * self.noise[i, j]
             self.visit_cell(self.moved, depth, i + 1)
 
     cdef void visit_cell(
@@ -144,35 +145,35 @@ cdef class BallSearch(TreeSearch):
 
     cdef DistanceComputer to_centers
 
-    def __init__(self, tree, X, Q, images, epsilon):
-        TreeSearch.__init__(self, tree, X, Q, images, epsilon)
-        metric = tree.space.metric if self.link == PRODUCT else tree.space.geometry
-        self.to_centers = make_computer(metric, tree.regions[:, :self.width], images)
+    def __init__(self, tree, X, Q, points, epsilon):
+        TreeSearch.__init__(self, tree, X, Q, points, epsilon)
+        metric = tree.space.metric if self.reduction == PRODUCT else tree.space.geometry
+        self.to_centers = make_computer(metric, tree.regions[:, :self.dim], points)
 
-    cdef void aim(self, int64_t query) noexcept nogil:
-        TreeSearch.aim(self, query)
+    cdef void set_query(self, int64_t query) noexcept nogil:
+        TreeSearch.set_query(self, query)
         self.to_centers.set_query(query)
 
     cdef inline Visit approach(self, int64_t node) noexcept nogil:
         cdef const double* ball = self.regions + node * self.n_columns
-        cdef double gap, radius = ball[self.width]
-        if self.link == PRODUCT:
-            gap = self.to_centers.distance(node) - self.length * radius * (1 + 1e-10)
-            return Visit(gap, gap, node)
-        if self.images == NULL:
-            gap = self.to_centers.distance(node)
+        cdef double distance, radius = ball[self.dim]
+        if self.reduction == PRODUCT:
+            distance = self.to_centers.distance(node) - self.length * radius * (1 + 1e-10)
+            return Visit(distance, distance, node)
+        if self.points == NULL:
+            distance = self.to_centers.distance(node)
         else:
-            gap = sqrt(squared_gap(self.query, ball, self.width))
-        return Visit(beyond(gap, radius), gap, node)
+            distance = sqrt(squared_distance(self.query, ball, self.dim))
+        return Visit(beyond(distance, radius), distance, node)
 
     cdef void branch(self, Visit visit) noexcept nogil:
         cdef int64_t left = 2 * visit.node + 1
         push_pair(self, self.approach(left), self.approach(left + 1))
 
 
-cdef inline double to_shell(double gap, const double* shell) noexcept nogil:
-    """From a query at this gap from a pivot, to rows whose gaps lie in a range."""
-    return max(beyond(shell[0], gap), beyond(gap, shell[1]))
+cdef inline double to_shell(double distance, const double* shell) noexcept nogil:
+    """From a query this far from a pivot, to the rows in a shell around that pivot."""
+    return max(beyond(shell[0], distance), beyond(distance, shell[1]))
 
 
 @cython.final
@@ -181,8 +182,9 @@ cdef class ShellSearch(TreeSearch):
 
     cdef void branch(self, Visit visit) noexcept nogil:
         cdef const double* shells = self.regions + visit.node * self.n_columns
-        cdef double gap = gap_to(self, <int64_t>shells[0])
-        cdef double inner = to_shell(gap, shells + 1), outer = to_shell(gap, shells + 3)
+        cdef double distance = distance_to(self, <int64_t>shells[0])
+        cdef double inner = to_shell(distance, shells + 1)
+        cdef double outer = to_shell(distance, shells + 3)
         push_pair(
             self,
             Visit(max(inner, visit.bound), inner, 2 * visit.node + 1),
@@ -197,29 +199,29 @@ cdef class CoverSearch(TreeSearch):
     Its region is the radius and then the shell, which costs no measurement to try.
     """
 
-    def __init__(self, tree, X, Q, images, epsilon):
-        TreeSearch.__init__(self, tree, X, Q, images, epsilon)
+    def __init__(self, tree, X, Q, points, epsilon):
+        TreeSearch.__init__(self, tree, X, Q, points, epsilon)
         self.rows_ascend = True
 
     cdef void branch(self, Visit visit) noexcept nogil:
-        cdef double gap, bound, own_gap = visit.rank if visit.node else gap_to(self, 0)
+        cdef double own_distance = visit.rank if visit.node else distance_to(self, 0)
+        cdef double distance, bound
         cdef int64_t child, hole, base = self.n_pending
         cdef const double* region
         cdef Visit* stack = self.stack
-        for child in range(
-            self.nodes[visit.node].first_child, self.nodes[visit.node].last_child
-        ):
+        cdef Node parent = self.nodes[visit.node]
+        for child in range(parent.first_child, parent.last_child):
             region = self.regions + 3 * child
-            if to_shell(own_gap, region + 1) > self.node_reach or self.stop[0]:
+            if to_shell(own_distance, region + 1) > self.node_radius or self.stop[0]:
                 continue
-            gap = gap_to(self, self.nodes[child].first_slot)
-            bound = beyond(gap, region[0])
-            if bound > self.node_reach:
+            distance = distance_to(self, self.nodes[child].first_slot)
+            bound = beyond(distance, region[0])
+            if bound > self.node_radius:
                 continue
             # Only the nearest few need be in order, however many children there are.
             hole = self.n_pending
-            while hole > max(base, self.n_pending - 32) and stack[hole - 1].rank < gap:
+            while hole > max(base, self.n_pending - 32) and stack[hole - 1].rank < distance:
                 stack[hole] = stack[hole - 1]
                 hole -= 1
-            stack[hole] = Visit(bound, gap, child)
+            stack[hole] = Visit(bound, distance, child)
             self.n_pending += 1

@@ -1,3 +1,5 @@
+# The state of a search in an exact tree, and the helpers that each tree's bounds use.
+
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
@@ -11,12 +13,12 @@ cdef struct Node:
 
 
 cdef struct Visit:
-    double bound  # No image under the node has a smaller gap than this.
+    double bound  # No point under the node is nearer than this.
     double rank  # Among siblings, the least is visited first.
     int64_t node
 
 
-cdef enum Link:  # How a true distance limits a gap.
+cdef enum Reduction:  # How a true distance limits the distance between points.
     SAME
     SQUARE
     COSINE_CHORD
@@ -28,22 +30,22 @@ cdef enum Link:  # How a true distance limits a gap.
 cdef class TreeSearch:
     cdef Arena arena
     cdef object arrays
-    cdef DistanceComputer computer, gauge  # For true distances, and for gaps between images.
+    cdef DistanceComputer computer, to_points  # For true distances, and those to points.
     cdef const uint8_t[::1] stop
     cdef const Node* nodes
     cdef const int32_t* rows
     cdef const uint8_t* allowed  # NULL lets every row pass.
     cdef const double* regions
-    cdef const double* images  # NULL unless the space is flat.
-    cdef int64_t[::1] n_measured  # Of flat images, which no ruler counts.
+    cdef const double* points  # NULL unless the space is flat.
+    cdef int64_t[::1] n_measured  # Of flat points, which no computer counts.
     cdef const double* query
     cdef const double[::1] lengths
-    cdef int64_t width, n_columns, n_rows
-    cdef Link link
+    cdef int64_t dim, n_columns, n_rows
+    cdef Reduction reduction
     cdef bint rows_ascend, has_floor
     cdef double epsilon, length, largest_norm
-    # The gaps beyond which a row, and a node, can be passed over.
-    cdef double row_reach, node_reach
+    # A point, and a node, farther than these from the query can be passed over.
+    cdef double row_radius, node_radius
     cdef Visit* stack
     cdef int64_t n_pending
     # With k = 0, `found` gathers all rows up to the `limit`.
@@ -52,7 +54,7 @@ cdef class TreeSearch:
     cdef int64_t k, n_found
 
     cdef void begin(self, int64_t query, double radius) noexcept nogil
-    cdef void aim(self, int64_t query) noexcept nogil
+    cdef void set_query(self, int64_t query) noexcept nogil
     cdef void run(self) noexcept nogil
     cdef void explore(self, Visit start) noexcept nogil
     cdef void branch(self, Visit visit) noexcept nogil
@@ -60,19 +62,19 @@ cdef class TreeSearch:
     cdef void scan_flat(self, int64_t first, int64_t last) noexcept nogil
     cdef void offer(self, int64_t row, double distance) noexcept nogil
     cdef void tighten(self, Neighbor limit) noexcept nogil
-    cdef double reach(self, double distance) noexcept nogil
+    cdef double search_radius(self, double distance) noexcept nogil
 
 
-cdef inline double squared_gap(
-    const double* a, const double* b, int64_t width
+cdef inline double squared_distance(
+    const double* a, const double* b, int64_t dim
 ) noexcept nogil:
-    if width == 2:
+    if dim == 2:
         return (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2
-    if width == 3:
+    if dim == 3:
         return (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2
     cdef double total = 0
     cdef int64_t j
-    for j in range(width):
+    for j in range(dim):
         total += (a[j] - b[j]) ** 2
     return total
 
@@ -82,18 +84,19 @@ cdef inline double beyond(double far, double near) noexcept nogil:
     return far - near - 1e-10 * (far + near)
 
 
-cdef inline double gap_to(TreeSearch walk, int64_t slot) noexcept nogil:
-    if walk.images == NULL:
-        return walk.gauge.distance(walk.rows[slot])
-    return sqrt(squared_gap(walk.query, walk.images + slot * walk.width, walk.width))
+cdef inline double distance_to(TreeSearch search, int64_t slot) noexcept nogil:
+    if search.points == NULL:
+        return search.to_points.distance(search.rows[slot])
+    cdef const double* point = search.points + slot * search.dim
+    return sqrt(squared_distance(search.query, point, search.dim))
 
 
-cdef inline void push_pair(TreeSearch walk, Visit left, Visit right) noexcept nogil:
-    """Stack two siblings, the more promising on top, unless they are out of reach."""
-    cdef Visit* top = walk.stack + walk.n_pending
+cdef inline void push_pair(TreeSearch search, Visit left, Visit right) noexcept nogil:
+    """Stack two siblings, the more promising on top, unless they are too far."""
+    cdef Visit* top = search.stack + search.n_pending
     cdef bint left_leads = left.rank <= right.rank
     top[left_leads] = left
     top[not left_leads] = right
-    cdef bint keeps_both = top[0].bound <= walk.node_reach
+    cdef bint keeps_both = top[0].bound <= search.node_radius
     top[0] = top[not keeps_both]
-    walk.n_pending += 1 + keeps_both
+    search.n_pending += 1 + keeps_both

@@ -1,14 +1,13 @@
 from collections.abc import Iterator
+from typing import Any
 
 from numpy import ndarray
-
-from ._tree import Tree
 
 def note_least_rows(table: ndarray, rows: ndarray, mask: ndarray | None) -> None: ...
 
 class TreeSearch:
     def __init__(
-        self, tree: Tree, X: ndarray, Q: ndarray, images: ndarray, epsilon: float
+        self, tree: Any, X: ndarray, Q: ndarray, points: ndarray, epsilon: float
     ) -> None: ...
     def nearest(
         self,

@@ -1,7 +1,8 @@
 """Branch and bound: the traversal that the four exact trees share.
 
 It goes depth first on a stack of its own, so no tree is too deep for it. A subclass says
-only how near a node's children can be. Gaps between images prune; the ruler decides.
+only how near a node's children can be. Distances between the points of the `MetricSpace`
+prune, and true distances between rows decide.
 """
 
 from libc.math cimport INFINITY, M_PI, sin, sqrt
@@ -26,7 +27,7 @@ cdef enum:
     SCAN_BLOCK = 64
     NO_ROW = 0x7fffffff
 
-LINKS = {
+REDUCTIONS = {
     "sqeuclidean": SQUARE,
     "cosine": COSINE_CHORD,
     "haversine": ARC_CHORD,
@@ -41,7 +42,7 @@ cdef int compare(const void* a, const void* b) noexcept nogil:
 def note_least_rows(
     int32_t[:, ::1] table, const int32_t[::1] rows, const uint8_t[::1] mask
 ) -> None:
-    """Write the least allowed row under each node. A walk skips those that have none."""
+    """Write the least allowed row under each node. A search skips those that have none."""
     cdef Node* nodes = <Node*>&table[0, 0]
     cdef const uint8_t* allowed = open_mask(mask)
     cdef int64_t node, i
@@ -67,9 +68,9 @@ cdef inline bint passes(const uint8_t* allowed, int64_t row) noexcept nogil:
 
 
 cdef class TreeSearch:
-    """Searches a `Tree` over X for the rows of Q, whose ``images`` are given."""
+    """Searches a `Tree` over X for the rows of Q, whose ``points`` are given."""
 
-    def __init__(self, tree, X, Q, images, double epsilon):
+    def __init__(self, tree, X, Q, points, double epsilon):
         space = tree.space
         cdef const int32_t[:, ::1] nodes = tree.nodes
         cdef const int32_t[::1] rows = tree.rows
@@ -77,18 +78,20 @@ cdef class TreeSearch:
         self.arrays, self.arena, self.stop = tree, Arena(), stop_flag()
         self.nodes, self.rows = <const Node*>&nodes[0, 0], &rows[0]
         self.regions, self.n_columns = &regions[0, 0], regions.shape[1]
-        self.n_rows, self.width = tree.images.shape
-        self.link = LIFTED if space.lifts else LINKS.get(space.metric.name, SAME)
+        self.n_rows, self.dim = rows.shape[0], points.shape[1]
+        self.reduction = LIFTED if space.lifts else REDUCTIONS.get(space.metric.name, SAME)
         self.epsilon, self.largest_norm = epsilon, space.largest_norm
         self.has_floor = space.metric.name != "inner_product"
         if not self.has_floor:
             self.lengths = row_norms(Q)
-        self.gauge = make_computer(space.geometry, tree.images, images)
-        self.query = self.gauge.query
-        self.computer = self.gauge if self.link == SAME else make_computer(space.metric, X, Q)
-        if space.is_flat(self.width):
-            flat = tree.images
-            self.images = &flat[0, 0]
+        indexed = X if tree.points is None else tree.points
+        self.computer = self.to_points = make_computer(space.geometry, indexed, points)
+        self.query = self.to_points.query
+        if self.reduction != SAME:
+            self.computer = make_computer(space.metric, X, Q)
+        if space.is_flat(self.dim):
+            flat = tree.points
+            self.points = &flat[0, 0]
             self.n_measured = np.zeros(16, np.int64)[8:]  # A cache line to itself.
             add_count(self.n_measured)
         self.stack = <Visit*>self.arena.take((nodes.shape[0] + 2) * sizeof(Visit))
@@ -111,7 +114,7 @@ cdef class TreeSearch:
                     break
                 query = queries[i]
                 if i + 1 < queries.shape[0]:
-                    self.gauge.prefetch_query(queries[i + 1])
+                    self.to_points.prefetch_query(queries[i + 1])
                 for j in range(0, min(k, SORTED_K) + 7, 8):
                     sk_prefetch(&distances[query, 0] + j)
                     sk_prefetch(&indices[query, 0] + j)
@@ -124,7 +127,7 @@ cdef class TreeSearch:
                 for j in range(k):
                     distances[query, j] = found[k - 1 - j].distance
                     indices[query, j] = found[k - 1 - j].index
-        self.gauge.check()
+        self.to_points.check()
 
     def within(self, slice queries, double radius, bint skip_self):
         """Yield batches of queries: where each one's rows end, the distances, the rows."""
@@ -148,17 +151,17 @@ cdef class TreeSearch:
                     )
                     end_view[query - first] = self.n_found
                     query += 1
-            self.gauge.check()
+            self.to_points.check()
             used = found[:self.n_found]
             yield ends[:query - first], used["distance"].copy(), used["index"].copy()
 
     cdef void begin(self, int64_t query, double radius) noexcept nogil:
-        self.aim(query)
+        self.set_query(query)
         self.tighten(Neighbor(radius, INT64_MAX))
 
-    cdef void aim(self, int64_t query) noexcept nogil:
-        self.gauge.set_query(query)
-        if self.link != SAME:
+    cdef void set_query(self, int64_t query) noexcept nogil:
+        self.to_points.set_query(query)
+        if self.reduction != SAME:
             self.computer.set_query(query)
         if not self.has_floor:
             self.length = self.lengths[query]
@@ -174,10 +177,10 @@ cdef class TreeSearch:
         while self.n_pending and not self.stop[0]:
             self.n_pending -= 1
             visit = self.stack[self.n_pending]
-            if visit.bound > self.node_reach:
+            if visit.bound > self.node_radius:
                 continue
             node = self.nodes + visit.node
-            if node.least_row == NO_ROW or is_settled(self, node.least_row):
+            if node.least_row == NO_ROW or is_outranked(self, node.least_row):
                 continue
             if node.first_slot < node.last_slot:
                 TreeSearch.scan(self, node.first_slot, node.last_slot)
@@ -188,43 +191,45 @@ cdef class TreeSearch:
         """Stack a node's children, the most promising on top."""
 
     cdef void scan(self, int64_t first, int64_t last) noexcept nogil:
-        if self.images != NULL and self.link != PRODUCT:
+        if self.points != NULL and self.reduction != PRODUCT:
             TreeSearch.scan_flat(self, first, last)
             return
         cdef int64_t slot, row
-        cdef double gap = 0
+        cdef double distance = 0
         for slot in range(first, last):
             row = self.rows[slot]
             if self.stop[0] or (slot > first and is_past_copies(self, slot)):
                 return
             if not passes(self.allowed, row):
                 continue
-            if self.link != PRODUCT:
+            if self.reduction != PRODUCT:
                 if slot + 2 < last:
-                    self.gauge.prefetch(self.rows[slot + 2])
-                gap = self.gauge.distance(row)
-                if gap > self.row_reach:
+                    self.to_points.prefetch(self.rows[slot + 2])
+                distance = self.to_points.distance(row)
+                if distance > self.row_radius:
                     continue
-            TreeSearch.offer(self, row, gap if self.link == SAME else self.computer.distance(row))
+            if self.reduction != SAME:
+                distance = self.computer.distance(row)
+            TreeSearch.offer(self, row, distance)
 
     cdef void scan_flat(self, int64_t first, int64_t last) noexcept nogil:
-        """Which rows are in reach is a toss-up, so they are listed without a branch."""
+        """Which rows are near enough is a toss-up, so they are listed without a branch."""
         cdef double[SCAN_BLOCK] squares
         cdef int32_t[SCAN_BLOCK] rows
-        cdef int64_t i, n, slot, width = self.width
-        cdef double limit, gap
+        cdef int64_t i, n, slot, dim = self.dim
+        cdef double limit, square
         while first < last:
-            n, limit = 0, self.row_reach * self.row_reach
+            n, limit = 0, self.row_radius * self.row_radius
             for slot in range(first, min(first + SCAN_BLOCK, last)):
-                gap = squared_gap(self.query, self.images + slot * width, width)
-                squares[n], rows[n] = gap, self.rows[slot]
-                n += gap <= limit
+                square = squared_distance(self.query, self.points + slot * dim, dim)
+                squares[n], rows[n] = square, self.rows[slot]
+                n += square <= limit
             self.n_measured[0] += min(<int64_t>SCAN_BLOCK, last - first)
             for i in range(n):
                 if passes(self.allowed, rows[i]):
-                    if self.link == SAME:
+                    if self.reduction == SAME:
                         TreeSearch.offer(self, rows[i], sqrt(squares[i]))
-                    elif squares[i] <= self.row_reach * self.row_reach:
+                    elif squares[i] <= self.row_radius * self.row_radius:
                         TreeSearch.offer(self, rows[i], self.computer.distance(rows[i]))
             first += SCAN_BLOCK
             if first < last and is_past_copies(self, first):
@@ -258,40 +263,40 @@ cdef class TreeSearch:
     cdef void tighten(self, Neighbor limit) noexcept nogil:
         cdef double distance = limit.distance, factor = 1 + self.epsilon
         self.limit = limit
-        self.row_reach = self.node_reach = TreeSearch.reach(self, distance)
+        self.row_radius = self.node_radius = TreeSearch.search_radius(self, distance)
         if self.epsilon and distance < INFINITY:
             distance = distance / factor if distance > 0 else distance * factor
-            self.node_reach = TreeSearch.reach(self, distance)
+            self.node_radius = TreeSearch.search_radius(self, distance)
 
-    cdef double reach(self, double distance) noexcept nogil:
-        """The greatest gap that a row at this distance can have, rounding included."""
-        cdef double rounding = 1e-15 * (self.width + 8), scale
-        if self.link == SAME:
+    cdef double search_radius(self, double distance) noexcept nogil:
+        """How far the point of a row at this true distance can be, rounding included."""
+        cdef double rounding = 1e-15 * (self.dim + 8), scale
+        if self.reduction == SAME:
             return distance * (1 + rounding) + 1e-150
-        if self.link == SQUARE:
+        if self.reduction == SQUARE:
             return sqrt(distance) * (1 + rounding) + 1e-150
-        if self.link == COSINE_CHORD:
+        if self.reduction == COSINE_CHORD:
             return sqrt(2 * distance + 4 * rounding)
-        if self.link == ARC_CHORD:  # A short arc is as good as its chord.
+        if self.reduction == ARC_CHORD:  # A short arc is as good as its chord.
             if distance > 0.1:
                 distance = 2 * sin(min(distance, M_PI) / 2)
             return distance + 1e-11
         scale = self.length * self.largest_norm
-        if self.link == PRODUCT:
+        if self.reduction == PRODUCT:
             return distance + rounding * scale
         if scale == 0:
             return INFINITY
         return sqrt(max(2 * distance / scale + 2, 0.0) + 8 * rounding)
 
 
-cdef inline bint is_settled(TreeSearch walk, int64_t row) noexcept nogil:
+cdef inline bint is_outranked(TreeSearch search, int64_t row) noexcept nogil:
     """Whether copies of the query, all before this row, fill the heap."""
-    return walk.limit.distance == 0 and walk.has_floor and row > walk.limit.index
+    return search.limit.distance == 0 and search.has_floor and row > search.limit.index
 
 
-cdef inline bint is_past_copies(TreeSearch walk, int64_t slot) noexcept nogil:
+cdef inline bint is_past_copies(TreeSearch search, int64_t slot) noexcept nogil:
     """Whether no row of a node from this slot on, which is not its first, can count."""
-    return walk.rows_ascend and is_settled(walk, walk.rows[slot])
+    return search.rows_ascend and is_outranked(search, search.rows[slot])
 
 
 cdef int64_t drop_row(

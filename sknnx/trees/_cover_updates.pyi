@@ -1,14 +1,10 @@
-import numpy as np
+from numpy import dtype, ndarray
 
 from ._metric_space import MetricSpace
 
-LINK: np.dtype
+COVER_NODE: dtype
 
-def remove_rows(old: np.ndarray, places: np.ndarray, links: np.ndarray) -> None: ...
+def remove_rows(old: ndarray, positions: ndarray, nodes: ndarray) -> None: ...
 def insert_rows(
-    space: MetricSpace,
-    images: np.ndarray,
-    all_links: np.ndarray,
-    root: int,
-    rows: np.ndarray,
+    space: MetricSpace, points: ndarray, tree: ndarray, root: int, rows: ndarray
 ) -> None: ...

@@ -1,13 +1,15 @@
 """Insertion into a cover tree, and removal.
 
-A row's level is the highest on which it appears; nesting puts it on all below. A new row
-p clashes with u on the levels from ceil(log2 gap) up to u's own. So its parent is the
-nearest u with gap <= 2^level(u), and it enters just under the lowest clash: that keeps
-both covering and separation. The root's level is infinite. A copy of a row, on which the
-book's recursion would never end, hangs from that row below all levels.
+The book repeats a row on every level below its own (nesting). Here it has one node, with
+its highest level. The book's Insert(p, Q, l) descends level by level with a set Q of
+candidates; this goes depth first, to the same end. A new row p would break separation
+from q on the levels from ceil(log2 d(p, q)) up to q's own. So its parent is the nearest q
+with d(p, q) <= 2^level(q), and it enters just under those levels: that keeps covering too.
+The root's level is infinite. A copy of a row, on which the book's recursion would never
+end, is that row's child below all levels.
 
 A removed row's children are inserted again, each with its subtree. By separation none
-can sink. They go highest first, so that one which rises has seen all it could clash with.
+can sink. They go highest first, so that one which rises has seen all it must keep from.
 """
 
 from libc.math cimport frexp, sqrt
@@ -15,7 +17,7 @@ from libc.stdint cimport int32_t, int64_t, uint8_t
 
 from sknnx._core.utils.memory cimport Arena
 from sknnx._core.distances.computer cimport DistanceComputer
-from sknnx.trees._branch_and_bound cimport beyond, squared_gap
+from sknnx.trees._branch_and_bound cimport beyond, squared_distance
 
 import numpy as np
 
@@ -23,134 +25,140 @@ from sknnx._core.distances.computer import make_computer
 from sknnx._core.utils.threads import stop_flag
 
 
-cdef struct Link:
+cdef struct CoverNode:
     double cover  # 2^level; 0 for a copy.
-    double radius  # No descendant has a greater gap.
-    double parent_gap
+    double radius  # No descendant is farther.
+    double to_parent
     int32_t parent, first_child, next_sibling, size
 
 
-cdef struct Step:
-    double gap
+cdef struct Candidate:  # A member q of the book's set Q.
+    double distance  # d(p, q).
     int32_t row
-    int32_t previous  # The step that reached the row's parent.
+    int32_t previous  # The candidate that is its parent.
 
 
-LINK = np.dtype(
-    [(name, "f8") for name in ("cover", "radius", "parent_gap")]
+COVER_NODE = np.dtype(
+    [(name, "f8") for name in ("cover", "radius", "to_parent")]
     + [(name, "i4") for name in ("parent", "first_child", "next_sibling", "size")]
 )
 
 
-cdef inline double power_under(double gap) noexcept nogil:
-    """The greatest power of two that is less than the gap."""
+cdef inline double power_under(double distance) noexcept nogil:
+    """The greatest power of two that is less than the distance."""
     cdef int exponent = 0
-    cdef double mantissa = frexp(gap, &exponent)
-    return gap / mantissa / (4 if mantissa == 0.5 else 2) if gap > 0 else 0.0
+    cdef double mantissa = frexp(distance, &exponent)
+    return distance / mantissa / (4 if mantissa == 0.5 else 2) if distance > 0 else 0.0
 
 
-cdef void attach(Link* links, int32_t row, const Step* steps, Step step) noexcept nogil:
-    """Hang a row from the one that a step reached. Siblings descend by level."""
-    cdef double cover = power_under(step.gap)
-    cdef int32_t* place = &links[step.row].first_child
-    cdef Link old = links[row]
-    links[row] = Link(cover, old.radius, step.gap, step.row, old.first_child, -1, old.size)
+cdef void add_child(
+    CoverNode* nodes, int32_t p, const Candidate* candidates, Candidate q
+) noexcept nogil:
+    """Add p to Children(q), which descend by level, and tell its ancestors."""
+    cdef double cover = power_under(q.distance)
+    cdef int32_t* link = &nodes[q.row].first_child
+    cdef CoverNode old = nodes[p]
+    nodes[p] = CoverNode(
+        cover, old.radius, q.distance, q.row, old.first_child, -1, old.size
+    )
     if cover:
-        while place[0] >= 0 and links[place[0]].cover > cover:
-            place = &links[place[0]].next_sibling
-        links[row].next_sibling, place[0] = place[0], row
+        while link[0] >= 0 and nodes[link[0]].cover > cover:
+            link = &nodes[link[0]].next_sibling
+        nodes[p].next_sibling, link[0] = link[0], p
     while True:
-        links[step.row].radius = max(links[step.row].radius, step.gap + old.radius)
-        links[step.row].size += old.size
-        if step.previous < 0:
+        nodes[q.row].radius = max(nodes[q.row].radius, q.distance + old.radius)
+        nodes[q.row].size += old.size
+        if q.previous < 0:
             return
-        step = steps[step.previous]
+        q = candidates[q.previous]
 
 
 cdef inline int32_t first_kept(
-    const Link* links, const int32_t* places, int32_t row
+    const CoverNode* nodes, const int32_t* positions, int32_t row
 ) noexcept nogil:
-    """The place of the first kept row among this one and its later siblings, or -1."""
-    while row >= 0 and places[row] < 0:
-        row = links[row].next_sibling
-    return places[row] if row >= 0 else -1
+    """The position of the first kept row among this one and its later siblings, or -1."""
+    while row >= 0 and positions[row] < 0:
+        row = nodes[row].next_sibling
+    return positions[row] if row >= 0 else -1
 
 
-def remove_rows(const Link[::1] old, const int32_t[::1] places, Link[::1] links) -> None:
-    """Move rows to their places. Those at -1 drop out, and leave their children loose."""
+def remove_rows(
+    const CoverNode[::1] old, const int32_t[::1] positions, CoverNode[::1] nodes
+) -> None:
+    """Move rows to new positions. Those at -1 drop out, and orphan their children."""
     cdef int32_t row, parent
-    cdef Link* link
+    cdef CoverNode* node
     with nogil:
         for row in range(old.shape[0]):
-            if places[row] >= 0:
-                link = &links[places[row]]
-                link[0] = old[row]
-                link.parent = places[link.parent] if link.parent >= 0 else -1
-                link.first_child = first_kept(&old[0], &places[0], link.first_child)
-                link.next_sibling = first_kept(&old[0], &places[0], link.next_sibling)
+            if positions[row] >= 0:
+                node = &nodes[positions[row]]
+                node[0] = old[row]
+                node.parent = positions[node.parent] if node.parent >= 0 else -1
+                node.first_child = first_kept(&old[0], &positions[0], node.first_child)
+                node.next_sibling = first_kept(&old[0], &positions[0], node.next_sibling)
         for row in range(old.shape[0]):
-            parent = old[row].parent if places[row] < 0 else -1
-            while parent >= 0 and places[parent] >= 0:
-                links[places[parent]].size -= old[row].size
+            parent = old[row].parent if positions[row] < 0 else -1
+            while parent >= 0 and positions[parent] >= 0:
+                nodes[positions[parent]].size -= old[row].size
                 parent = old[parent].parent
 
 
 def insert_rows(
-    space, images, Link[::1] all_links, int32_t root, const int32_t[::1] rows
+    space, points, CoverNode[::1] tree, int32_t root, const int32_t[::1] rows
 ) -> None:
-    """Insert loose rows, each with what hangs from it, into the tree of the root."""
-    cdef DistanceComputer computer = make_computer(space.geometry, images, images)
-    cdef int64_t i, n = images.shape[0], width = images.shape[1]
-    cdef const double[:, ::1] flat = images if space.is_flat(width) else None
+    """Insert rows that have no parent, each with its subtree, under the root."""
+    cdef DistanceComputer computer = make_computer(space.geometry, points, points)
+    cdef int64_t i, n = points.shape[0], dim = points.shape[1]
+    cdef const double[:, ::1] flat = points if space.is_flat(dim) else None
     cdef const uint8_t[::1] stop = stop_flag()
     cdef Arena arena = Arena()
-    cdef Step* steps = <Step*>arena.take(n * sizeof(Step))
+    cdef Candidate* candidates = <Candidate*>arena.take(n * sizeof(Candidate))
     cdef int32_t* stack = <int32_t*>arena.take(4 * n)
-    cdef Link* links = &all_links[0]
-    cdef const Link* link
-    cdef Step step, best
-    cdef int32_t row, child, other, n_steps, n_pending, base, at
+    cdef CoverNode* nodes = &tree[0]
+    cdef const CoverNode* node
+    cdef Candidate q, parent
+    cdef int32_t p, child, sibling, n_seen, top, base, at
     cdef bint is_flat = flat is not None
-    cdef double gap
+    cdef double distance
     with nogil:
         for i in range(rows.shape[0]):
-            row = rows[i]
-            computer.set_query(row)
-            best = steps[0] = Step(computer.distance(root), root, -1)
-            stack[0], n_steps, n_pending = 0, 1, 1
-            while n_pending and best.gap > 0 and not stop[0]:
-                n_pending = base = n_pending - 1
-                at = stack[n_pending]
-                step = steps[at]
-                if beyond(step.gap, links[step.row].radius) > best.gap:
+            p = rows[i]
+            computer.set_query(p)
+            parent = candidates[0] = Candidate(computer.distance(root), root, -1)
+            stack[0], n_seen, top = 0, 1, 1
+            while top and parent.distance > 0 and not stop[0]:
+                top = base = top - 1
+                at = stack[top]
+                q = candidates[at]
+                if beyond(q.distance, nodes[q.row].radius) > parent.distance:
                     continue
-                child = links[step.row].first_child
-                while child >= 0 and not stop[0]:
-                    other, link = child, links + child
-                    child = link.next_sibling
-                    # This child and the later ones hold no row farther from the parent
-                    # than 4 covers, less twice that row's own cover.
-                    if beyond(step.gap, 4 * link.cover) > 0:
+                sibling = nodes[q.row].first_child
+                while sibling >= 0 and not stop[0]:
+                    child, node = sibling, nodes + sibling
+                    sibling = node.next_sibling
+                    # This child and the later ones hold no row farther from q than 4
+                    # covers, less twice that row's own cover.
+                    if beyond(q.distance, 4 * node.cover) > 0:
                         break
-                    gap = max(link.parent_gap - step.gap, step.gap - link.parent_gap)
-                    if beyond(gap, link.radius) > min(best.gap, link.cover):
+                    distance = max(node.to_parent - q.distance, q.distance - node.to_parent)
+                    if beyond(distance, node.radius) > min(parent.distance, node.cover):
                         continue
                     if is_flat:
-                        gap = sqrt(squared_gap(&flat[row, 0], &flat[other, 0], width))
+                        distance = sqrt(squared_distance(&flat[p, 0], &flat[child, 0], dim))
                     else:
-                        gap = computer.distance(other)
-                    if gap <= link.cover and gap < best.gap:
-                        best = Step(gap, other, at)
-                    if link.first_child < 0 or beyond(gap, 2 * link.cover) > 0:
+                        distance = computer.distance(child)
+                    if distance <= node.cover and distance < parent.distance:
+                        parent = Candidate(distance, child, at)
+                    if node.first_child < 0 or beyond(distance, 2 * node.cover) > 0:
                         continue
-                    if beyond(gap, link.radius) > min(best.gap, link.cover / 2):
+                    if beyond(distance, node.radius) > min(parent.distance, node.cover / 2):
                         continue
-                    steps[n_steps], stack[n_pending] = Step(gap, other, at), n_steps
-                    if n_pending > base and steps[stack[n_pending - 1]].gap < gap:
-                        stack[n_pending] = stack[n_pending - 1]  # The nearest on top.
-                        stack[n_pending - 1] = n_steps
-                    n_steps, n_pending = n_steps + 1, n_pending + 1
+                    candidates[n_seen], stack[top] = Candidate(distance, child, at), n_seen
+                    # The nearest child goes on top.
+                    if top > base and candidates[stack[top - 1]].distance < distance:
+                        stack[top], stack[top - 1] = stack[top - 1], n_seen
+                    n_seen, top = n_seen + 1, top + 1
             if stop[0]:
                 break
-            attach(links, row, steps, best)
+            add_child(nodes, p, candidates, parent)
     computer.check()

@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.distances.computer import DistanceComputer
-from .._core.ranking.vote_counter import VoteCounter
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
+from .._core.utils.docs import DocstringFiller
 from .._core.utils.input_checks import MAX_ROWS
 from .._core.utils.param_checks import (
     ParameterError,
@@ -20,60 +19,73 @@ from .._core.utils.param_checks import (
     keep_parameters,
 )
 from .._core.utils.resources import require_memory
-from .._legacy._voting import _VotingSearcher
-from ..base._docs import fill_docstring
-from ._forest_index import DIRECTIONS, Forest, TreeShape
-from ._forest_search import LeafSearch
+from ..base import ApproximateSearcher, _docs
+from ..base._params import BuildContext
+from ..base._searcher import index_attribute
+from ..base._voting import voting_fields
+from ._forest_index import DIRECTIONS, Forest, ForestIndex, TreeShape
+
+_ENTRIES = {
+    "voting": """
+    n_leaves : int or "auto", default="auto"
+        The leaves that a query opens, over all trees; ``n_trees`` is defeatist search.
+        "auto" is the least that meets ``target_recall``. It can be changed after `fit`.
+    candidate_share : float or "auto", default="auto"
+        Each leaf votes for its rows, and the rows with the most votes are measured: as
+        many as this fraction of the votes. 1 measures every row in the leaves.""",
+    "fitted_forest": """
+    n_trees_ : int
+        The number of trees.
+    n_leaves_ : int
+        The leaves that a query for ``n_neighbors`` opens.
+    leaf_size_ : int
+        The most rows in a leaf.
+    candidate_share_ : float
+        The fraction in use.""",
+}
+fill_docstring = DocstringFiller({**_docs.fill_docstring.entries, **_ENTRIES})
 
 
-class _ForestSearcher(_VotingSearcher):
+class _ForestSearcher(ApproximateSearcher):
     _metrics = DOT_PRODUCT_METRICS
     _effort_name = "n_leaves"
 
     n_trees: int | str
     leaf_size: int | str
     directions: str
+    candidate_share: float | str
+
+    leaf_size_ = index_attribute("forest.shape.leaf_size")
+    candidate_share_ = index_attribute("candidate_share")
+
+    @property
+    def n_trees_(self) -> int:
+        return len(self._index.forest.starts)
 
     @property
     def n_leaves_(self) -> int:
-        return int(self._effort(self.n_neighbors))
+        return int(self._effort)
 
-    def _max_effort(self) -> int:
-        return self._grove.n_leaves
-
-    def _grow(self, X: np.ndarray, overlap: float | None, remedy: str) -> None:
+    def _grow(
+        self, X: np.ndarray, context: BuildContext, overlap: float | None, remedy: str
+    ) -> ForestIndex:
         n, d = X.shape
-        if is_auto(self.n_trees):
-            n_trees = max(min(d, round(sqrt(n) / 2), 256), 8)
-        else:
+        n_trees = max(min(d, round(sqrt(n) / 2), 256), 8)
+        leaf_size = max(round(sqrt(n)), 16)
+        if not is_auto(self.n_trees):
             n_trees = check_count("n_trees", self.n_trees, or_auto=True)
-        self.n_trees_ = n_trees
+        if not is_auto(self.leaf_size):
+            leaf_size = check_count("leaf_size", self.leaf_size, or_auto=True)
         directions = check_choice("directions", self.directions, DIRECTIONS)
-        if is_auto(self.leaf_size):
-            self.leaf_size_ = max(round(sqrt(n)), 16)
-        else:
-            self.leaf_size_ = check_count("leaf_size", self.leaf_size, or_auto=True)
-        plan = TreeShape.draw_up(n, directions, self.leaf_size_, overlap)
-        what = f"{n_trees:,} x {plan.n_slots:,} rows in leaves"
-        require_memory(2 * n_trees * plan.n_bytes(d) + 4 * X.size, what, remedy)
-        if max(plan.n_slots, 2 * plan.most_leaves) > MAX_ROWS:
+        shape = TreeShape.of(n, directions, leaf_size, overlap)
+        what = f"{n_trees:,} x {shape.n_slots:,} rows in leaves"
+        require_memory(2 * n_trees * shape.n_bytes(d) + 4 * X.size, what, remedy)
+        if max(shape.n_slots, 2 * shape.most_leaves) > MAX_ROWS:
             raise ValueError(f"{what} is past the limit of {MAX_ROWS:,} a tree. {remedy}")
-        self._prepare_voting(n_trees)
-        self._grove = Forest.grow(
-            X,
-            self._metric.name,
-            plan,
-            n_trees,
-            self._held_out(),
-            self._rng(),
-            self._workers(),
-        )
-        self._bucket_size = len(self._grove.rows) / self._grove.n_leaves
-
-    def _vote_counter(
-        self, computer: DistanceComputer, Q: np.ndarray, n_buckets: int
-    ) -> VoteCounter:
-        return LeafSearch(self._grove, computer, self._grove.queries(Q), n_buckets)
+        fields = voting_fields(X, context, self.candidate_share, n_trees)
+        forest = Forest.grow(X, shape, n_trees, context)
+        bucket_size = len(forest.rows) / forest.n_leaves
+        return ForestIndex(forest=forest, bucket_size=bucket_size, **fields)
 
 
 @fill_docstring
@@ -97,12 +109,7 @@ class RPForestSearcher(_ForestSearcher):
         uniform on the sphere, and "sparse" has about sqrt(d) features. Two learn a vector
         for each node, and suit few trees: "principal" is the leading axis of a sample of
         the node's rows, and "max_margin" turns that to part the sample most widely.
-    n_leaves : int or "auto", default="auto"
-        The leaves that a query opens, over all trees; ``n_trees`` is defeatist search.
-        "auto" is the least that meets ``target_recall``. It can be changed after `fit`.
-    candidate_share : float or "auto", default="auto"
-        Each leaf votes for its rows, and the rows with the most votes are measured: as
-        many as this share of the votes. 1 measures every row in the leaves.
+    {voting}
     {metric}
     {output}
     {target_recall}
@@ -111,14 +118,7 @@ class RPForestSearcher(_ForestSearcher):
 
     Attributes
     ----------
-    n_trees_ : int
-        The number of trees.
-    n_leaves_ : int
-        The leaves that a query for ``n_neighbors`` opens.
-    leaf_size_ : int
-        The most rows in a leaf.
-    candidate_share_ : float
-        The share in use.
+    {fitted_forest}
     {estimated_recall}
     {fitted}
 
@@ -152,8 +152,8 @@ class RPForestSearcher(_ForestSearcher):
     ):
         keep_parameters(self, locals())
 
-    def _build(self, X: np.ndarray) -> None:
-        self._grow(X, None, "Lower n_trees, or raise leaf_size.")
+    def _build_index(self, X: np.ndarray, context: BuildContext) -> ForestIndex:
+        return self._grow(X, context, None, "Lower n_trees, or raise leaf_size.")
 
 
 @fill_docstring
@@ -175,12 +175,7 @@ class SpillTreeSearcher(_ForestSearcher):
         The most rows in a leaf. "auto" is the square root of the number of rows.
     directions : str, default="rotated"
         As in `RPForestSearcher`. The book's failure bound is for "dense".
-    n_leaves : int or "auto", default="auto"
-        The leaves that a query opens, over all trees; ``n_trees`` is defeatist search.
-        "auto" is the least that meets ``target_recall``. It can be changed after `fit`.
-    candidate_share : float or "auto", default="auto"
-        Each leaf votes for its rows, and the rows with the most votes are measured: as
-        many as this share of the votes. 1 measures every row in the leaves.
+    {voting}
     {metric}
     {output}
     {target_recall}
@@ -189,14 +184,7 @@ class SpillTreeSearcher(_ForestSearcher):
 
     Attributes
     ----------
-    n_trees_ : int
-        The number of trees.
-    n_leaves_ : int
-        The leaves that a query for ``n_neighbors`` opens.
-    leaf_size_ : int
-        The most rows in a leaf.
-    candidate_share_ : float
-        The share in use.
+    {fitted_forest}
     n_copies_ : float
         How many times a tree holds each row, on average.
     {estimated_recall}
@@ -235,9 +223,13 @@ class SpillTreeSearcher(_ForestSearcher):
     ):
         keep_parameters(self, locals())
 
-    def _build(self, X: np.ndarray) -> None:
+    def _build_index(self, X: np.ndarray, context: BuildContext) -> ForestIndex:
         overlap = check_real("overlap", self.overlap, 0)
         if overlap >= 0.5:
             raise ParameterError(f"overlap must be under 0.5, got {self.overlap!r}.")
-        self._grow(X, overlap, "Lower overlap or n_trees, or raise leaf_size.")
-        self.n_copies_ = self._grove.plan.n_slots / len(X)
+        remedy = "Lower overlap or n_trees, or raise leaf_size."
+        return self._grow(X, context, overlap, remedy)
+
+    @property
+    def n_copies_(self) -> float:
+        return self._index.forest.shape.n_slots / self._index.n_rows

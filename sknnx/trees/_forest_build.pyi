@@ -1,6 +1,6 @@
-from numpy import dtype, ndarray
+from typing import Any
 
-from ._forest_index import TreeShape
+from numpy import dtype, ndarray
 
 CUT: dtype
 
@@ -9,7 +9,7 @@ def spilled_size(size: int, overlap: float) -> int: ...
 class TreeBuilder:
     def __init__(
         self,
-        plan: TreeShape,
+        shape: Any,
         vectors: ndarray,
         is_held_out: ndarray,
         weights: ndarray,

@@ -1,4 +1,4 @@
-"""Growing one randomised tree: choose a direction, and cut at a fractile along it."""
+"""Growing one tree of a forest: each node is cut at a fractile along some direction."""
 
 cimport cython
 from libc.math cimport INFINITY, sqrt
@@ -47,76 +47,76 @@ cdef class SplitLearner:
 
     cdef Arena arena
     cdef const sk_kernels* kernels
-    cdef int64_t width, size
+    cdef int64_t dim, size
     cdef float* sample
     cdef float* step
     cdef double[N_SAMPLES] keys
     cdef int32_t[N_SAMPLES] order
 
-    def __init__(self, int64_t width):
-        self.arena, self.kernels, self.width = Arena(), current_kernels(), width
-        self.sample = <float*>self.arena.take(4 * N_SAMPLES * width)
-        self.step = <float*>self.arena.take(4 * width)
+    def __init__(self, int64_t dim):
+        self.arena, self.kernels, self.dim = Arena(), current_kernels(), dim
+        self.sample = <float*>self.arena.take(4 * N_SAMPLES * dim)
+        self.step = <float*>self.arena.take(4 * dim)
 
     cdef void take(self, const float* vector) noexcept nogil:
-        memcpy(self.sample + self.size * self.width, vector, 4 * self.width)
+        memcpy(self.sample + self.size * self.dim, vector, 4 * self.dim)
         self.size += 1
 
     cdef void standardize(self) noexcept nogil:
         """Centre the sample and scale it to about 1, far from overflow."""
-        cdef int64_t i, j, width = self.width
+        cdef int64_t i, j, dim = self.dim
         cdef float* sample = self.sample
         cdef float largest = 0
-        memset(self.step, 0, 4 * width)
+        memset(self.step, 0, 4 * dim)
         for i in range(self.size):
-            add_scaled(self.step, 1.0 / self.size, sample + i * width, width)
+            add_scaled(self.step, 1.0 / self.size, sample + i * dim, dim)
         for i in range(self.size):
-            add_scaled(sample + i * width, -1, self.step, width)
-            largest = max(self.along(i, sample + i * width), largest)
+            add_scaled(sample + i * dim, -1, self.step, dim)
+            largest = max(self.along(i, sample + i * dim), largest)
         largest = 1 / sqrt(largest) if largest > 0 else 1
-        for j in range(self.size * width):
+        for j in range(self.size * dim):
             sample[j] *= largest
 
     cdef inline float along(self, int64_t i, const float* direction) noexcept nogil:
-        return self.kernels.dot(self.sample + i * self.width, direction, self.width)
+        return self.kernels.dot(self.sample + i * self.dim, direction, self.dim)
 
     cdef void normalize(self, float* direction) noexcept nogil:
-        cdef float norm = sqrt(self.kernels.dot(direction, direction, self.width))
+        cdef float norm = sqrt(self.kernels.dot(direction, direction, self.dim))
         cdef int64_t j
-        for j in range(self.width):
+        for j in range(self.dim):
             direction[j] = direction[j] / norm if norm > 0 else j == 0
 
     cdef void principal(self, float* direction) noexcept nogil:
         """Power iteration, from the first sampled row."""
-        cdef int64_t i, width = self.width
+        cdef int64_t i, dim = self.dim
         self.standardize()
-        memcpy(direction, self.sample, 4 * width)
+        memcpy(direction, self.sample, 4 * dim)
         for _ in range(N_POWER_STEPS):
             self.normalize(direction)
-            memset(self.step, 0, 4 * width)
+            memset(self.step, 0, 4 * dim)
             for i in range(self.size):
                 add_scaled(
-                    self.step, self.along(i, direction), self.sample + i * width, width
+                    self.step, self.along(i, direction), self.sample + i * dim, dim
                 )
-            memcpy(direction, self.step, 4 * width)
+            memcpy(direction, self.step, 4 * dim)
         self.normalize(direction)
 
     cdef void widen_margin(self, float* direction, double fractile) noexcept nogil:
         """Turn a direction until the two sides of its cut lie farthest apart.
 
         That direction joins the nearest points of the sides' convex hulls. Gilbert's
-        algorithm approaches it, from the gap between the sides' means.
+        algorithm approaches it, from the difference of the sides' means.
         """
-        cdef int64_t i, j, low, high, width = self.width
+        cdef int64_t i, j, low, high, dim = self.dim
         cdef int64_t cut = min(max(<int64_t>(fractile * self.size), 1), self.size - 1)
-        cdef float pace, length, weight
+        cdef float progress, length, weight
         for i in range(self.size):
             self.keys[i], self.order[i] = self.along(i, direction), i
         select(self.keys, self.order, 0, self.size, cut)
-        memset(direction, 0, 4 * width)
+        memset(direction, 0, 4 * dim)
         for i in range(self.size):
             weight = -1.0 / cut if i < cut else 1.0 / (self.size - cut)
-            add_scaled(direction, weight, self.sample + self.order[i] * width, width)
+            add_scaled(direction, weight, self.sample + self.order[i] * dim, dim)
         for _ in range(N_MARGIN_STEPS):
             low, high = 0, cut  # The rows of either side that lie nearest the other.
             for i in range(self.size):
@@ -125,14 +125,14 @@ cdef class SplitLearner:
                     low = i
                 if i > cut and self.keys[i] < self.keys[high]:
                     high = i
-            low, high = self.order[low] * width, self.order[high] * width
-            for j in range(width):
+            low, high = self.order[low] * dim, self.order[high] * dim
+            for j in range(dim):
                 self.step[j] = self.sample[high + j] - self.sample[low + j] - direction[j]
-            length = self.kernels.dot(self.step, self.step, width)
-            pace = -self.kernels.dot(self.step, direction, width)
-            if not (pace > 0 and length > 0):
+            length = self.kernels.dot(self.step, self.step, dim)
+            progress = -self.kernels.dot(self.step, direction, dim)
+            if not (progress > 0 and length > 0):
                 break
-            add_scaled(direction, min(pace / length, 1), self.step, width)
+            add_scaled(direction, min(progress / length, 1), self.step, dim)
         self.normalize(direction)
 
 
@@ -155,27 +155,27 @@ cdef class TreeBuilder:
     cdef double overlap
     cdef bint spills, widens
     cdef int64_t leaf_size, n_learnt
-    cdef object plan
+    cdef object shape
 
-    def __init__(self, plan, vectors, is_held_out, weights, columns, uint64_t seed):
+    def __init__(self, shape, vectors, is_held_out, weights, columns, uint64_t seed):
         """``weights`` has a line for each depth, or room for one for each node."""
-        self.plan, self.vectors, self.is_held_out = plan, vectors, is_held_out
+        self.shape, self.vectors, self.is_held_out = shape, vectors, is_held_out
         self.kernels, self.stop, self.state = current_kernels(), stop_flag(), seed
         self.weights, self.directions = weights, open_directions(weights, columns)
-        self.leaf_size, self.spills = plan.leaf_size, plan.overlap is not None
-        self.overlap, self.widens = plan.overlap or 0, plan.directions == "max_margin"
-        self.learner = SplitLearner(vectors.shape[1]) if plan.learns else None
+        self.leaf_size, self.spills = shape.leaf_size, shape.overlap is not None
+        self.overlap, self.widens = shape.overlap or 0, shape.directions == "max_margin"
+        self.learner = SplitLearner(vectors.shape[1]) if shape.learns else None
         self.keys = np.empty(len(vectors))
-        self.pending = np.empty(len(vectors) * (1 + self.spills * plan.height), np.int32)
+        self.pending = np.empty(len(vectors) * (1 + self.spills * shape.height), np.int32)
 
     def grow(self) -> tuple:
         """Return the cuts, and the leaves' rows."""
-        cuts = np.empty(2 * self.plan.most_leaves, CUT)
-        rows = np.empty(self.plan.n_slots, np.int32)
+        cuts = np.empty(2 * self.shape.most_leaves, CUT)
+        rows = np.empty(self.shape.n_slots, np.int32)
         cdef Cut[::1] nodes = cuts
         cdef int32_t[::1] slots = rows
         cdef Arena arena = Arena()
-        cdef Task* stack = <Task*>arena.take((self.plan.height + 2) * sizeof(Task))
+        cdef Task* stack = <Task*>arena.take((self.shape.height + 2) * sizeof(Task))
         cdef int64_t i, size, n_tasks = 1, n_nodes = 1, n_slots = 0
         cdef Task task
         with nogil:
@@ -249,16 +249,16 @@ cdef class TreeBuilder:
     cdef void measure(
         self, const int32_t* rows, int64_t size, int64_t which
     ) noexcept nogil:
-        cdef int64_t i, j, width = self.vectors.shape[1]
+        cdef int64_t i, j, dim = self.vectors.shape[1]
         cdef bint is_axis = self.directions.weights == NULL
-        cdef int64_t ahead = 16 if is_axis else 1 + 512 // width
+        cdef int64_t ahead = 16 if is_axis else 1 + 512 // dim
         cdef const float* coming
         for i in range(size):
             coming = &self.vectors[rows[min(i + ahead, size - 1)], 0]
             if is_axis:
                 sk_prefetch(coming + which)
             else:
-                for j in range(0, width, 16):
+                for j in range(0, dim, 16):
                     sk_prefetch(coming + j)
             self.keys[i] = 0 if self.stop[0] else project(
                 self.kernels, self.directions, which, &self.vectors[rows[i], 0]

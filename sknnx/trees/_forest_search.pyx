@@ -1,4 +1,4 @@
-"""Choosing a query's leaves: its own in each tree, and then others by priority.
+"""Choosing a query's leaves in a forest: its own in each tree, then others by priority.
 
 A leaf's cost is the sum of the squared distances from the query to the planes that must
 be crossed to reach it. All trees share one queue.
@@ -31,19 +31,19 @@ cdef struct Path:
 
 @cython.final
 cdef class LeafSearch(VoteCounter):
-    cdef object grove
+    cdef object forest
     cdef const float[:, ::1] vectors
     cdef const Cut[::1] cuts
     cdef const int64_t[:, ::1] starts
     cdef Directions directions
     cdef BucketQueue queue
 
-    def __init__(self, grove, computer, vectors, int64_t n_leaves):
-        VoteCounter.__init__(self, computer, grove.rows, n_leaves)
-        self.grove, self.vectors = grove, vectors
-        self.cuts, self.starts = grove.cuts, grove.starts
-        self.directions = open_directions(grove.weights, grove.columns)
-        size = min(n_leaves * grove.plan.height, len(grove.cuts)) + 1
+    def __init__(self, forest, computer, vectors, int64_t n_leaves):
+        VoteCounter.__init__(self, computer, forest.rows, n_leaves)
+        self.forest, self.vectors = forest, vectors
+        self.cuts, self.starts = forest.cuts, forest.starts
+        self.directions = open_directions(forest.weights, forest.columns)
+        size = min(n_leaves * forest.shape.height, len(forest.cuts)) + 1
         self.queue = open_queue(self.arena, size)
 
     cdef void gather(self, int64_t query) noexcept nogil:

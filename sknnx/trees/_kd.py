@@ -2,22 +2,67 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._core.ranking.row_filter import RowFilter
-from .._core.utils.arrays import Matrix, Neighbors, stable_order
+from .._core.utils.arrays import Neighbors, stable_order
 from .._core.utils.param_checks import check_choice, check_count, draw_seed, keep_parameters
 from .._core.utils.threads import Workers
-from ..base._docs import fill_docstring
+from .._core.versioning import stored
+from ..base._params import BuildContext, SearchParams
 from ._bounds import BoxSearch, DefeatistSearch
 from ._branch_and_bound import TreeSearch
-from ._exact import _TreeSearcher
-from ._metric_space import NORMED_METRICS
+from ._exact import _TreeSearcher, fill_docstring
+from ._exact_index import TreeIndex, TreeOptions
+from ._metric_space import NORMED_METRICS, MetricSpace
 from ._splits import split_boxes
 from ._tree import Tree, halve
+
+
+@stored("kd_tree_index")
+@dataclass(frozen=True, kw_only=True)
+class KDTreeIndex(TreeIndex):
+    seed: int  # Of the perturbations.
+
+    search_type = BoxSearch
+
+    def search(
+        self, Q: np.ndarray, k: int, params: SearchParams, workers: Workers
+    ) -> Neighbors:
+        if (row_filter := params.row_filter) and params.options.is_defeatist:
+            # The one cell that it looks in must be large enough to hold k allowed rows.
+            params = replace(params, row_filter=None)
+            return row_filter.keep(self.search(Q, row_filter.n_fetched, params, workers), k)
+        return super().search(Q, k, params, workers)
+
+    def start_search(
+        self, tree: Tree, Q: np.ndarray, points: np.ndarray, options: TreeOptions
+    ) -> TreeSearch:
+        if not options.is_defeatist:
+            return super().start_search(tree, Q, points, options)
+        # All queries get the same noise, so that none depends on its batch.
+        rng, geometry = np.random.default_rng(self.seed), tree.space.geometry
+        noise = rng.normal(size=(options.n_perturbations, points.shape[1]))
+        power = {"manhattan": 1, "chebyshev": np.inf}.get(geometry.name, geometry.p)
+        noise /= np.linalg.norm(noise, power, axis=1, keepdims=True)
+        return DefeatistSearch(tree, self.X, Q, points, noise)
+
+    def query_order(
+        self, Q: np.ndarray, points: np.ndarray, workers: Workers
+    ) -> np.ndarray:
+        if len(Q) < 1000:
+            return super().query_order(Q, points, workers)
+        cells = np.empty(len(Q), np.int32)
+        workers.quiet.map(
+            lambda part: BoxSearch(self.tree, self.X, Q, points, 0).cells(part, cells),
+            len(Q),
+            100 + points.shape[1],
+        )
+        coarseness = max(len(self.tree.nodes).bit_length() - 15, 0)
+        return stable_order(cells >> coarseness, 2**15).astype(np.int32)
 
 
 @fill_docstring
@@ -33,9 +78,7 @@ class KDTreeSearcher(_TreeSearcher):
         The most rows in a leaf.
     split : {"spread", "round_robin"}, default="spread"
         Whether a node is halved along its widest axis, or the axes take turns.
-    epsilon : float, default=0
-        Each neighbour is at most ``1 + epsilon`` times as far as the true one of its
-        rank. 0 is exact. It can be changed after `fit`; radius search ignores it.
+    {epsilon}
     search : {"backtracking", "defeatist"}, default="backtracking"
         "defeatist" looks only in the query's own cell, and guarantees nothing. It can
         be changed after `fit`; radius search ignores it.
@@ -59,7 +102,6 @@ class KDTreeSearcher(_TreeSearcher):
     """
 
     _metrics = NORMED_METRICS
-    _walk = BoxSearch
 
     split: str
     search: str
@@ -86,48 +128,15 @@ class KDTreeSearcher(_TreeSearcher):
     ):
         keep_parameters(self, locals())
 
-    def _is_defeatist(self) -> bool:
-        check_count("n_perturbations", self.n_perturbations, 0)
-        check_choice("search", self.search, ("backtracking", "defeatist"))
-        return self.search == "defeatist"
-
-    def _build(self, X: np.ndarray) -> None:
-        self._is_defeatist()
-        self._seed = draw_seed(self.random_state)
+    def _build_index(self, X: np.ndarray, context: BuildContext) -> TreeIndex:
         check_choice("split", self.split, ("spread", "round_robin"))
         split = partial(split_boxes, takes_turns=self.split == "round_robin")
-        self._tree = halve(
-            self._space(X), X, self.leaf_size, lambda w: 2 * w + 2, split, self._workers()
-        )
+        space, seed = MetricSpace.fit(X, context.metric), draw_seed(self.random_state)
+        tree = halve(space, X, self.leaf_size, lambda d: 2 * d + 2, split, context.workers)
+        return KDTreeIndex(X=X, metric=context.metric, tree=tree, seed=seed)
 
-    def _start_walk(self, tree: Tree, Q: np.ndarray, images: np.ndarray) -> TreeSearch:
-        if not self._is_defeatist():
-            return super()._start_walk(tree, Q, images)
-        # All queries get the same noise, so that none depends on its batch.
-        rng = np.random.default_rng(self._seed)
-        noise = rng.normal(size=(self.n_perturbations, images.shape[1]))
-        geometry = tree.space.geometry
-        power = {"manhattan": 1, "chebyshev": np.inf}.get(geometry.name, geometry.p)
-        noise /= np.linalg.norm(noise, power, axis=1, keepdims=True)
-        return DefeatistSearch(tree, self._X, Q, images, noise)
-
-    def _sift(
-        self, Q: Matrix, k: int, row_filter: RowFilter, workers: Workers
-    ) -> Neighbors:
-        if self._is_defeatist():  # Its cell must be one that holds the whole reach.
-            return row_filter.keep(self._search(Q, row_filter.n_fetched, None, workers), k)
-        return super()._sift(Q, k, row_filter, workers)
-
-    def _query_order(
-        self, Q: np.ndarray, images: np.ndarray, workers: Workers
-    ) -> np.ndarray:
-        if len(Q) < 1000:
-            return super()._query_order(Q, images, workers)
-        cells = np.empty(len(Q), np.int32)
-        workers.quiet.map(
-            lambda part: BoxSearch(self._tree, self._X, Q, images, 0).cells(part, cells),
-            len(Q),
-            100 + images.shape[1],
-        )
-        coarseness = max(len(self._tree.nodes).bit_length() - 15, 0)
-        return stable_order(cells >> coarseness, 2**15).astype(np.int32)
+    def _search_options(self) -> TreeOptions:
+        search = check_choice("search", self.search, ("backtracking", "defeatist"))
+        n_copies = check_count("n_perturbations", self.n_perturbations, 0)
+        epsilon = super()._search_options().epsilon
+        return TreeOptions(epsilon, search == "defeatist", n_copies)

@@ -1,16 +1,17 @@
 """The metric space that an exact tree is built in.
 
-A tree needs the triangle inequality. A metric that lacks it, or is dear to compute, is
-traded for Euclidean distance between images of the rows. The gap between two images
-bounds their true distance from below, so the images only prune, and never decide.
+A tree needs the triangle inequality. A metric that lacks it, or is costly to compute, is
+reduced to the Euclidean distance d between points that the rows are mapped to. That bounds
+the true distance from below, so the points only prune, and never decide. Under any other
+metric the points are the rows.
 
 ==============  =========================================  ========================
-metric          images                                     true distance, at least
+metric          points                                     true distance, at least
 ==============  =========================================  ========================
-sqeuclidean     the rows                                   gap^2
-cosine          unit vectors                               gap^2 / 2
-haversine       points of the unit sphere                  2 asin(gap / 2)
-inner_product   rows lifted to a sphere; unit queries      |q| M (gap^2 / 2 - 1)
+sqeuclidean     the rows                                   d^2
+cosine          unit vectors                               d^2 / 2
+haversine       on the unit sphere                         2 asin(d / 2)
+inner_product   rows lifted to a sphere; unit queries      |q| M (d^2 / 2 - 1)
 ==============  =========================================  ========================
 """
 
@@ -41,7 +42,7 @@ class MetricSpace:
     lifts: bool = False  # Otherwise the tree bounds inner products by itself.
 
     @classmethod
-    def fit(cls, X: np.ndarray, metric: Metric, lifts: bool) -> MetricSpace:
+    def fit(cls, X: np.ndarray, metric: Metric, lifts: bool = True) -> MetricSpace:
         if metric.name == "haversine" and X.shape[1] != 2:
             raise ValueError(
                 "metric='haversine' takes 2 features, latitude and longitude in radians, "
@@ -63,12 +64,16 @@ class MetricSpace:
 
     @property
     def geometry(self) -> Metric:
-        """The distance between images."""
+        """The distance between points."""
         return Metric("euclidean") if self.metric.name in REDUCED_METRICS else self.metric
 
-    def is_flat(self, width: int) -> bool:
-        """Whether a plain loop beats a ruler. Under 8 features they round alike."""
-        return width < 8 and self.geometry.name == "euclidean" and not self.metric.params
+    @property
+    def maps_rows(self) -> bool:
+        return self.lifts or self.metric.name in ("cosine", "haversine")
+
+    def is_flat(self, dim: int) -> bool:
+        """Whether a plain loop beats a computer. Under 8 features they round alike."""
+        return dim < 8 and self.geometry.name == "euclidean" and not self.metric.params
 
     def rows(self, X: np.ndarray) -> np.ndarray:
         if not self.lifts:

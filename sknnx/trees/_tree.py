@@ -25,7 +25,7 @@ class Tree:
     # Columns: first slot, last slot, first child, last child, least row underneath.
     nodes: np.ndarray
     rows: np.ndarray  # The row in each slot.
-    images: np.ndarray  # By slot if the space is flat, and by row if not.
+    points: np.ndarray | None  # By slot if the space is flat; None if they are the rows.
     regions: np.ndarray  # A line of numbers for each node.
 
     @classmethod
@@ -34,28 +34,29 @@ class Tree:
         space: MetricSpace,
         nodes: np.ndarray,
         rows: np.ndarray,
-        images: np.ndarray,
+        points: np.ndarray,
         regions: np.ndarray,
     ) -> Tree:
-        if space.is_flat(images.shape[1]):
-            images = images.take(rows, axis=0)
+        kept = points if space.maps_rows else None
+        if space.is_flat(points.shape[1]):
+            kept = points.take(rows, axis=0)
         nodes = np.ascontiguousarray(nodes, np.int32)
         note_least_rows(nodes, rows, None)
-        return cls(space, nodes, rows, images, regions)
+        return cls(space, nodes, rows, kept, regions)
 
     def pruned(self, allowed: np.ndarray) -> Tree:
-        """The same tree, in which a walk skips the nodes that hold no allowed row."""
+        """The same tree, in which a search skips the nodes that hold no allowed row."""
         nodes = np.array(self.nodes)
         note_least_rows(nodes, self.rows, allowed)
         return replace(self, nodes=nodes)
 
 
 @dataclass(frozen=True)
-class Level:
-    """One depth of a tree that is being halved."""
+class SplitTask:
+    """The nodes at one depth of a tree that is being halved."""
 
     space: MetricSpace
-    images: np.ndarray
+    points: np.ndarray
     rows: np.ndarray
     keys: np.ndarray  # Scratch space, by slot.
     borders: np.ndarray  # Node i spans borders[2 i] to borders[2 i + 2].
@@ -69,26 +70,26 @@ def halve(
     X: np.ndarray,
     leaf_size: int,
     n_columns: Callable[[int], int],
-    split: Callable[[Level, slice], None],
+    split: Callable[[SplitTask, slice], None],
     workers: Workers,
 ) -> Tree:
     """Build a complete binary tree: node i has the children 2 i + 1 and 2 i + 2.
 
-    ``split`` describes some nodes of a level, and orders their slots about the middle.
+    ``split`` describes some nodes of a depth, and orders their slots about the middle.
     """
-    images = space.rows(X)
-    n, width = images.shape
+    points = space.rows(X)
+    n, dim = points.shape
     height = min((-(-n // leaf_size) - 1).bit_length(), n.bit_length() - 1)
     n_leaves = 2**height
-    regions = np.zeros((2 * n_leaves - 1, n_columns(width)))
+    regions = np.zeros((2 * n_leaves - 1, n_columns(dim)))
     rows, keys = np.arange(n, dtype=np.int32), np.empty(n)
     workers = workers.stage("building", n * (height + 1))
-    pair_cost = 10 + width if space.geometry.is_compiled else 1e4
+    pair_cost = 10 + dim if space.geometry.is_compiled else 1e4
     for depth in range(height + 1):
         borders = np.arange(2 ** (depth + 1) + 1) * n >> depth + 1
         own = regions[2**depth - 1 : 2 ** (depth + 1) - 1]
-        level = Level(space, images, rows, keys, borders, own, depth, depth == height)
-        workers.quiet.map(partial(split, level), len(own), pair_cost * n / len(own))
+        task = SplitTask(space, points, rows, keys, borders, own, depth, depth == height)
+        workers.quiet.map(partial(split, task), len(own), pair_cost * n / len(own))
         if workers.progress:
             workers.progress.advance(n)
 
@@ -96,4 +97,4 @@ def halve(
     inner, leaves = nodes[: n_leaves - 1], nodes[n_leaves - 1 :]
     leaves[:, 0], leaves[:, 1] = borders[:-1:2], borders[2::2]
     inner[:, 2:4] = 2 * np.arange(len(inner))[:, None] + [1, 3]
-    return Tree.assemble(space, nodes, rows, images, regions)
+    return Tree.assemble(space, nodes, rows, points, regions)

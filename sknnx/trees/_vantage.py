@@ -8,12 +8,19 @@ from typing import Any
 import numpy as np
 
 from .._core.utils.param_checks import draw_seed, keep_parameters
-from ..base._docs import fill_docstring
+from .._core.versioning import stored
+from ..base._params import BuildContext
 from ._bounds import ShellSearch
-from ._exact import _TreeSearcher
-from ._metric_space import TRUE_METRICS
+from ._exact import _TreeSearcher, fill_docstring
+from ._exact_index import TreeIndex
+from ._metric_space import TRUE_METRICS, MetricSpace
 from ._splits import split_shells
 from ._tree import halve
+
+
+@stored("vp_tree_index")
+class VPTreeIndex(TreeIndex):
+    search_type = ShellSearch
 
 
 @fill_docstring
@@ -27,10 +34,8 @@ class VPTreeSearcher(_TreeSearcher):
     ----------
     {n_neighbors}
     leaf_size : int, default=16
-        The most rows in a leaf. A dear metric is called least at about 4.
-    epsilon : float, default=0
-        Each neighbour is at most ``1 + epsilon`` times as far as the true one of its
-        rank. 0 is exact. It can be changed after `fit`; radius search ignores it.
+        The most rows in a leaf. A costly metric is called least at about 4.
+    {epsilon}
     {metric}
     {output}
     {random_state}
@@ -49,7 +54,6 @@ class VPTreeSearcher(_TreeSearcher):
     """
 
     _metrics = TRUE_METRICS
-    _walk = ShellSearch
 
     random_state: Any
 
@@ -70,11 +74,12 @@ class VPTreeSearcher(_TreeSearcher):
     ):
         keep_parameters(self, locals())
 
-    def _build(self, X: np.ndarray) -> None:
+    def _build_index(self, X: np.ndarray, context: BuildContext) -> TreeIndex:
+        space = MetricSpace.fit(X, context.metric)
         split = partial(split_shells, seed=draw_seed(self.random_state))
-        tree = halve(self._space(X), X, self.leaf_size, lambda _: 5, split, self._workers())
+        tree = halve(space, X, self.leaf_size, lambda _: 5, split, context.workers)
         # The splits name vantage points by row, as slots are not final until the end.
         slots = np.empty_like(tree.rows)
         slots[tree.rows] = np.arange(len(slots))
         tree.regions[:, 0] = slots[tree.regions[:, 0].astype(int)]
-        self._tree = tree
+        return VPTreeIndex(X=X, metric=context.metric, tree=tree)

@@ -53,7 +53,7 @@ def test_sparse_rows_and_choices_agree_with_the_hashes(family, rng):
     family = clone(family).set_params(random_state=0).fit(X)
     hashes = family.transform(X)
     assert_array_equal(family.transform(sp.csr_array(X)), hashes)
-    values, costs = family._choices(X)
+    values, costs = family._choices(X, 12)
     assert_array_equal(values[..., 0], hashes)
     assert not costs[..., 0].any()
     assert (costs[..., 1:] >= costs[..., :-1]).all()

@@ -1,5 +1,7 @@
 """Multi-probe search, and the book's decision problem."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -18,6 +20,7 @@ from sknnx.hashing import (
     plan_tables,
 )
 from sknnx.hashing._hash_tables import HashTables
+from sknnx.hashing._index import map_rows
 
 
 @pytest.mark.parametrize(
@@ -88,10 +91,9 @@ def test_rows_come_and_go_under_the_same_hashes(metric, form):
     family = searcher.fit(form(X[:1000])).family_
     searcher.partial_fit(form(X[1000:])).remove(np.arange(0, 1500, 5))
     assert searcher.family_ is family
-    tables = searcher._tables
-    afresh = HashTables.build(
-        searcher._X, family, 8, Workers(), searcher._row_images, tables.n_buckets
-    )
+    index = searcher._index
+    tables, reduce = index.tables, partial(map_rows, index.reduction)
+    afresh = HashTables.build(index.X, family, 8, Workers(), reduce, tables.n_buckets)
     assert_array_equal(tables.starts, afresh.starts)
     assert_array_equal(tables.rows, afresh.rows)
     assert searcher.score(form(Q)) > 0.86
@@ -128,12 +130,12 @@ def test_point_location_is_sound_and_mostly_complete(metric):
     X, Q = manifold(1000, 48, n_queries=400)
     if metric in ("hamming", "jaccard"):
         X, Q = X > 0.3, Q > 0.3
-    gaps = true_distances(Q, X, metric)
-    radius = np.median(gaps.min(axis=1))
+    distances = true_distances(Q, X, metric)
+    radius = np.median(distances.min(axis=1))
     locator = PointLocator(radius, metric=metric, random_state=0).fit(X)
     found = locator.predict(Q)
-    assert (gaps[found >= 0, found[found >= 0]] <= 2 * radius + 1e-12).all()
-    assert np.mean(found[gaps.min(axis=1) <= radius] >= 0) > 1 - 1 / np.e - 1 / 4
+    assert (distances[found >= 0, found[found >= 0]] <= 2 * radius + 1e-12).all()
+    assert np.mean(found[distances.min(axis=1) <= radius] >= 0) > 1 - 1 / np.e - 1 / 4
     assert 0 < locator.rho_ < 1
 
 
@@ -141,10 +143,10 @@ def test_point_location_is_sound_and_mostly_complete(metric):
 def test_the_ladder_finds_an_approximate_neighbor(metric):
     X, Q = manifold(400, 6, latent=2)
     ladder = RadiusLadder(0.8, metric=metric, random_state=0).fit(X)
-    found, gaps = ladder.predict(Q), true_distances(Q, X, metric)
-    limits = 1.8 * np.maximum(1.8 * gaps.min(axis=1), ladder.radii_[0])
+    found, distances = ladder.predict(Q), true_distances(Q, X, metric)
+    limits = 1.8 * np.maximum(1.8 * distances.min(axis=1), ladder.radii_[0])
     assert found.min() >= 0
-    assert np.mean(gaps[np.arange(len(Q)), found] <= limits) > 0.95
+    assert np.mean(distances[np.arange(len(Q)), found] <= limits) > 0.95
 
 
 def test_tables_that_cannot_fit_are_refused(rng):

@@ -16,7 +16,7 @@ def uneven_rows(rng):
     return X
 
 
-def assert_invariants(searcher, gaps):
+def assert_invariants(searcher, distances):
     levels, parents = searcher.levels_, searcher.parents_
     members = np.flatnonzero(~np.isnan(levels))
     children = members[parents[members] >= 0]
@@ -24,19 +24,19 @@ def assert_invariants(searcher, gaps):
     assert (levels[np.setdiff1d(members, children)] == np.inf).all()
     # Nesting: a row is on every level up to its own, and so its parent is above it.
     assert (levels[parents[children]] > levels[children]).all()
-    assert (gaps[children, parents[children]] <= 2 ** (levels[children] + 1)).all()
+    assert (distances[children, parents[children]] <= 2 ** (levels[children] + 1)).all()
     shared = np.minimum.outer(levels, levels)
     is_pair = np.isfinite(shared)
     np.fill_diagonal(is_pair, False)
-    assert (gaps[: len(levels), : len(levels)][is_pair] > 2 ** shared[is_pair]).all()
+    assert (distances[: len(levels), : len(levels)][is_pair] > 2 ** shared[is_pair]).all()
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
 def test_invariants_hold_after_every_insertion(metric, rng):
     X = uneven_rows(rng)
-    gaps, searcher = true_distances(X, X, metric), CoverTreeSearcher(1, metric=metric)
+    distances, searcher = true_distances(X, X, metric), CoverTreeSearcher(1, metric=metric)
     for row in X:
-        assert_invariants(searcher.partial_fit([row]), gaps)
+        assert_invariants(searcher.partial_fit([row]), distances)
     assert (searcher.levels_[100:120] == -np.inf).all()
     assert searcher.score(X + 0.3) == 1
 
@@ -45,10 +45,10 @@ def test_invariants_hold_after_every_insertion(metric, rng):
 @pytest.mark.parametrize("leaf_size", [1, 8])
 def test_invariants_hold_after_every_removal(metric, leaf_size, rng, monkeypatch):
     X = uneven_rows(rng)
-    gaps, Q = true_distances(X, X, metric), np.r_[X[::5], X[::5] + 0.3]
+    distances, Q = true_distances(X, X, metric), np.r_[X[::5], X[::5] + 0.3]
     searcher = CoverTreeSearcher(3, metric=metric, leaf_size=leaf_size).fit(X[:130])
     brute = BruteSearcher(3, metric=metric).fit(X[:130])
-    monkeypatch.delattr(CoverTreeSearcher, "_build")
+    monkeypatch.setattr(CoverTreeSearcher, "_build_index", None)
     for turn in range(40):
         gone = rng.choice(searcher.live_indices_, 2)
         if turn % 3 == 0:
@@ -57,13 +57,13 @@ def test_invariants_hold_after_every_removal(metric, leaf_size, rng, monkeypatch
             each.remove(np.unique(gone))
             if turn % 2:
                 each.partial_fit(X[[130 + turn // 2]])
-        assert_invariants(searcher, gaps)
+        assert_invariants(searcher, distances)
         members = np.flatnonzero(~np.isnan(searcher.levels_))
         assert_array_equal(members, searcher.live_indices_)
         assert_same(searcher.kneighbors(Q), brute.kneighbors(Q))
-        links = searcher._links
-        below = np.bincount(links["parent"] + 1, links["size"], len(links) + 1)[1:]
-        assert_array_equal(links["size"], below + 1)
+        nodes = searcher._index.nodes
+        below = np.bincount(nodes["parent"] + 1, nodes["size"], len(nodes) + 1)[1:]
+        assert_array_equal(nodes["size"], below + 1)
 
 
 def test_waiting_changes_show_in_the_attributes(rng):

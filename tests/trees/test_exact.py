@@ -1,5 +1,7 @@
 """The exact trees against SciPy, and their approximate searches against their bounds."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -107,19 +109,20 @@ def test_defeatist_search_gains_from_perturbed_queries(rng):
 def test_splitting_rules(split, axes, rng):
     X = rng.random((500, 3)) * [1, 1000, 1]
     searcher = KDTreeSearcher(split=split).fit(X)
-    assert_array_equal(searcher._tree.regions[:7, -2], axes)
+    assert_array_equal(searcher._index.tree.regions[:7, -2], axes)
     assert searcher.score(X + 0.1) == 1
 
 
 @pytest.mark.parametrize("kind", TREES)
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan", "inner_product"])
-def test_the_walk_returns_the_nearest_allowed_rows(kind, metric, rng):
+def test_the_index_returns_the_nearest_allowed_rows(kind, metric, rng):
     X, Q = np.split(rng.normal(size=(1040, 3)).round(1), [1000])
     searcher, brute = kind(metric=metric, leaf_size=8), BruteSearcher(metric=metric).fit(X)
     searcher.fit(X)
     for allowed in (rng.random(1000) < 0.3, X[:, 0] > 1.5):
+        params = replace(searcher._search_params(), row_filter=RowFilter(allowed, 5))
         for queries in (Q, Q[:2]):  # Only a batch has the tree pruned for it.
-            found = searcher._sift(queries, 5, RowFilter(allowed, 5), Workers())
+            found = searcher._index.search(queries, 5, params, Workers())
             assert_same(found, brute.kneighbors(queries, allowed=allowed))
 
 

@@ -1,6 +1,7 @@
-"""The screen between votes and distances, which forests and hash tables share."""
+"""The SQ4 filter between votes and distances, which forests and hash tables share."""
 
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -26,9 +27,9 @@ def fitted(X, metric):
     return LSHSearcher(metric=metric, random_state=0, **options).fit(X)
 
 
-def with_screen(searcher, sq4_filter):
+def with_fields(searcher, **fields):
     twin = copy(searcher)
-    twin._sq4_filter = sq4_filter
+    twin._dynamic = replace(twin._dynamic, index=replace(twin._index, **fields))
     return twin
 
 
@@ -37,10 +38,10 @@ def with_screen(searcher, sq4_filter):
 def test_it_hides_no_neighbor(metric, change):
     X, Q = map(CHANGES[change], manifold(600, 97, n_queries=40))
     searcher = fitted(X[:500], metric).partial_fit(X[500:])
-    assert searcher._sq4_filter is not None
+    assert searcher._index.sq4_filter is not None
     for queries in (Q, X[::20]):
-        unscreened = with_screen(searcher, None).kneighbors(queries)
-        assert_same(searcher.kneighbors(queries), unscreened)
+        unfiltered = with_fields(searcher, sq4_filter=None).kneighbors(queries)
+        assert_same(searcher.kneighbors(queries), unfiltered)
 
 
 @pytest.mark.parametrize("metric", METRICS)
@@ -48,8 +49,9 @@ def test_far_rows_are_never_read(metric):
     X, Q = manifold(2000, 64, n_queries=1)
     searcher = fitted(X, metric)
     far = searcher.kneighbors(Q, 2000)[1][0, 200:]
-    # Behind the screen's back, the far rows become better than any neighbour.
-    searcher._X = X.copy()
-    searcher._X[far] = Q * (100 if metric == "inner_product" else 1)
+    # Behind the filter's back, the far rows become better than any neighbour.
+    X = X.copy()
+    X[far] = Q * (100 if metric == "inner_product" else 1)
+    searcher = with_fields(searcher, X=X)
     assert not np.isin(searcher.kneighbors(Q)[1], far).any()
-    assert np.isin(with_screen(searcher, None).kneighbors(Q)[1], far).all()
+    assert np.isin(with_fields(searcher, sq4_filter=None).kneighbors(Q)[1], far).all()
