@@ -54,8 +54,8 @@ class HashFamily(
     def _hash(self, X: Matrix) -> np.ndarray:
         return self._choices(X, 1)[0][..., 0]
 
-    @abstractmethod
-    def _collision_probability(self, distances: np.ndarray) -> np.ndarray: ...
+    def _collision_probability(self, distances: np.ndarray) -> np.ndarray:
+        return 1 - distances
 
     @property
     def _scratch(self) -> int:

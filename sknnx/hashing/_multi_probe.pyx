@@ -15,12 +15,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from sknnx._core.ranking.vote_counter cimport VoteCounter, Bucket
 from sknnx._core.ranking.bucket_queue cimport (
-    Entry,
-    BucketQueue,
-    queue_clear,
-    queue_pop,
-    queue_push,
-    open_queue,
+    BucketQueue, Entry, open_queue, queue_clear, queue_pop, queue_push
 )
 from sknnx._core.utils.memory cimport Arena
 from sknnx._core.utils.random cimport below, scramble

@@ -44,8 +44,8 @@ class _ProjectingFamily(HashFamily):
     def _learn(self, X: Matrix, rng: np.random.Generator) -> None:
         self._normalizer = Normalizer.identity(X.shape[1], "cosine")
 
-    def _empty_directions(self, n: int) -> np.ndarray:
-        """Room for n directions as columns, padded to what `multiply` likes."""
+    def _draw_gaussian(self, n: int, rng: np.random.Generator) -> None:
+        """Draw n directions as columns, padded to what `multiply` likes."""
         # An odd number of cache lines a row spreads a column over all the cache's sets.
         shape = (self._normalizer.width, (-(-n // 16) | 1) * 16)
         require_memory(
@@ -53,11 +53,7 @@ class _ProjectingFamily(HashFamily):
             f"{n:,} directions of {self.n_features_in_:,} features",
             "Use fewer hashes.",
         )
-        self._n_directions = n
-        return np.empty(shape, np.float32)
-
-    def _draw_gaussian(self, n: int, rng: np.random.Generator) -> None:
-        self._directions = self._empty_directions(n)
+        self._n_directions, self._directions = n, np.empty(shape, np.float32)
         rng.standard_normal(dtype=np.float32, out=self._directions)
 
     def _project(self, X: Matrix) -> np.ndarray:

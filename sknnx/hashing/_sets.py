@@ -50,9 +50,6 @@ class BitSamplingHash(HashFamily):
         values = self._hash(X)
         return flip_choices(values, (values == 0).astype(np.int64), 1)
 
-    def _collision_probability(self, distances: np.ndarray) -> np.ndarray:
-        return 1 - distances
-
 
 class MinHash(HashFamily):
     """For Jaccard distance: each hash is a row's first feature in a random order.
@@ -84,6 +81,3 @@ class MinHash(HashFamily):
         sets = sp.csr_array(X != 0)
         starts, columns = sets.indptr.astype(np.int64), sets.indices.astype(np.int64)
         return first_members(starts, columns, self._salts, min(most, 4))
-
-    def _collision_probability(self, distances: np.ndarray) -> np.ndarray:
-        return 1 - distances

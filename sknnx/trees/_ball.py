@@ -7,9 +7,8 @@ import numpy as np
 from .._core.versioning import stored
 from ..base._params import BuildContext
 from ._bounds import BallSearch
-from ._exact import _TreeSearcher, fill_docstring
-from ._exact_index import TreeIndex
-from ._metric_space import NORMED_METRICS, MetricSpace
+from ._exact import TreeIndex, _TreeSearcher, fill_docstring
+from ._metric_space import NORMED_METRICS
 from ._splits import split_balls
 from ._tree import halve
 
@@ -51,8 +50,5 @@ class BallTreeSearcher(_TreeSearcher):
     _metrics = NORMED_METRICS
 
     def _build_index(self, X: np.ndarray, context: BuildContext) -> TreeIndex:
-        space = MetricSpace.fit(X, context.metric, lifts=False)
-        tree = halve(
-            space, X, self.leaf_size, lambda d: d + 1, split_balls, context.workers
-        )
+        tree = halve(X, context, self.leaf_size, lambda d: d + 1, split_balls, lifts=False)
         return BallTreeIndex(X=X, metric=context.metric, tree=tree)

@@ -6,14 +6,7 @@ from libc.stdint cimport int32_t, int64_t
 
 from sknnx._core.distances.computer cimport DistanceComputer
 from sknnx.trees._branch_and_bound cimport (
-    PRODUCT,
-    Node,
-    TreeSearch,
-    Visit,
-    beyond,
-    distance_to,
-    push_pair,
-    squared_distance,
+    PRODUCT, Node, TreeSearch, Visit, beyond, distance_to, push_pair, squared_distance
 )
 
 import numpy as np

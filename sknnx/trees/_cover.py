@@ -17,8 +17,7 @@ from .._core.versioning import stored
 from ..base._params import BuildContext
 from ._bounds import CoverSearch
 from ._cover_updates import COVER_NODE, insert_rows, remove_rows
-from ._exact import _TreeSearcher, fill_docstring
-from ._exact_index import TreeIndex
+from ._exact import TreeIndex, _TreeSearcher, fill_docstring
 from ._metric_space import TRUE_METRICS, MetricSpace
 from ._tree import Tree
 

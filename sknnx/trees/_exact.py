@@ -1,20 +1,106 @@
-"""The parameters that the searchers of the four exact trees share."""
+"""What the four exact trees share: an index that runs branch and bound, and parameters."""
 
 from __future__ import annotations
 
-from typing import Any
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
 
 from .._core.distances.metrics import Metric
+from .._core.utils.arrays import Neighbors, empty_neighbors
 from .._core.utils.docs import DocstringFiller
 from .._core.utils.param_checks import check_count, check_real, keep_parameters
+from .._core.utils.resources import require_memory
+from .._core.utils.threads import Workers
 from ..base import NeighborsSearcher, _docs
-from ._exact_index import TreeOptions
+from ..base._index import Index
+from ..base._params import SearchParams
+from ._branch_and_bound import TreeSearch
+from ._tree import Tree
 
+_QUERIES_TO_PRUNE = 8  # Finding the nodes that a mask empties takes a pass over all rows.
 _EPSILON = """
     epsilon : float, default=0
         Each neighbour is at most ``1 + epsilon`` times as far as the true one of its
         rank. 0 is exact. It can be changed after `fit`; radius search ignores it."""
 fill_docstring = DocstringFiller({**_docs.fill_docstring.entries, "epsilon": _EPSILON})
+
+
+class TreeOptions(NamedTuple):
+    epsilon: float
+    is_defeatist: bool = False  # Only the k-d tree reads these two.
+    n_perturbations: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class TreeIndex(Index):
+    tree: Tree
+
+    search_type: ClassVar[type[TreeSearch]]  # It knows the bounds of this kind of tree.
+    filters_in_search = True
+
+    def search(
+        self, Q: np.ndarray, k: int, params: SearchParams, workers: Workers
+    ) -> Neighbors:
+        tree, points, row_filter = self.tree, self.tree.space.queries(Q), params.row_filter
+        allowed = row_filter.allowed if row_filter else None
+        if allowed is not None and len(Q) >= _QUERIES_TO_PRUNE:
+            tree = tree.pruned(allowed)
+        order = tree.rows if Q is self.X else self.query_order(Q, points, workers)
+        found = empty_neighbors(len(Q), k)
+
+        def solve(part: slice) -> None:
+            search = self.start_search(tree, Q, points, params.options)
+            search.nearest(order[part], allowed, *found)
+
+        cost = self.cost(row_filter.n_fetched if row_filter else k, params)
+        # A search takes the norms of all queries under inner product, so few are started.
+        workers.map(solve, len(Q), cost, least=len(Q) // 64, most=len(Q) // 16 + 4096)
+        return found
+
+    def start_search(
+        self, tree: Tree, Q: np.ndarray, points: np.ndarray, options: TreeOptions
+    ) -> TreeSearch:
+        return self.search_type(tree, self.X, Q, points, options.epsilon)
+
+    def query_order(
+        self, Q: np.ndarray, points: np.ndarray, workers: Workers
+    ) -> np.ndarray:
+        """An order in which successive queries need the same parts of the tree."""
+        return np.arange(len(Q), dtype=np.int32)
+
+    def cost(self, k: int, params: SearchParams) -> float:
+        """Each dimension doubles the rows that are visited, until they all are."""
+        dim = (self.X if self.tree.points is None else self.tree.points).shape[1]
+        pair_cost = 4 + dim / 2 if self.tree.space.geometry.is_compiled else 1e4
+        return min((k + 8) << min(dim, 32), self.n_rows) * pair_cost + 50 * k
+
+    def search_radius(
+        self, Q: np.ndarray, radius: float, skip_self: bool, workers: Workers
+    ) -> Neighbors:
+        points, n_found = self.tree.space.queries(Q), 0
+        distances, indices = np.empty(len(Q), object), np.empty(len(Q), object)
+
+        def gather(part: slice) -> None:
+            nonlocal n_found
+            search, query = self.search_type(self.tree, self.X, Q, points, 0), part.start
+            for ends, values, rows in search.within(part, radius, skip_self):
+                n_found += len(rows)
+                require_memory(
+                    32 * n_found,
+                    f"The neighbours within radius {radius}",
+                    "Lower the radius, or pass fewer queries.",
+                )
+                for first, last in pairwise([0, *ends.tolist()]):
+                    distances[query], indices[query] = values[first:last], rows[first:last]
+                    query += 1
+
+        # The radius may take in every row, so only a tiny search runs inline.
+        cost = self.cost(1, SearchParams()) + self.n_rows
+        workers.stage("searching", len(Q)).map(gather, len(Q), cost, len(Q) // 64)
+        return distances, indices
 
 
 class _TreeSearcher(NeighborsSearcher):

@@ -67,7 +67,7 @@ class _ForestSearcher(ApproximateSearcher):
         return int(self._effort)
 
     def _grow(
-        self, X: np.ndarray, context: BuildContext, overlap: float | None, remedy: str
+        self, X: np.ndarray, context: BuildContext, overlap: float | None
     ) -> ForestIndex:
         n, d = X.shape
         n_trees = max(min(d, round(sqrt(n) / 2), 256), 8)
@@ -78,6 +78,8 @@ class _ForestSearcher(ApproximateSearcher):
             leaf_size = check_count("leaf_size", self.leaf_size, or_auto=True)
         directions = check_choice("directions", self.directions, DIRECTIONS)
         shape = TreeShape.of(n, directions, leaf_size, overlap)
+        costly = "n_trees" if overlap is None else "overlap or n_trees"
+        remedy = f"Lower {costly}, or raise leaf_size."
         what = f"{n_trees:,} x {shape.n_slots:,} rows in leaves"
         require_memory(2 * n_trees * shape.n_bytes(d) + 4 * X.size, what, remedy)
         if max(shape.n_slots, 2 * shape.most_leaves) > MAX_ROWS:
@@ -153,7 +155,7 @@ class RPForestSearcher(_ForestSearcher):
         keep_parameters(self, locals())
 
     def _build_index(self, X: np.ndarray, context: BuildContext) -> ForestIndex:
-        return self._grow(X, context, None, "Lower n_trees, or raise leaf_size.")
+        return self._grow(X, context, None)
 
 
 @fill_docstring
@@ -227,8 +229,7 @@ class SpillTreeSearcher(_ForestSearcher):
         overlap = check_real("overlap", self.overlap, 0)
         if overlap >= 0.5:
             raise ParameterError(f"overlap must be under 0.5, got {self.overlap!r}.")
-        remedy = "Lower overlap or n_trees, or raise leaf_size."
-        return self._grow(X, context, overlap, remedy)
+        return self._grow(X, context, overlap)
 
     @property
     def n_copies_(self) -> float:

@@ -33,17 +33,15 @@ cpdef int64_t spilled_size(int64_t size, double overlap) noexcept nogil:
     return min(max(<int64_t>((0.5 + overlap) * size), (size + 1) // 2), size - 1)
 
 
-cdef inline void add_scaled(
-    float* out, float weight, const float* x, int64_t n
-) noexcept nogil:
+cdef inline void add_scaled(float* y, float a, const float* x, int64_t n) noexcept nogil:
     cdef int64_t j
     for j in range(n):
-        out[j] += weight * x[j]
+        y[j] += a * x[j]
 
 
 @cython.final
 cdef class SplitLearner:
-    """Fits directions to a small sample of a node's rows, which keeps trees unlike."""
+    """Fits directions to a small sample of a node's rows, line keeps trees unlike."""
 
     cdef Arena arena
     cdef const sk_kernels* kernels
@@ -95,9 +93,7 @@ cdef class SplitLearner:
             self.normalize(direction)
             memset(self.step, 0, 4 * dim)
             for i in range(self.size):
-                add_scaled(
-                    self.step, self.along(i, direction), self.sample + i * dim, dim
-                )
+                add_scaled(self.step, self.along(i, direction), self.sample + i * dim, dim)
             memcpy(direction, self.step, 4 * dim)
         self.normalize(direction)
 
@@ -246,9 +242,7 @@ cdef class TreeBuilder:
         self.n_learnt += 1
         return self.n_learnt - 1
 
-    cdef void measure(
-        self, const int32_t* rows, int64_t size, int64_t which
-    ) noexcept nogil:
+    cdef void measure(self, const int32_t* rows, int64_t size, int64_t line) noexcept nogil:
         cdef int64_t i, j, dim = self.vectors.shape[1]
         cdef bint is_axis = self.directions.weights == NULL
         cdef int64_t ahead = 16 if is_axis else 1 + 512 // dim
@@ -256,10 +250,10 @@ cdef class TreeBuilder:
         for i in range(size):
             coming = &self.vectors[rows[min(i + ahead, size - 1)], 0]
             if is_axis:
-                sk_prefetch(coming + which)
+                sk_prefetch(coming + line)
             else:
                 for j in range(0, dim, 16):
                     sk_prefetch(coming + j)
             self.keys[i] = 0 if self.stop[0] else project(
-                self.kernels, self.directions, which, &self.vectors[rows[i], 0]
+                self.kernels, self.directions, line, &self.vectors[rows[i], 0]
             )

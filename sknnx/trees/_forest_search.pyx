@@ -9,12 +9,7 @@ from libc.stdint cimport int32_t, int64_t
 
 from sknnx._core.ranking.vote_counter cimport VoteCounter
 from sknnx._core.ranking.bucket_queue cimport (
-    Entry,
-    BucketQueue,
-    queue_clear,
-    queue_pop,
-    queue_push,
-    open_queue,
+    BucketQueue, Entry, open_queue, queue_clear, queue_pop, queue_push
 )
 from sknnx._core.simd cimport sk_prefetch
 from sknnx.trees._planes cimport LEAF, Cut, Directions, open_directions, project

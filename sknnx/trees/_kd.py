@@ -15,9 +15,8 @@ from .._core.versioning import stored
 from ..base._params import BuildContext, SearchParams
 from ._bounds import BoxSearch, DefeatistSearch
 from ._branch_and_bound import TreeSearch
-from ._exact import _TreeSearcher, fill_docstring
-from ._exact_index import TreeIndex, TreeOptions
-from ._metric_space import NORMED_METRICS, MetricSpace
+from ._exact import TreeIndex, TreeOptions, _TreeSearcher, fill_docstring
+from ._metric_space import NORMED_METRICS
 from ._splits import split_boxes
 from ._tree import Tree, halve
 
@@ -131,8 +130,8 @@ class KDTreeSearcher(_TreeSearcher):
     def _build_index(self, X: np.ndarray, context: BuildContext) -> TreeIndex:
         check_choice("split", self.split, ("spread", "round_robin"))
         split = partial(split_boxes, takes_turns=self.split == "round_robin")
-        space, seed = MetricSpace.fit(X, context.metric), draw_seed(self.random_state)
-        tree = halve(space, X, self.leaf_size, lambda d: 2 * d + 2, split, context.workers)
+        seed = draw_seed(self.random_state)
+        tree = halve(X, context, self.leaf_size, lambda d: 2 * d + 2, split)
         return KDTreeIndex(X=X, metric=context.metric, tree=tree, seed=seed)
 
     def _search_options(self) -> TreeOptions:

@@ -12,8 +12,8 @@ from functools import partial
 
 import numpy as np
 
-from .._core.utils.threads import Workers
 from .._core.versioning import stored
+from ..base._params import BuildContext
 from ._branch_and_bound import note_least_rows
 from ._metric_space import MetricSpace
 
@@ -66,24 +66,24 @@ class SplitTask:
 
 
 def halve(
-    space: MetricSpace,
     X: np.ndarray,
+    context: BuildContext,
     leaf_size: int,
     n_columns: Callable[[int], int],
     split: Callable[[SplitTask, slice], None],
-    workers: Workers,
+    lifts: bool = True,
 ) -> Tree:
     """Build a complete binary tree: node i has the children 2 i + 1 and 2 i + 2.
 
     ``split`` describes some nodes of a depth, and orders their slots about the middle.
     """
-    points = space.rows(X)
-    n, dim = points.shape
+    space = MetricSpace.fit(X, context.metric, lifts)
+    n, dim = (points := space.rows(X)).shape
     height = min((-(-n // leaf_size) - 1).bit_length(), n.bit_length() - 1)
     n_leaves = 2**height
     regions = np.zeros((2 * n_leaves - 1, n_columns(dim)))
     rows, keys = np.arange(n, dtype=np.int32), np.empty(n)
-    workers = workers.stage("building", n * (height + 1))
+    workers = context.workers.stage("building", n * (height + 1))
     pair_cost = 10 + dim if space.geometry.is_compiled else 1e4
     for depth in range(height + 1):
         borders = np.arange(2 ** (depth + 1) + 1) * n >> depth + 1

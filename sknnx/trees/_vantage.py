@@ -11,9 +11,8 @@ from .._core.utils.param_checks import draw_seed, keep_parameters
 from .._core.versioning import stored
 from ..base._params import BuildContext
 from ._bounds import ShellSearch
-from ._exact import _TreeSearcher, fill_docstring
-from ._exact_index import TreeIndex
-from ._metric_space import TRUE_METRICS, MetricSpace
+from ._exact import TreeIndex, _TreeSearcher, fill_docstring
+from ._metric_space import TRUE_METRICS
 from ._splits import split_shells
 from ._tree import halve
 
@@ -75,9 +74,8 @@ class VPTreeSearcher(_TreeSearcher):
         keep_parameters(self, locals())
 
     def _build_index(self, X: np.ndarray, context: BuildContext) -> TreeIndex:
-        space = MetricSpace.fit(X, context.metric)
         split = partial(split_shells, seed=draw_seed(self.random_state))
-        tree = halve(space, X, self.leaf_size, lambda _: 5, split, context.workers)
+        tree = halve(X, context, self.leaf_size, lambda _: 5, split)
         # The splits name vantage points by row, as slots are not final until the end.
         slots = np.empty_like(tree.rows)
         slots[tree.rows] = np.arange(len(slots))

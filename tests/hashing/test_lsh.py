@@ -20,7 +20,7 @@ from sknnx.hashing import (
     plan_tables,
 )
 from sknnx.hashing._hash_tables import HashTables
-from sknnx.hashing._index import map_rows
+from sknnx.hashing._lsh import map_rows
 
 
 @pytest.mark.parametrize(
@@ -137,6 +137,14 @@ def test_point_location_is_sound_and_mostly_complete(metric):
     assert (distances[found >= 0, found[found >= 0]] <= 2 * radius + 1e-12).all()
     assert np.mean(found[distances.min(axis=1) <= radius] >= 0) > 1 - 1 / np.e - 1 / 4
     assert 0 < locator.rho_ < 1
+
+
+def test_a_locator_has_the_tables_that_a_row_at_its_radius_needs(rng):
+    X = rng.random((1000, 100)) < 0.5
+    Q = X ^ (rng.random(X.shape).argsort(axis=1) < 10)  # Exactly a radius away.
+    locator = PointLocator(0.1, metric="hamming", random_state=0).fit(X)
+    assert locator.n_tables_ == plan_tables(1000, 0.9, 0.8).n_tables
+    assert np.mean(locator.predict(Q) == np.arange(1000)) > 1 - 1 / np.e - 0.1
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine"])

@@ -69,6 +69,13 @@ def test_cuts_fall_in_the_middle_half_and_trees_partition_the_rows(rng):
     assert (np.sort(forest.rows.reshape(50, -1)) == np.arange(1000)).all()
 
 
+def test_rotation_finds_the_few_features_that_vary(rng):
+    # Without it nearly every cut would be along a constant feature, and so at random.
+    X, Q = np.split(np.pad(rng.normal(size=(1200, 2)), ((0, 0), (0, 62))), [1000])
+    searcher = RPForestSearcher(1, n_trees=1, n_leaves=1, candidate_share=1, random_state=0)
+    assert searcher.fit(X).score(Q) > 0.6
+
+
 def test_a_spill_tree_knows_its_size_and_refuses_too_much(rng):
     X = rng.normal(size=(5000, 3))
     searcher = SpillTreeSearcher(overlap=0.1, n_trees=1, leaf_size=50, n_leaves=1).fit(X)

@@ -5,7 +5,7 @@ from typing import Any
 
 from ...base._voting import VotingIndex
 from ...hashing import LSHSearcher, PointLocator
-from ...hashing._index import LSHIndex
+from ...hashing._lsh import LSHIndex
 from ...hashing._projections import _ProjectingFamily
 from .tables import Estimators, Records, State, pack, rename
 

@@ -6,7 +6,7 @@ from typing import Any
 from ...trees import BallTreeSearcher, CoverTreeSearcher, KDTreeSearcher, VPTreeSearcher
 from ...trees._ball import BallTreeIndex
 from ...trees._cover import CoverTreeIndex
-from ...trees._exact_index import TreeIndex
+from ...trees._exact import TreeIndex
 from ...trees._forest import _ForestSearcher
 from ...trees._forest_index import ForestIndex
 from ...trees._kd import KDTreeIndex
