@@ -41,7 +41,7 @@ cdef inline void add_scaled(float* y, float a, const float* x, int64_t n) noexce
 
 @cython.final
 cdef class SplitLearner:
-    """Fits directions to a small sample of a node's rows, line keeps trees unlike."""
+    """Fits directions to a small sample of a node's rows, which keeps trees unlike."""
 
     cdef Arena arena
     cdef const sk_kernels* kernels
