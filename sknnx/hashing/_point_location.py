@@ -342,7 +342,7 @@ class RadiusLadder(_Locator):
         self.locators_ = []
         for radius, seed in zip(self.radii_.tolist(), seeds.tolist(), strict=True):
             locator = PointLocator(radius, **shared | {"random_state": seed})
-            vars(locator).update(_X=X, _metric=self._metric, n_features_in_=X.shape[1])
+            locator.__dict__.update(_X=X, _metric=self._metric, n_features_in_=X.shape[1])
             locator._plan(X)
             self.locators_.append(locator)
         n_bytes = sum(locator._n_bytes() for locator in self.locators_)
