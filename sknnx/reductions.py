@@ -60,7 +60,7 @@ class _Reduction(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEst
 
         Returns
         -------
-        images : ndarray or CSR matrix of shape (n_samples, n_features_out)
+        mapped : ndarray or CSR matrix of shape (n_samples, n_features_out)
             float32 if X is, and otherwise float64.
         """
         X = self._check(X)
@@ -76,7 +76,7 @@ class _Reduction(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEst
 
         Returns
         -------
-        images : ndarray or CSR matrix of shape (n_queries, n_features_out)
+        mapped : ndarray or CSR matrix of shape (n_queries, n_features_out)
             float32 if X is, and otherwise float64.
         """
         X = self._check(X)
@@ -143,8 +143,8 @@ class InnerProductToEuclidean(_Reduction):
 
     With the longest fitted row scaled to length 1, a row u maps to
     ``[u, sqrt(1 - |u|^2)]``, and a query q to ``[q / |q|, 0]``. Euclidean distance and
-    cosine then both rank rows as the inner product did. A longer row has no image: fit
-    again when such rows are added.
+    cosine then both rank rows as the inner product did. A longer row cannot be mapped:
+    fit again when such rows are added.
 
     Attributes
     ----------
@@ -165,12 +165,12 @@ class InnerProductToEuclidean(_Reduction):
                 "transform_queries."
             )
         heights = np.sqrt(np.maximum(1 - (norms / scale) ** 2, 0))
-        return _append(_divide(X, np.full(len(norms), scale)), self._place(heights))
+        return _append(_divide(X, np.full(len(norms), scale)), self._new_columns(heights))
 
     def _map_queries(self, X: Matrix) -> Matrix:
         return _append(_divide(X, row_norms(X)), self._padding(X.shape[0]))
 
-    def _place(self, heights: np.ndarray) -> Matrix:
+    def _new_columns(self, heights: np.ndarray) -> Matrix:
         return heights[:, None]
 
     def _padding(self, n_queries: int) -> Matrix:
@@ -181,7 +181,7 @@ class InnerProductToSparseEuclidean(InnerProductToEuclidean):
     """Lift each of the m rows along an axis of its own, into d + m dimensions.
 
     Unlike with one shared axis, the distance between two rows then also follows their
-    inner product, which a graph's construction needs. The images are always sparse.
+    inner product, which a graph's construction needs. The output is always sparse.
     A row's axis is its position, so `transform` takes the m fitted rows in their order.
 
     Attributes
@@ -197,7 +197,7 @@ class InnerProductToSparseEuclidean(InnerProductToEuclidean):
         self.n_samples_fit_ = X.shape[0]
         return self.n_samples_fit_
 
-    def _place(self, heights: np.ndarray) -> Matrix:
+    def _new_columns(self, heights: np.ndarray) -> Matrix:
         if len(heights) != self.n_samples_fit_:
             raise ValueError(
                 f"Each of the {self.n_samples_fit_} fitted rows has its own axis, but "
@@ -223,12 +223,12 @@ def _append(X: Matrix, columns: Matrix) -> Matrix:
     return np.hstack([X, columns])
 
 
-def _finish(images: Matrix, input_dtype: np.dtype) -> Any:
+def _finish(mapped: Matrix, input_dtype: np.dtype) -> Any:
     if input_dtype == np.float32:
-        last = images[:, -1:].max()  # Only a squared norm can leave float32's range.
+        last = mapped[:, -1:].max()  # Only a squared norm can leave float32's range.
         if last > float(np.finfo(np.float32).max) or (0 < last < 1e-38):
             raise ValueError(
                 f"Values of about {last:.3g} do not fit float32. Rescale X or use float64."
             )
-        images = images.astype(np.float32)
-    return csr_class()(images) if sp.issparse(images) else images
+        mapped = mapped.astype(np.float32)
+    return csr_class()(mapped) if sp.issparse(mapped) else mapped

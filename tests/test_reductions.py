@@ -32,16 +32,16 @@ def test_the_ranking_survives(reduction, source, target, width, form):
         true_distances(Q, X, source).argsort(),
     )
     zeros = form(np.zeros((3, 7), np.float32))
-    images = reduction().fit_transform(zeros)
-    assert images.dtype == np.float32
-    assert np.isfinite(dense(images)).all()
+    mapped = reduction().fit_transform(zeros)
+    assert mapped.dtype == np.float32
+    assert np.isfinite(dense(mapped)).all()
 
 
 def test_own_axes_keep_the_products_between_rows():
     fitted = r.InnerProductToSparseEuclidean().fit(X)
-    images, apart = fitted.transform(X), ~np.eye(len(X), dtype=bool)
+    mapped, apart = fitted.transform(X), ~np.eye(len(X), dtype=bool)
     expected = 2 - 2 * X @ X.T / fitted.max_norm_**2
-    assert_allclose(true_distances(images, images, "sqeuclidean")[apart], expected[apart])
+    assert_allclose(true_distances(mapped, mapped, "sqeuclidean")[apart], expected[apart])
 
 
 def test_rows_without_an_image_are_refused():
@@ -56,7 +56,7 @@ def test_rows_without_an_image_are_refused():
 @parametrize_with_checks(
     [r.CosineToInnerProduct(), r.EuclideanToInnerProduct(), r.InnerProductToEuclidean()],
     expected_failed_checks=lambda reduction: (
-        {"check_fit_idempotent": "Rows longer than the fitted ones have no image."}
+        {"check_fit_idempotent": "Rows longer than the fitted ones cannot be mapped."}
         if isinstance(reduction, r.InnerProductToEuclidean)
         else {}
     ),

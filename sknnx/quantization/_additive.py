@@ -1,7 +1,8 @@
-"""A vector as a sum of whole words: learned one codebook after another, or jointly."""
+"""Residual and additive quantization: a vector is a sum of full-length codewords."""
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,16 +24,16 @@ from ._training import Loss, Model, alternate, first_words, learn_product, lloyd
 _BEAM_ROWS = 2048  # Rows go through a stage together, while its tables are in cache.
 _N_STAGE_ROUNDS = 6
 _ROWS_PER_WORD = 256
-_CLOSE = 0.25  # A code may yet win if its error is within this share of the best.
+_CLOSE = 0.25  # A code may yet win if its error is within this fraction of the best.
 Beams = tuple[np.ndarray, np.ndarray]  # Each row's best partial codes, and their errors.
 
 
 class Stage(NamedTuple):
-    """The tables for choosing a word of one codebook, given those of others."""
+    """The tables for choosing a codeword of one codebook, given those of others."""
 
-    columns: np.ndarray  # The words, times -2.
-    squares: np.ndarray  # Infinite for the words that only pad.
-    crossings: np.ndarray
+    columns: np.ndarray  # The codewords, times -2.
+    squares: np.ndarray  # Infinite for the codewords that only pad.
+    cross_terms: np.ndarray
     n_words: int
 
     @classmethod
@@ -51,7 +52,7 @@ class Stage(NamedTuple):
 
     def extend(self, beams: Beams, vectors: np.ndarray, width: int) -> Beams:
         width = min(width, beams[1].shape[1] * self.n_words)
-        return extend_beams(*beams, self.costs(vectors), self.crossings, width)
+        return extend_beams(*beams, self.costs(vectors), self.cross_terms, width)
 
 
 def _empty_beams(n: int) -> Beams:
@@ -63,18 +64,12 @@ class BeamSearch:
 
     def __init__(self, books: Codebooks, width: int, workers: Workers):
         words, self.width = books.split(), check_count("beam_width", width)
-        self.stages = [
-            stage
-            for part in workers.map(
-                lambda share: [
-                    Stage.of(words[m], words[:m]) for m in range(len(words))[share]
-                ],
-                len(words),
-                len(books.words) * books.words.size / 30,
-                most=1,
-            )
-            for stage in part
-        ]
+
+        def tabulate(part: slice) -> list[Stage]:
+            return [Stage.of(words[m], words[:m]) for m in range(len(words))[part]]
+
+        cost = len(books.words) * books.words.size / 30
+        self.stages = list(chain(*workers.map(tabulate, len(words), cost, most=1)))
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         codes = np.empty((len(vectors), len(self.stages)), np.uint16)
@@ -90,10 +85,8 @@ class BeamSearch:
 
 def beam_cost(books: Codebooks, width: int) -> float:
     """Rough nanoseconds to encode a row."""
-    return (
-        books.words.size / 20
-        + width * len(books) * (len(books) + 8) * len(books.words) / 12
-    )
+    n_lookups = width * len(books) * (len(books) + 8) * len(books.words)
+    return books.words.size / 20 + n_lookups / 12
 
 
 def _beam_codes(
@@ -106,7 +99,7 @@ def _beam_codes(
 def _learn_stage(
     residuals: np.ndarray, n_words: int, n_rows: int, workers: Workers
 ) -> np.ndarray:
-    """k-means on ever more principal axes. On all at once, words get stuck on one row."""
+    """k-means on ever more principal axes. On all at once, codewords stick to one row."""
     center, d = residuals.mean(axis=0), residuals.shape[1]
     axes, _ = principal_basis(residuals[: 64 * d])
     coordinates = rotated(residuals - center, axes, workers)
@@ -118,7 +111,7 @@ def _learn_stage(
         n_rounds = _N_STAGE_ROUNDS if width <= 64 else _N_STAGE_ROUNDS // 2
         books, losses, _ = lloyd(books, part, n_rounds, workers)
         words = books.words
-    # A word is the mean of few rows. Shrink each axis by half the share that is noise.
+    # A codeword is the mean of few rows: shrink each axis by half its fraction of noise.
     spread = np.square(words).mean(axis=0, dtype=float)
     total = np.einsum("ij,ij->j", coordinates, coordinates, dtype=float) / len(coordinates)
     noise = (total - spread).clip(0, losses[-1]) * n_words / (2 * n_rows)
@@ -137,7 +130,7 @@ def learn_residual(
         "Lower either, or use ProductQuantizer.",
     )
     words: list[np.ndarray] = []
-    beams, leftovers = _empty_beams(n), vectors
+    beams, residuals = _empty_beams(n), vectors
     losses = [float(np.einsum("ij,ij", vectors, vectors, dtype=float)) / n]
 
     def add(learned: np.ndarray) -> tuple[Codebooks, Beams, float]:
@@ -154,19 +147,19 @@ def learn_residual(
         return books, (codes, errors), Loss(vectors)(books, codes[:, 0].copy(), workers)[0]
 
     for _ in range(n_books):
-        learned = _learn_stage(leftovers, n_words, n, workers)
+        learned = _learn_stage(residuals, n_words, n, workers)
         books, longer, loss = add(learned)
         if words and loss > losses[-1]:  # Means of the best codes' residuals cannot do so.
             best = vectors - Codebooks.additive(words).decode(beams[0][:, 0].copy())
             learned = lloyd(Codebooks.product(learned, 1), best, 4, workers).books.words
             books, longer, loss = add(learned)
-        beams, leftovers = longer, _leftovers(vectors, books, longer)
+        beams, residuals = longer, _next_residuals(vectors, books, longer)
         words.append(learned)
         losses.append(loss)
     return Model(books, losses)
 
 
-def _leftovers(vectors: np.ndarray, books: Codebooks, beams: Beams) -> np.ndarray:
+def _next_residuals(vectors: np.ndarray, books: Codebooks, beams: Beams) -> np.ndarray:
     """Residuals for the next codebook to learn from: of any code that may yet win."""
     (codes, errors), n = beams, len(vectors)
     least = squared_norms(vectors - books.decode(codes[:, 0].copy()))
@@ -226,9 +219,9 @@ class ResidualQuantizer(_SumQuantizer):
 
 @fill_docstring
 class AdditiveQuantizer(_SumQuantizer):
-    """A vector is a sum of words, whose codebooks are fitted jointly.
+    """A vector is a sum of codewords, whose codebooks are fitted jointly.
 
-    Beam search for the codes alternates with least squares for the words. That starts
+    Beam search for the codes alternates with least squares for the codewords. That starts
     from the better of `ResidualQuantizer`'s and `ProductQuantizer`'s result, so the
     error on the sample is never above either's. A searcher stores each decoded vector's
     norm beside its code, in two bytes, so that Euclidean distance needs only look-ups.
@@ -273,7 +266,7 @@ class AdditiveQuantizer(_SumQuantizer):
             books = _as_additive(product.books, self.n_codebooks)
         return alternate(
             books,
-            lambda trial: _beam_codes(trial, vectors, self.beam_width, workers),
+            lambda proposed: _beam_codes(proposed, vectors, self.beam_width, workers),
             Loss(vectors),
             self.max_iter,
             workers,
@@ -281,7 +274,7 @@ class AdditiveQuantizer(_SumQuantizer):
 
 
 def _as_additive(product: Codebooks, n_books: int) -> Codebooks:
-    """The same words, with zeros outside their subspaces."""
+    """The same codewords, with zeros outside their subspaces."""
     books = [np.zeros_like(product.words) for _ in range(n_books)]
     for book, start, words in zip(books, product.starts, product.split(), strict=False):
         book[:, start : start + words.shape[1]] = words

@@ -4,13 +4,13 @@ def extend_beams(
     codes: np.ndarray,
     errors: np.ndarray,
     costs: np.ndarray,
-    crossings: np.ndarray,
+    cross_terms: np.ndarray,
     width: int,
 ) -> tuple[np.ndarray, np.ndarray]: ...
 def descend(
     codes: np.ndarray,
     costs: np.ndarray,
-    crossings: np.ndarray | None,
+    cross_terms: np.ndarray | None,
     along: np.ndarray,
     targets: np.ndarray,
     excess: float,

@@ -1,8 +1,8 @@
-"""Choosing words that interact: a step of beam search, and coordinate descent.
+"""Encoding when codewords interact: a step of beam search, and coordinate descent.
 
-The squared error of a sum of words is, up to a constant, the sum of each word's own
-cost and of twice the product of each pair. Both come from tables. In a table of
-crossings, row ``j * n_words + c`` has the products of word c of codebook j.
+The squared error of a sum of codewords is, up to a constant, the sum of each one's own
+cost and of twice the product of each pair. Both come from tables. In a table of cross
+terms, row ``j * n_words + c`` has the products of codeword c of codebook j.
 """
 
 from libc.math cimport INFINITY
@@ -22,10 +22,10 @@ def extend_beams(
     const uint16_t[:, :, ::1] codes,
     const float[:, ::1] errors,
     const float[:, ::1] costs,
-    const float[:, ::1] crossings,
+    const float[:, ::1] cross_terms,
     int64_t width,
 ) -> tuple:
-    """Each row's best ``width`` codes that are one word longer, and their errors."""
+    """Each row's best ``width`` codes that are one codeword longer, and their errors."""
     cdef int64_t n = codes.shape[0], n_old = codes.shape[1], m = codes.shape[2]
     cdef int64_t n_words = costs.shape[1], total = n_old * n_words, i, b, j, count
     found = np.empty((n, width, m + 1), np.uint16), np.empty((n, width), np.float32)
@@ -34,7 +34,7 @@ def extend_beams(
     cdef Arena arena = Arena()
     cdef float* scores = <float*>arena.take(4 * (total + 64))
     cdef float* minima = <float*>arena.take(8 * (width + 32))
-    cdef int32_t* places = <int32_t*>arena.take(4 * (total + 64))
+    cdef int32_t* positions = <int32_t*>arena.take(4 * (total + 64))
     cdef const float** rows = <const float**>arena.take(sizeof(float*) * m)
     cdef Neighbor* heap = <Neighbor*>arena.take(width * sizeof(Neighbor))
     cdef const sk_kernels* kernels = current_kernels()
@@ -44,15 +44,15 @@ def extend_beams(
         for i in range(n):
             for b in range(n_old):
                 for j in range(m):
-                    rows[j] = &crossings[j * n_words + codes[i, b, j], 0]
+                    rows[j] = &cross_terms[j * n_words + codes[i, b, j], 0]
                 lookups.add_rows(
                     &costs[i, 0], rows, m, errors[i, b], n_words, scores + b * n_words
                 )
             cut = cut_for(kernels, scores, total, width, minima)
-            count = kernels.between(scores, total, -INFINITY, cut, places)
+            count = kernels.between(scores, total, -INFINITY, cut, positions)
             heap_clear(heap, width)
             for j in range(count):
-                heap_offer(heap, width, scores[places[j]], places[j])
+                heap_offer(heap, width, scores[positions[j]], positions[j])
             heap_sort(heap, width)
             for b in range(width):
                 j = max(heap[b].index, 0)
@@ -65,7 +65,7 @@ def extend_beams(
 def descend(
     uint16_t[:, ::1] codes,
     const float[:, :, ::1] costs,
-    const float[:, :, ::1] crossings,
+    const float[:, :, ::1] cross_terms,
     const float[:, :, ::1] along,
     const float[::1] targets,
     float excess,
@@ -73,15 +73,15 @@ def descend(
 ) -> None:
     """Lower the squared error plus ``excess`` times that along one direction a row.
 
-    ``along`` has the words' components in that direction, and ``targets`` the rows'.
-    Orthogonal codebooks need no crossings; others have one table each.
+    ``along`` has the codewords' components in that direction, and ``targets`` the rows'.
+    Orthogonal codebooks need no cross_terms; others have one table each.
     """
     cdef int64_t n_books = codes.shape[1], n_words = costs.shape[2], i, m, j, n_rows
     cdef Arena arena = Arena()
     cdef float* scores = <float*>arena.take(4 * n_words)
     cdef const float** rows = <const float**>arena.take(sizeof(float*) * n_books)
     cdef const lk_kernels* lookups = current_lookups()
-    cdef bint interact = crossings is not None
+    cdef bint interact = cross_terms is not None
     cdef const float* own
     cdef float rest
     with nogil:
@@ -93,7 +93,7 @@ def descend(
                         if j != m:
                             rest -= along[i, j, codes[i, j]]
                         if j != m and interact:
-                            rows[n_rows] = &crossings[m, j * n_words + codes[i, j], 0]
+                            rows[n_rows] = &cross_terms[m, j * n_words + codes[i, j], 0]
                             n_rows += 1
                     if interact:
                         lookups.add_rows(own, rows, n_rows, 0, n_words, scores)

@@ -1,4 +1,4 @@
-"""The side of a quantizer that a user sees."""
+"""The base of all quantizers: fit, encode, decode, and estimate distances to codes."""
 
 from __future__ import annotations
 
@@ -48,9 +48,8 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
         X = self._check_rows(X, reset=True)
         if queries is not None:
             queries = self._check_rows(queries)
-        return self._fit_checked(
-            X, centered_normalizer(X, "euclidean", self._workers()), queries
-        )
+        normalizer = centered_normalizer(X, "euclidean", self._workers())
+        return self._fit_checked(X, normalizer, queries)
 
     def transform(self, X: Any) -> np.ndarray:
         """Encode rows.
@@ -63,7 +62,7 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
         Returns
         -------
         codes : ndarray of unsigned integers, with one row for each of X
-            The index of a word in each codebook, unless the class says otherwise.
+            The index of a codeword in each codebook, unless the class says otherwise.
         """
         X = self._check_rows(X)
         encode = self._encoder()
@@ -91,9 +90,8 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
         vectors = np.empty((len(codes), self.n_features_in_))
 
         def solve(rows: slice) -> None:
-            vectors[rows] = self._normalizer.restore(
-                self._decode(self._unpack(codes[rows]))
-            )
+            normalized = self._decode(self._unpack(codes[rows]))
+            vectors[rows] = self._normalizer.restore(normalized)
 
         self._map(solve, len(codes), self._decoding_cost())
         return vectors

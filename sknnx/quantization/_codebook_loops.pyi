@@ -1,13 +1,11 @@
 import numpy as np
 
-from ._codebooks import Codebooks
-
 def assign(
-    books: Codebooks, halves: np.ndarray, vectors: np.ndarray, codes: np.ndarray
+    books: object, halves: np.ndarray, vectors: np.ndarray, codes: np.ndarray
 ) -> None: ...
-def decode(books: Codebooks, codes: np.ndarray) -> np.ndarray: ...
+def decode(books: object, codes: np.ndarray) -> np.ndarray: ...
 def pull(
-    books: Codebooks,
+    books: object,
     codes: np.ndarray,
     targets: np.ndarray | None,
     directions: np.ndarray | None,
@@ -15,7 +13,7 @@ def pull(
     weights: np.ndarray | None,
 ) -> tuple[float, np.ndarray]: ...
 def tabulate(
-    books: Codebooks,
+    books: object,
     columns: np.ndarray,
     queries: np.ndarray,
     gain: float,

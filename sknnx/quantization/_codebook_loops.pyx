@@ -1,4 +1,4 @@
-"""The loops over `Codebooks`: assigning, decoding, tables, and the loss's slope."""
+"""Inner loops over codebooks: assigning, decoding, look-up tables, the loss's gradient."""
 
 cimport cython
 from libc.stdint cimport int32_t, int64_t, uint16_t
@@ -42,7 +42,7 @@ def assign(
     const float[:, ::1] vectors,
     uint16_t[:, ::1] codes,
 ) -> None:
-    """Write each codebook's nearest word, given half the words' squared norms."""
+    """Write each codebook's nearest codeword, given half the codewords' squared norms."""
     cdef CodebooksView own = CodebooksView(books)
     cdef Arena arena = Arena()
     cdef float* scratch = <float*>arena.take(64 * own.width)
@@ -83,7 +83,7 @@ def pull(
     const float[::1] weights,
 ) -> tuple:
     """The sum of ``weight * (|r|^2 + excess * <r, direction>^2)`` over the residuals r,
-    and minus half its gradient by the words. Any of the three arrays may be None.
+    and minus half its gradient by the codewords. Any of the three arrays may be None.
     """
     cdef CodebooksView own = CodebooksView(books)
     slopes = np.zeros_like(books.words)
@@ -91,7 +91,7 @@ def pull(
     cdef const sk_kernels* kernels = current_kernels()
     cdef int64_t d = own.width, padded = (d + 7) // 8 * 8, i, j, m
     cdef Arena arena = Arena()
-    cdef float* gap = <float*>arena.take(4 * padded)
+    cdef float* residual = <float*>arena.take(4 * padded)
     cdef float* axis = <float*>arena.take(4 * padded)
     cdef float along, weight
     cdef double total = 0, loss
@@ -100,27 +100,28 @@ def pull(
     with nogil:
         memset(axis, 0, 4 * padded)
         for i in range(codes.shape[0]):
-            memset(gap, 0, 4 * padded)
-            own.add_words(&codes[i, 0], gap)
+            memset(residual, 0, 4 * padded)
+            own.add_words(&codes[i, 0], residual)
             for j in range(d):
-                gap[j] = -gap[j]
+                residual[j] = -residual[j]
             if has_targets:
-                add(gap, &targets[i, 0], d)
-            loss = kernels.dot(gap, gap, padded)
+                add(residual, &targets[i, 0], d)
+            loss = kernels.dot(residual, residual, padded)
             if has_directions:
                 memcpy(axis, &directions[i, 0], 4 * d)
-                along = kernels.dot(gap, axis, padded)
+                along = kernels.dot(residual, axis, padded)
                 loss += <double>excess * along * along
                 for j in range(d):
-                    gap[j] += excess * along * axis[j]
+                    residual[j] += excess * along * axis[j]
             if has_weights:
                 weight = weights[i]
                 loss *= weight
                 for j in range(d):
-                    gap[j] *= weight
+                    residual[j] *= weight
             total += loss
             for m in range(own.n_books):
-                add(&out[codes[i, m], own.bounds[m]], gap + own.starts[m], own.length(m))
+                j = own.bounds[m]
+                add(&out[codes[i, m], j], residual + own.starts[m], own.length(m))
     return total, slopes
 
 
@@ -131,7 +132,7 @@ def tabulate(
     float gain,
     const float[:, ::1] own,
 ) -> np.ndarray:
-    """``own + gain * <query, word>`` for each query, codebook and word."""
+    """``own + gain * <query, codeword>`` for each query, codebook and codeword."""
     cdef CodebooksView plain = CodebooksView(books)
     cdef lk_books layout = lk_books(
         &columns[0, 0], &plain.starts[0], &plain.bounds[0], plain.n_books, columns.shape[1]

@@ -1,6 +1,6 @@
-"""The one model behind every quantizer: a vector is a sum of words, one a codebook.
+"""The one model behind every quantizer: a vector is a sum of codewords, one a codebook.
 
-A codebook's words cover a range of coordinates. In a product quantizer the ranges tile
+A codebook's codewords cover a range of coordinates. In a product quantizer the ranges tile
 the space, in a scalar one each is a single coordinate, and in an additive one each is
 the whole space. So one decoder, one table builder and one scan serve them all.
 """
@@ -17,7 +17,7 @@ from .._core.utils.threads import Workers
 from .._core.versioning import stored
 from ._codebook_loops import assign, decode
 
-LEAST_WORDS = 16  # The kernels take words by sixteens.
+LEAST_WORDS = 16  # The kernels take codewords by sixteens.
 
 
 def even_bounds(width: int, n_ranges: int) -> np.ndarray:
@@ -28,7 +28,7 @@ def even_bounds(width: int, n_ranges: int) -> np.ndarray:
 @stored("codebooks")
 @dataclass(frozen=True)
 class Codebooks:
-    """Word c of codebook m is ``words[c, bounds[m]:bounds[m + 1]]``, from ``starts[m]``."""
+    """Codebook m is ``words[:, bounds[m]:bounds[m + 1]]``, for axes from ``starts[m]``."""
 
     words: np.ndarray
     starts: np.ndarray
@@ -58,21 +58,21 @@ class Codebooks:
         return [self.words[:, first:last] for first, last in pairwise(self.bounds)]
 
     def columns(self, n_words: int = LEAST_WORDS) -> np.ndarray:
-        """The words as columns, repeated up to ``n_words`` if there are fewer."""
+        """The codewords as columns, repeated up to ``n_words`` if there are fewer."""
         return self.padded(n_words).words.T.copy()
 
     def spacings(self) -> np.ndarray:
-        """As columns: the first word, and the step from each to the next if it is one."""
+        """As columns: the first codeword, and the step to the next if they are even."""
         first, last = self.words[[0, -1]].astype(float)
         return np.c_[first, (last - first) / (len(self.words) - 1)].astype(np.float32, "C")
 
     def squares(self, n_words: int = LEAST_WORDS) -> np.ndarray:
-        """The squared norms of the padded words, one row a codebook."""
+        """The squared norms of the padded codewords, one row a codebook."""
         words = self.padded(n_words).words
         return np.add.reduceat(words * words, self.bounds[:-1], axis=1).T.copy()
 
     def padded(self, n_words: int) -> Codebooks:
-        """The same with its words repeated. A repeat loses every tie."""
+        """The same with its codewords repeated. A repeat loses every tie."""
         if len(self.words) >= n_words:
             return self
         words = np.tile(self.words, (n_words // len(self.words), 1))
@@ -82,7 +82,7 @@ class Codebooks:
         return decode(self, codes)
 
     def nearest(self, vectors: np.ndarray, workers: Workers) -> np.ndarray:
-        """The nearest word of each codebook: the best code, if they are a product."""
+        """The nearest codeword of each codebook: the best code, if they are a product."""
         books, halves = self.padded(4), self.squares(4) / 2
         codes = np.empty((len(vectors), len(self)), np.uint16)
         workers.map(
@@ -96,7 +96,7 @@ class Codebooks:
 @stored("basis")
 @dataclass(frozen=True)
 class Basis:
-    """The linear map from a frame to the codebooks' space. None is the identity.
+    """The linear map from normalized vectors to the codebooks' space; None keeps them.
 
     Queries go by ``dual``, the transposed inverse, which keeps inner products.
     """

@@ -1,4 +1,4 @@
-"""The side of a quantizer that subclasses and searchers see: fitting, and its hooks."""
+"""The steps of fitting and encoding, which quantizers override and searchers call."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _MOST_QUERIES = 2**13
 
 
 class Sample(NamedTuple):
-    """Vectors of a frame, or residuals in one."""
+    """Normalized vectors, or their residuals."""
 
     vectors: np.ndarray
     # Of the whole rows that they stand for, if the quantizer asks for them.
@@ -38,7 +38,7 @@ class Sample(NamedTuple):
 
 
 class Codes(NamedTuple):
-    """A word of each codebook. Only unbiased estimates need the other two."""
+    """A codeword of each codebook. Only unbiased estimates need the other two."""
 
     indices: np.ndarray
     factors: np.ndarray | None = None  # What to multiply a code's look-ups by.
@@ -49,11 +49,11 @@ Encoder: TypeAlias = Callable[[Sample], Codes]
 
 
 class QuantizerEngine(VersionedEstimator, metaclass=ABCMeta):
-    """A subclass supplies ``_learn``, and ``_encoder`` unless nearest words will do."""
+    """A subclass supplies ``_learn``, and ``_encoder`` if nearest codewords will not do."""
 
     _most_bits: ClassVar[int] = 8
     _is_for_products: ClassVar[bool] = False
-    _is_evenly_spaced: ClassVar[bool] = False  # Along one coordinate, if over 16 words.
+    _is_evenly_spaced: ClassVar[bool] = False  # On one axis, if over 16 codewords.
 
     n_bits: int
     max_samples: int | str = "auto"
@@ -116,12 +116,11 @@ class QuantizerEngine(VersionedEstimator, metaclass=ABCMeta):
         queries: np.ndarray | None,
         held_out: np.ndarray | None = None,
     ) -> Self:
-        """Fit on validated rows as a frame sees them: for cosine, as unit vectors."""
+        """Fit on validated rows once normalized: for cosine, as unit vectors."""
         self._check_parameters()
         rng = np.random.default_rng(draw_seed(self.random_state))
-        vectors = unpadded(
-            normalizer, normalizer.rows(X, self._training_rows(X, held_out, rng))
-        )
+        rows = self._training_rows(X, held_out, rng)
+        vectors = unpadded(normalizer, normalizer.rows(X, rows))
         origin = -normalizer.offset * normalizer.scale
         return self._fit_normalized(vectors, origin, normalizer, queries, rng)
 
@@ -133,7 +132,7 @@ class QuantizerEngine(VersionedEstimator, metaclass=ABCMeta):
         queries: np.ndarray | None,
         rng: np.random.Generator,
     ) -> Self:
-        """Fit on vectors of a frame; ``origins`` is where zero lies, for all or each."""
+        """Fit on normalized vectors; ``origins`` is where zero lies, for all or each."""
         self._normalizer = replace(normalizer, metric="euclidean")
         self.n_features_in_, order = vectors.shape[1], rng.permutation(len(vectors))
         if queries is not None:
@@ -145,9 +144,8 @@ class QuantizerEngine(VersionedEstimator, metaclass=ABCMeta):
                 queries = self._basis.queries(queries)
             origins = origins if origins.ndim == 1 else origins[order]
             sample = self._in_basis(vectors[order], origins)
-            self._books, losses, rotation = self._learn(
-                sample, queries, rng, self._workers()
-            )
+            model = self._learn(sample, queries, rng, self._workers())
+        self._books, losses, rotation = model
         self._basis = self._basis.then(Basis.of(rotation))
         self.n_codebooks_ = len(self._books)
         if losses:
@@ -172,7 +170,7 @@ class QuantizerEngine(VersionedEstimator, metaclass=ABCMeta):
 
     @property
     def _is_separable(self) -> bool:
-        """Whether a decoded vector's squared norm is the sum of its words'."""
+        """Whether a decoded vector's squared norm is the sum of its codewords'."""
         return self._books.is_product and self._basis.is_orthogonal
 
     def _encoding_cost(self) -> float:
@@ -194,7 +192,7 @@ class QuantizerEngine(VersionedEstimator, metaclass=ABCMeta):
         return Codes(np.ascontiguousarray(codes, np.uint16))
 
     def _expand(self, codes: Codes) -> np.ndarray:
-        """The sums of the codes' words, in the frame."""
+        """The sums of the codes' codewords, as normalized vectors."""
         return self._basis.restore(self._books.decode(codes.indices))
 
     def _decode(self, codes: Codes) -> np.ndarray:

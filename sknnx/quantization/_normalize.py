@@ -1,4 +1,4 @@
-"""Into a frame and out again: rows, queries, and the distances that scores stand for."""
+"""Preparing rows for quantization (centring, rotating), and turning scores to distances."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def aside(decompose: Callable[[np.ndarray], Any], matrix: np.ndarray) -> Any:
 
 
 def centered_normalizer(X: np.ndarray, metric: str, workers: Workers) -> Normalizer:
-    """A frame around the mean of the rows, far outliers aside."""
+    """A normalizer centred on the mean of the rows, far outliers aside."""
     normalizer = Normalizer.fit(X, metric, workers.quiet)
     vectors = normalizer.rows(X, np.arange(0, len(X), len(X) // 4096 + 1))
     norms = row_norms(vectors)
@@ -40,16 +40,16 @@ def distances_from(
     normalized: NormalizedQueries,
     metric: str,
 ) -> np.ndarray:
-    """Turn the frame's scores, one row a query, into distances, in place."""
-    lack, slack, gain, shift = normalized.terms.T[:, :, None]
+    """Turn normalized scores, one row a query, into distances, in place."""
+    offset, slack, gain, shift = normalized.terms.T[:, :, None]
     if normalizer.metric == "inner_product":
         scores -= shift
         if metric == "cosine":  # Of unit rows.
             return np.clip(1 + scores / normalizer.scale, 0, 2, out=scores)
         return np.divide(scores, np.where(gain > 0, gain, np.inf), out=scores)
-    scores += lack
+    scores += offset
     scores /= gain
-    # The frame has pulled these queries in: from so far, all rows are at one distance.
+    # These queries were pulled in: from so far, all rows are at one distance.
     is_far = np.isinf(slack[:, 0])
     if is_far.any():
         scores[is_far] = row_norms(Q[is_far] - normalizer.offset)[:, None] ** 2

@@ -1,4 +1,4 @@
-"""k-means in each of several subspaces: one, a fixed few, or a learned few."""
+"""Vector and product quantization: k-means in the whole space, or in each subspace."""
 
 from __future__ import annotations
 
@@ -14,10 +14,10 @@ from ._codebooks import Basis, Codebooks
 from ._docs import fill_docstring
 from ._engine import Sample
 from ._normalize import aside, principal_basis, query_basis, random_rotation
-from ._training import Model, by_slices, has_settled, learn_product, lloyd, move_to_means
+from ._training import Model, by_slices, has_converged, learn_product, lloyd, move_to_means
 
 N_LLOYD_ROUNDS = 7
-_N_TRIAL_ROUNDS = 12
+_N_START_ROUNDS = 12
 
 
 @fill_docstring
@@ -177,11 +177,10 @@ class OptimizedProductQuantizer(Quantizer):
         few = vectors[: max(len(vectors) // 4, 32 * self._n_words)]
         axes = _balanced_axes(few, plain.books)
         balanced = learn_product(rotated(few, axes, workers), *shape, 4, workers)
-        trials = [
-            _rotate_by_turns(start, few, _N_TRIAL_ROUNDS, workers)
+        starts += [
+            _rotate_by_turns(start, few, _N_START_ROUNDS, workers)
             for start in (starts[0], balanced._replace(rotation=axes))
         ]
-        starts += trials
         start = min(starts, key=lambda model: _error(model, vectors, workers))
         return _rotate_by_turns(start, vectors, self.max_iter, workers)
 
@@ -204,15 +203,16 @@ def _error(model: Model, vectors: np.ndarray, workers: Workers) -> float:
 def _balanced_axes(vectors: np.ndarray, books: Codebooks) -> np.ndarray:
     """Principal axes, dealt back and forth so that subspaces get like variances."""
     axes, _ = principal_basis(vectors)
-    places = [
+    positions = [
         start + turn
         for turn in range(np.diff(books.bounds).max())
         for start, stop in zip(books.bounds[:-1], books.bounds[1:], strict=True)
         if start + turn < stop
     ]
-    for first in range(len(books), len(places), 2 * len(books)):
-        places[first : first + len(books)] = places[first : first + len(books)][::-1]
-    return np.ascontiguousarray(axes[:, np.argsort(places)])
+    for first in range(len(books), len(positions), 2 * len(books)):
+        span = slice(first, first + len(books))
+        positions[span] = positions[span][::-1]
+    return np.ascontiguousarray(axes[:, np.argsort(positions)])
 
 
 def _rotate_by_turns(
@@ -228,7 +228,7 @@ def _rotate_by_turns(
             return best
         losses.append(loss)
         best = Model(books, losses, rotation)
-        if len(losses) > n_rounds or has_settled(losses):
+        if len(losses) > n_rounds or has_converged(losses):
             return best
         books, rotation = moved, _procrustes(vectors, moved, codes, workers)
 

@@ -1,6 +1,6 @@
-"""RaBitQ: a vector's direction as a point of a randomly rotated grid.
+"""RaBitQ: a vector's direction as the nearest in a fixed, randomly rotated codebook.
 
-Let r be a rotated row, less the mean, and y the grid point nearest to it in angle. Over
+Let r be a rotated row, less the mean, and y the codeword nearest to it in angle. Over
 the rotation, ``|r|^2 <q, y> / <r, y>`` is an unbiased estimate of ``<q, r>``, and its
 error is that of a random direction across r: about ``1 / sqrt(d)``.
 """
@@ -21,7 +21,7 @@ from ._engine import Codes, Encoder, Sample
 from ._normalize import random_rotation
 from ._training import Model
 
-_TAIL_BYTES = 8  # Two float32: the norm, and the cosine of the row with its grid point.
+_TAIL_BYTES = 8  # Two float32: the norm, and the cosine of the row with its codeword.
 _N_SCALES = 8
 _BOUNDED_METRICS = ("sqeuclidean", "inner_product")
 
@@ -95,14 +95,14 @@ class RaBitQuantizer(Quantizer):
         # A coordinate of a random unit vector in m dimensions exceeds t with a chance
         # of at most 2 exp(-m t^2 / 2).
         m = max(self.n_features_in_ - 1, 1)
-        reach = min(np.sqrt(2 * np.log(2 / check_share("delta", delta)) / m), 1)
+        deviation = min(np.sqrt(2 * np.log(2 / check_share("delta", delta)) / m), 1)
         lengths = row_norms(Q) if is_product else 2 * row_norms(Q - normalizer.offset)
         tangents = np.sqrt(1 - cosines**2) / cosines
-        return np.outer(lengths, reach * tangents * norms / normalizer.scale)
+        return np.outer(lengths, deviation * tangents * norms / normalizer.scale)
 
     @property
     def codebooks_(self) -> list[np.ndarray]:
-        raise AttributeError("RaBitQuantizer has a fixed grid, and no learned codebooks.")
+        raise AttributeError("RaBitQuantizer has no learned codebooks: they are fixed.")
 
     def _sample_size(self) -> int:
         return 1
@@ -111,13 +111,13 @@ class RaBitQuantizer(Quantizer):
         return random_rotation(self.n_features_in_, rng)
 
     def _learn(self, sample: Sample, queries: Any, rng: Any, workers: Workers) -> Model:
-        """The grid as codebooks: each has as many features as fit 4 bits, or one."""
-        d, n_levels = self.n_features_in_, self._n_words
+        """Fixed codebooks: each has as many features as fit 4 bits, or one."""
+        d, n_values = self.n_features_in_, self._n_words
         group = max(4 // int(self.n_bits), 1)
-        indices = np.arange(n_levels**group)[:, None]
-        levels = indices // n_levels ** (np.arange(d) % group) % n_levels
+        indices = np.arange(n_values**group)[:, None]
+        digits = indices // n_values ** (np.arange(d) % group) % n_values
         bounds = np.append(np.arange(0, d, group, dtype=np.int64), d)
-        words = (levels - (n_levels - 1) / 2).astype(np.float32)
+        words = (digits - (n_values - 1) / 2).astype(np.float32)
         return Model(Codebooks(words, bounds[:-1], bounds, d), [])
 
     @property
@@ -151,18 +151,18 @@ class RaBitQuantizer(Quantizer):
             squares = squared_norms(sample.vectors)
             points = _nearest_in_angle(sample.vectors, top)
             products = np.einsum("ij,ij->i", points, sample.vectors, dtype=float)
-            levels = (points + top).astype(np.uint16) * powers
-            indices = np.add.reduceat(levels, books.starts, axis=1, dtype=np.uint16)
+            digits = (points + top).astype(np.uint16) * powers
+            indices = np.add.reduceat(digits, books.starts, axis=1, dtype=np.uint16)
             return Codes(indices, squares / np.where(products > 0, products, 1), squares)
 
         return encode
 
-    def _grid_norms(self, indices: np.ndarray) -> np.ndarray:
+    def _code_norms(self, indices: np.ndarray) -> np.ndarray:
         return row_norms(self._books.decode(indices))
 
     def _pack(self, codes: Any) -> np.ndarray:
         norms = np.sqrt(codes.squares)
-        lengths = codes.factors * self._grid_norms(codes.indices)
+        lengths = codes.factors * self._code_norms(codes.indices)
         cosines = np.divide(norms, lengths, out=np.ones_like(norms), where=lengths > 0)
         tails = np.c_[norms, np.minimum(cosines, 1)].astype("<f4", order="C")
         indices = codes.indices.astype(np.uint8)[:, :, None]
@@ -185,10 +185,10 @@ class RaBitQuantizer(Quantizer):
         body, shape = codes[:, :-_TAIL_BYTES], (len(self._books), self._index_bits)
         bits = np.unpackbits(body.astype(np.uint8), 1, shape[0] * shape[1], "little")
         indices = bits.reshape(-1, *shape) @ (1 << np.arange(shape[1], dtype=np.uint16))
-        return Codes(indices, norms / (cosines * self._grid_norms(indices)), norms**2)
+        return Codes(indices, norms / (cosines * self._code_norms(indices)), norms**2)
 
     def _decode(self, codes: Any) -> np.ndarray:
-        """The row's projection on its grid point."""
+        """The row's projection on its codeword."""
         points = self._expand(codes)
         lengths = codes.factors * squared_norms(points)
         return points * (codes.squares / np.where(lengths > 0, lengths, 1))[:, None]
@@ -198,13 +198,13 @@ class RaBitQuantizer(Quantizer):
 
 
 def _nearest_in_angle(vectors: np.ndarray, top: float) -> np.ndarray:
-    """Points of the half-integer grid within ``top``: the best of a few roundings."""
+    """Vectors of half-integers within ``top``: the best of a few roundings."""
     if top < 1:
         return np.where(vectors >= 0, np.float32(top), np.float32(-top))
     largest = np.abs(vectors).max(axis=1, keepdims=True)
     scaled = vectors / np.where(largest > 0, largest, 1)
     best, closest = np.empty_like(vectors), np.full(len(vectors), -1.0)
-    # Stretching a row past the grid clips a few coordinates, and refines all the rest.
+    # Stretching a row past the top clips a few coordinates, and refines all the rest.
     for stretch in np.geomspace(1, 1 + 1.6 / np.sqrt(top), _N_SCALES).tolist():
         points = (np.floor(scaled * (stretch * (top + 0.5))) + 0.5).clip(-top, top)
         fit = np.einsum("ij,ij->i", points, scaled, dtype=float) / row_norms(points)

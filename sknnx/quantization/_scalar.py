@@ -1,4 +1,4 @@
-"""Evenly spaced levels for each feature."""
+"""Scalar quantization: each feature is rounded to one of some evenly spaced values."""
 
 from __future__ import annotations
 
@@ -17,20 +17,20 @@ from ._training import Model
 
 @fill_docstring
 class ScalarQuantizer(Quantizer):
-    """Rounds each feature to one of ``2**n_bits`` levels that span its range.
+    """Rounds each feature to one of ``2**n_bits`` values that span its range.
 
     Parameters
     ----------
     {n_bits}
     tail : float, default=0.0
-        The share of a feature's values to leave beyond either end of the range, under
-        0.5. Values beyond it are clipped. Raise it if there are outliers.
+        The fraction of a feature's values to leave beyond either end of the range,
+        under 0.5. Values beyond it are clipped. Raise it if there are outliers.
     {n_jobs}
 
     Attributes
     ----------
     codebooks_ : list of ndarray of shape (2**n_bits, 1)
-        Each feature's levels.
+        Each feature's codewords.
     n_codebooks_ : int
         The number of features.
     {features}
@@ -66,10 +66,8 @@ class ScalarQuantizer(Quantizer):
         def extremes(part: slice) -> np.ndarray:
             return part.start + np.array([X[part].argmin(axis=0), X[part].argmax(axis=0)])
 
-        most = 2**18 // X.shape[1] + 256
-        holders = np.vstack(
-            self._workers().map(extremes, len(X), 4 * X.shape[1], most=most)
-        )
+        cost, most = 4 * X.shape[1], 2**18 // X.shape[1] + 256
+        holders = np.vstack(self._workers().map(extremes, len(X), cost, most=most))
         values = X[holders, features]
         ends = holders[[values.argmin(axis=0), values.argmax(axis=0)], features]
         return np.union1d(rows, ends)
@@ -83,8 +81,8 @@ class ScalarQuantizer(Quantizer):
             low, high = np.quantile(vectors, [self.tail, 1 - self.tail], axis=0)
         else:
             low, high = vectors.min(axis=0), vectors.max(axis=0)
-        levels = np.linspace(low.astype(float), high.astype(float), self._n_words)
-        return Model(Codebooks.product(levels, len(low)), [])
+        words = np.linspace(low.astype(float), high.astype(float), self._n_words)
+        return Model(Codebooks.product(words, len(low)), [])
 
     def _encoder(self) -> Encoder:
         words = self._books.words
@@ -92,8 +90,8 @@ class ScalarQuantizer(Quantizer):
         step = np.where(span > 1e-30, span, 1) / np.float32(len(words) - 1)
 
         def encode(sample: Sample) -> Codes:
-            levels = (sample.vectors.clip(low, high) - low) / step + np.float32(0.5)
-            return Codes(levels.astype(np.uint16))
+            indices = (sample.vectors.clip(low, high) - low) / step + np.float32(0.5)
+            return Codes(indices.astype(np.uint16))
 
         return encode
 

@@ -1,4 +1,4 @@
-"""The anisotropic loss, for inner product.
+"""Score-aware quantization: codebooks for inner product, by the anisotropic loss.
 
 The queries for which a row scores high point roughly its way, so an error along the row
 costs them more than one across it.
@@ -35,7 +35,7 @@ from ._product import N_LLOYD_ROUNDS
 from ._training import Loss, Model, alternate, learn_product
 
 _N_SWEEPS = 3
-_TOP_SHARE = 0.01
+_TOP_FRACTION = 0.01
 
 
 def parallel_weight(threshold: float, d: int) -> float:
@@ -57,15 +57,15 @@ class ScoreAwareQuantizer(Quantizer):
     """Codes for inner product, which keep a row's length better than its direction.
 
     Training starts from `ProductQuantizer`'s or `ResidualQuantizer`'s result. Then
-    coordinate descent for the codes alternates with least squares for the words.
+    coordinate descent for the codes alternates with least squares for the codewords.
 
     Parameters
     ----------
     n_codebooks : int, default=8
-        The number of subspaces, or of words that add up to a vector.
+        The number of subspaces, or of codewords that add up to a vector.
     {n_bits}
     form : {"product", "additive"}, default="product"
-        Whether words are joined or added.
+        Whether codewords are joined or added.
     threshold : float or "auto", default="auto"
         A row's error counts for the queries whose cosine with it is at least this. It
         is from 0, which gives plain squared error, to under 1. "auto" is
@@ -118,11 +118,9 @@ class ScoreAwareQuantizer(Quantizer):
         super()._check_parameters()
         check_choice("form", self.form, ("product", "additive"))
         check_flag("query_weights", self.query_weights)
-        if (
-            not is_auto(self.threshold)
-            and check_real("threshold", self.threshold, 0, True) >= 1
-        ):
-            raise ParameterError(f"threshold must be under 1, got {self.threshold!r}.")
+        threshold = self.threshold
+        if not is_auto(threshold) and check_real("threshold", threshold, 0, True) >= 1:
+            raise ParameterError(f"threshold must be under 1, got {threshold!r}.")
 
     def _choose_basis(self, queries: np.ndarray | None, rng: Any) -> Basis:
         n_blocks = self.n_codebooks if self.form == "product" else 1
@@ -183,11 +181,11 @@ class ScoreAwareQuantizer(Quantizer):
         """An encoder that starts from the codes of least squared error."""
         columns, squares = books.columns(), books.squares()
         squares[:, len(books.words) :] = np.inf
-        search, crossings, excess = None, None, self.parallel_weight_ - 1
+        search, cross_terms, excess = None, None, self.parallel_weight_ - 1
         if not books.is_product:
             search = BeamSearch(books, self.beam_width, self._workers())
             words = books.split()
-            crossings = np.array([Stage.of(own, words).crossings for own in words])
+            cross_terms = np.array([Stage.of(own, words).cross_terms for own in words])
         step = 2**17 // squares.size + 1 if search is None else 256
 
         def encode(vectors: np.ndarray, directions: np.ndarray) -> np.ndarray:
@@ -198,7 +196,7 @@ class ScoreAwareQuantizer(Quantizer):
                 costs = tabulate(books, columns, vectors[rows], -2, squares)
                 along = tabulate(books, columns, directions[rows], 1, None)
                 descend(
-                    codes[rows], costs, crossings, along, targets[rows], excess, _N_SWEEPS
+                    codes[rows], costs, cross_terms, along, targets[rows], excess, _N_SWEEPS
                 )
             return codes
 
@@ -209,13 +207,12 @@ def _importance(sample: Any, queries: Any, workers: Workers) -> np.ndarray:
     """Weights with a mean of 1 that grow with how often a row is among a query's best."""
     lengths = sample.norms / (sample.norms.max() or 1)
     rows = (sample.directions * lengths[:, None]).astype(np.float32)
-    n, n_best = len(rows), int(_TOP_SHARE * len(rows)) + 1
+    n, n_best = len(rows), int(_TOP_FRACTION * len(rows)) + 1
 
     def count(part: slice) -> np.ndarray:
         scores = multiply(rows, queries[part].T.copy()).T.copy()
-        return np.bincount(
-            np.argpartition(scores, -n_best)[:, -n_best:].ravel(), minlength=n
-        )
+        best = np.argpartition(scores, -n_best)[:, -n_best:]
+        return np.bincount(best.ravel(), minlength=n)
 
     counts = sum(workers.map(count, len(queries), rows.size / 20, most=64))
     weights = counts + 0.1 * np.mean(counts) + 1  # A row that no query wanted still counts.

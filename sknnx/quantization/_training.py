@@ -1,6 +1,6 @@
-"""Learning codebooks, by turns: the best codes for the words, and the reverse.
+"""Learning codebooks, by turns: the best codes for the codewords, and the reverse.
 
-Every loss here is quadratic in the words. For plain product codes its minimum is the
+Every loss here is quadratic in the codewords. For plain product codes its minimum is the
 mean, which makes the turns Lloyd's algorithm; otherwise conjugate gradients find it.
 """
 
@@ -19,8 +19,8 @@ from ._codebooks import Codebooks
 _SLICE_ROWS = 4096  # Sums go slice by slice, so that threads cannot change them.
 _TOLERANCE = 1e-4
 _N_GRADIENT_STEPS = 6
-# Words go on past their means, as they tend to move the same way again. Any stride under
-# 2 lowers the loss, and this one about halves the rounds.
+# Codewords go on past their means, as they tend to move the same way again. Any stride
+# under 2 lowers the loss, and this one about halves the rounds.
 STRIDE = 1.7
 
 
@@ -36,7 +36,7 @@ def by_slices(
     """Run a task on slices of the rows that are the same for any number of threads."""
     slices = [slice(first, first + _SLICE_ROWS) for first in range(0, n, _SLICE_ROWS)]
     parts = workers.quiet.map(
-        lambda share: [task(rows) for rows in slices[share]],
+        lambda part: [task(rows) for rows in slices[part]],
         len(slices),
         cost * min(n, _SLICE_ROWS),
     )
@@ -55,7 +55,7 @@ class Loss:
     def __call__(
         self, books: Codebooks, codes: np.ndarray, workers: Workers
     ) -> tuple[float, np.ndarray]:
-        """The loss, and the sum of the rows' pulls on each word."""
+        """The loss, and the sum of the rows' pulls on each codeword."""
 
         def measure(rows: slice) -> tuple[float, np.ndarray]:
             targets, directions, weights = (
@@ -72,7 +72,7 @@ class Loss:
 def word_counts(
     books: Codebooks, codes: np.ndarray, weights: np.ndarray | None = None
 ) -> np.ndarray:
-    """How many rows use each word, laid out like the words."""
+    """How many rows use each codeword, laid out like the codewords."""
     counts = [np.bincount(column, weights, len(books.words)) for column in codes.T]
     return np.repeat(np.array(counts, np.float32).T, np.diff(books.bounds), axis=1)
 
@@ -84,21 +84,21 @@ def move_to_means(
     stride: float,
     workers: Workers,
 ) -> tuple[float, Codebooks]:
-    """The loss as it is, and product words moved ``stride`` times as far as their means."""
+    """The present loss, and the codewords moved ``stride`` times the way to their means."""
     loss, pulls = Loss(vectors)(books, codes, workers)
     counts = word_counts(books, codes)
     moved = replace(books, words=books.words + stride * pulls / np.maximum(counts, 1))
     is_idle = counts[:, books.starts] == 0
-    if loss and is_idle.any():  # Unused words go to the rows that are served worst.
-        gaps = np.square(vectors - moved.decode(codes))
+    if loss and is_idle.any():  # Unused codewords go to the rows served worst.
+        errors = np.square(vectors - moved.decode(codes))
         for m in np.flatnonzero(is_idle.any(axis=0)):
             span, idle = slice(*books.bounds[m : m + 2]), np.flatnonzero(is_idle[:, m])
-            worst = np.argsort(-gaps[:, span].sum(axis=1), kind="stable")[: len(idle)]
+            worst = np.argsort(-errors[:, span].sum(axis=1), kind="stable")[: len(idle)]
             moved.words[idle[: len(worst)], span] = vectors[worst, span]
     return loss, moved
 
 
-def has_settled(losses: list[float]) -> bool:
+def has_converged(losses: list[float]) -> bool:
     return len(losses) > 1 and losses[-1] >= losses[-2] * (1 - _TOLERANCE)
 
 
@@ -114,7 +114,7 @@ def lloyd(books: Codebooks, vectors: np.ndarray, n_rounds: int, workers: Workers
             break
         losses.append(loss)
         best, books = books, moved
-        if has_settled(losses):  # End on a round that stops at the means.
+        if has_converged(losses):  # End on a round that stops at the means.
             n_rounds = min(n_rounds, len(losses) + 1)
     return Model(best, losses)
 
@@ -137,7 +137,7 @@ def learn_product(
 def least_squares(
     books: Codebooks, codes: np.ndarray, loss: Loss, workers: Workers
 ) -> Codebooks:
-    """The words that suit fixed codes, by preconditioned conjugate gradients."""
+    """The codewords that suit fixed codes, by preconditioned conjugate gradients."""
     counts = word_counts(books, codes, loss.weights)
     counts[counts == 0] = 1
     words, curvature = books.words.astype(float), replace(loss, targets=None)
@@ -147,8 +147,8 @@ def least_squares(
         step = slope / counts
         size = np.sum(slope * step)
         direction, previous = step + size / previous * direction, size
-        trial = replace(books, words=direction.astype(np.float32))
-        bend, change = curvature(trial, codes, workers)
+        proposed = replace(books, words=direction.astype(np.float32))
+        bend, change = curvature(proposed, codes, workers)
         if not (size > 0 and 0 < bend < np.inf):
             break
         length = size / (bend * len(codes))
@@ -167,12 +167,12 @@ def alternate(
     """Take turns for as long as the loss falls, with codes as `transform` finds them."""
     codes = encode(books)
     losses = [loss(books, codes, workers)[0]]
-    while len(losses) <= n_rounds and not has_settled(losses):
-        trial = least_squares(books, codes, loss, workers)
-        codes = encode(trial)
-        value = loss(trial, codes, workers)[0]
+    while len(losses) <= n_rounds and not has_converged(losses):
+        proposed = least_squares(books, codes, loss, workers)
+        codes = encode(proposed)
+        value = loss(proposed, codes, workers)[0]
         if not value < losses[-1]:
             break
-        books = trial
+        books = proposed
         losses.append(value)
     return Model(books, losses)

@@ -1,4 +1,4 @@
-"""Sinnamon: a row's values are hashed into buckets that keep their extremes.
+"""The asymmetric sketch, Sinnamon: a row's values are hashed into buckets of extremes.
 
 Every code starts with a header of float32: the norm, the upper bounds, and the lower
 bounds unless rows are non-negative. What follows says which features the row has:
@@ -124,9 +124,8 @@ class AsymmetricSketch(Sketch):
         # Half the number that is best for an average row, for the sake of longer ones.
         self._n_probes = min(ceil(self.n_filter_bits_ / length * log(2) / 2), 8)
         size = 64 * self.n_components_ + self.n_filter_bits_
-        require_memory(
-            size, "A sketch of this size", "Lower n_components or n_filter_bits."
-        )
+        remedy = "Lower n_components or n_filter_bits."
+        require_memory(size, "A sketch of this size", remedy)
         self._bucket_sizes = np.inf
         if self.support_ == "dense" and X.shape[1] <= _LONGEST_FULL_ROW:
             self._bucket_sizes = self._incidence(np.arange(X.shape[1])).sum(axis=0)
@@ -151,12 +150,9 @@ class AsymmetricSketch(Sketch):
 
     def _hashes(self, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The buckets of each feature, and its bits in the filter."""
-        return (
-            hash_features(features, self._seed, self._n_mappings, self._n_buckets),
-            hash_features(
-                features, self._seed + 2**32, self._n_probes, self.n_filter_bits_
-            ),
-        )
+        buckets = hash_features(features, self._seed, self._n_mappings, self._n_buckets)
+        seed = self._seed + 2**32
+        return buckets, hash_features(features, seed, self._n_probes, self.n_filter_bits_)
 
     def _incidence(self, features: np.ndarray) -> Matrix:
         """How often each feature goes to each bucket."""
@@ -200,7 +196,7 @@ class AsymmetricSketch(Sketch):
     def _unpack(
         self, codes: Matrix, features: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Entries | None]:
-        """Headers, filters, and the rows' indices by their places among ``features``."""
+        """Headers, filters, and the rows' indices as positions among ``features``."""
         size, supports = self._header_bytes, None
         if self.support_ == "exact":
             if np.diff(codes.indptr).min() < size:

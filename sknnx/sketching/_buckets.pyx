@@ -11,14 +11,14 @@ import numpy as np
 def hash_features(
     const int64_t[::1] features, uint64_t seed, int64_t n_mappings, uint64_t size
 ) -> np.ndarray:
-    """Map each feature to ``n_mappings`` independent places under ``size``."""
+    """Map each feature to ``n_mappings`` independent hashes under ``size``."""
     result = np.empty((features.shape[0], n_mappings), np.int64)
-    cdef int64_t[:, ::1] places = result
+    cdef int64_t[:, ::1] hashes = result
     cdef int64_t i, j
     with nogil:
         for i in range(features.shape[0]):
             for j in range(n_mappings):
-                places[i, j] = below(mix(mix(seed, features[i]), j), size)
+                hashes[i, j] = below(mix(mix(seed, features[i]), j), size)
     return result
 
 

@@ -164,7 +164,7 @@ class JLSketch(ClassNamePrefixFeaturesOutMixin, Sketch):
             return super()._distances(Q, codes, metric)
         Q, codes = Q - self._center, codes - self._center
         block = super()._distances(Q, codes, metric)
-        # float32 products drown gaps that are small beside the norms: take differences.
+        # float32 products drown distances far under the norms: take differences.
         is_blurred = block < 1e-3 * row_norms(Q)[:, None] ** 2
         for i in np.flatnonzero(is_blurred.any(axis=1)):
             block[i, is_blurred[i]] = row_norms(codes[is_blurred[i]] - Q[i]) ** 2

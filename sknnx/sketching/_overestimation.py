@@ -1,4 +1,4 @@
-"""The book's analysis of the asymmetric sketch."""
+"""The book's formulas for the asymmetric sketch's error, and for the size it needs."""
 
 from __future__ import annotations
 
@@ -56,9 +56,9 @@ class OverestimationModel:
         n_buckets = check_count("n_components", n_components) / 2
         return self.n_mappings * self.n_active / n_buckets
 
-    def _all_hit(self, load: float, share: Any) -> Any:
-        """The chance that each of a value's buckets gets one of a share of the others."""
-        return (-np.expm1(-load * share)) ** self.n_mappings
+    def _all_hit(self, load: float, fraction: Any) -> Any:
+        """The chance that each of a value's buckets gets one of this fraction of others."""
+        return (-np.expm1(-load * fraction)) ** self.n_mappings
 
     def probability(self, n_components: int, epsilon: float = 0.0) -> float:
         """The chance that a non-zero value is overestimated by more than ``epsilon``.
@@ -70,8 +70,8 @@ class OverestimationModel:
         return float(self._tails(n_components, np.array([epsilon]))[0])
 
     def _tails(self, n_components: int, epsilons: np.ndarray) -> np.ndarray:
-        shares, weights = _quadrature()
-        above = self._values.sf(self._values.isf(shares) + epsilons[:, None])
+        fractions, weights = _quadrature()
+        above = self._values.sf(self._values.isf(fractions) + epsilons[:, None])
         return self._all_hit(self._load(n_components), above) @ weights
 
     def moments(self, n_components: int) -> tuple[float, float]:
@@ -104,9 +104,9 @@ class OverestimationModel:
         """
         check_real("epsilon", epsilon, 0)
         check_chance("delta", delta)
-        share = stats.norm.sf(epsilon, scale=sqrt(2) * self._values.std())
+        fraction = stats.norm.sf(epsilon, scale=sqrt(2) * self._values.std())
         load = -log1p(-(delta ** (1 / self.n_mappings)))
-        return 2 * (floor(self.n_mappings * self.n_active * share / load) + 1)
+        return 2 * (floor(self.n_mappings * self.n_active * fraction / load) + 1)
 
 
 def _quadrature() -> tuple[np.ndarray, np.ndarray]:

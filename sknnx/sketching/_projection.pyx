@@ -41,9 +41,9 @@ cdef void make_column(
     int64_t length,
     int64_t width,
     double* column,
-    int64_t* places,
+    int64_t* positions,
 ) noexcept nogil:
-    """Write a feature's ``length`` non-zero entries; if sparse, their places too."""
+    """Write a feature's ``length`` non-zero entries; if sparse, their positions too."""
     cdef double scale = 1 / sqrt(length), radius, angle
     cdef uint64_t word = 0
     cdef int64_t j, first
@@ -62,7 +62,7 @@ cdef void make_column(
     else:
         for j in range(length):
             word, first = mix(key, j), j * width // length
-            places[j] = first + below(word, (j + 1) * width // length - first)
+            positions[j] = first + below(word, (j + 1) * width // length - first)
             column[j] = scale * sign(word)
 
 
@@ -84,19 +84,19 @@ def project_columns(
     cdef int64_t length = n_nonzeros if kind == SPARSE else width
     cdef Arena arena = Arena()
     cdef double* column = <double*>arena.take(8 * (length + 1))
-    cdef int64_t* places = <int64_t*>arena.take(8 * length)
+    cdef int64_t* positions = <int64_t*>arena.take(8 * length)
     cdef double* sketch
     cdef double value
     cdef uint64_t key
     with nogil:
         for i in range(features.shape[0]):
             key = mix(seed, features[i])
-            make_column(kind, key, features[i], picks, length, width, column, places)
+            make_column(kind, key, features[i], picks, length, width, column, positions)
             for entry in range(starts[i], starts[i + 1]):
                 sketch, value = &out[rows[entry], 0], values[entry]
                 if kind == SPARSE:
                     for j in range(length):
-                        sketch[places[j]] += value * column[j]
+                        sketch[positions[j]] += value * column[j]
                 else:
                     for j in range(length):
                         sketch[j] += value * column[j]

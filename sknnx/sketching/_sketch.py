@@ -1,4 +1,4 @@
-"""What the sketches share: validation, threads, and distances from products and norms."""
+"""The base of all sketches: validation, threads, and distances from estimated products."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class Sketch(TransformerMixin, VersionedEstimator, metaclass=ABCMeta):
 
     @abstractmethod
     def _fit(self, X: Matrix) -> None:
-        """Check the parameters, and settle those that depend on the data's form."""
+        """Check the parameters, and choose those that depend on the data's form."""
 
     @abstractmethod
     def _encode(self, X: Matrix) -> Matrix:
@@ -121,9 +121,8 @@ default="euclidean"
             negative: clipping it would bias it, and lose the rows' order.
         """
         Q, workers = self._check_rows(Q)
-        metric = check_choice(
-            "metric", Metric.resolve(metric, 2, None).name, DOT_PRODUCT_METRICS
-        )
+        metric = Metric.resolve(metric, 2, None).name
+        check_choice("metric", metric, DOT_PRODUCT_METRICS)
         codes = self._check_codes(codes)
         shape = (Q.shape[0], codes.shape[0])
         require_memory(

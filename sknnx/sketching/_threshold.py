@@ -140,6 +140,5 @@ class ThresholdSamplingSketch(Sketch):
 
 
 def _inverse_chances(entries: Entries, cutoffs: np.ndarray) -> np.ndarray:
-    return (
-        np.maximum(cutoffs / np.where(entries.values, abs(entries.values), np.inf), 1) ** 2
-    )
+    magnitudes = np.where(entries.values, abs(entries.values), np.inf)
+    return np.maximum(cutoffs / magnitudes, 1) ** 2

@@ -27,12 +27,12 @@ from sknnx.quantization._training import Loss, least_squares
 SMALL = {"n_bits": 4, "random_state": 0}
 
 
-def gaps(quantizer, X):
+def residuals(quantizer, X):
     return X - quantizer.inverse_transform(quantizer.transform(X))
 
 
 def error(quantizer, X):
-    return np.mean(gaps(quantizer.fit(X), X) ** 2)
+    return np.mean(residuals(quantizer.fit(X), X) ** 2)
 
 
 def test_one_codebook_makes_a_vector_quantizer():
@@ -83,7 +83,7 @@ def test_a_beam_of_every_code_finds_the_best():
     X, Q = manifold(500, 6)
     quantizer = AdditiveQuantizer(3, n_bits=2, random_state=0).fit(X)
     every = quantizer.inverse_transform(list(product(range(4), repeat=3)))
-    found = (gaps(quantizer.set_params(beam_width=100), Q) ** 2).sum(axis=1)
+    found = (residuals(quantizer.set_params(beam_width=100), Q) ** 2).sum(axis=1)
     assert_allclose(found, true_distances(Q, every, "sqeuclidean").min(axis=1), atol=1e-5)
 
 
@@ -99,9 +99,9 @@ def test_codebooks_solve_the_least_squares_problem(rng):
 def test_scalar_error_is_within_half_a_step(n_bits, rng):
     X = rng.standard_t(3, size=(70_000, 3))  # More rows than the sample has.
     steps = np.ptp(X, axis=0) / (2**n_bits - 1)
-    assert (abs(gaps(ScalarQuantizer(n_bits=n_bits).fit(X), X)) <= 0.501 * steps).all()
+    assert (abs(residuals(ScalarQuantizer(n_bits=n_bits).fit(X), X)) <= 0.501 * steps).all()
     clipped = ScalarQuantizer(n_bits=n_bits, tail=0.01).fit(X)
-    assert np.median(abs(gaps(clipped, X))) < steps.min() / 20
+    assert np.median(abs(residuals(clipped, X))) < steps.min() / 20
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def test_sample_queries_lower_the_error_of_their_products(kind, rng):
     X = rng.normal(size=(2000, 16))
     Q = rng.normal(size=(1000, 16)) * np.tile([5, 0.3, 0.3, 0.3], 4)
     plain, aware = (
-        np.mean((gaps(kind(4, **SMALL).fit(X, queries=queries), X) @ Q[500:].T) ** 2)
+        np.mean((residuals(kind(4, **SMALL).fit(X, queries=queries), X) @ Q[500:].T) ** 2)
         for queries in (None, Q[:500])
     )
     assert aware < 0.3 * plain
@@ -142,7 +142,7 @@ def test_score_aware_codes_keep_the_high_scores(form, kind, rng):
     X, Q = np.split(rng.normal(size=(3200, 32)), [3000])
     best = np.argsort(-Q @ X.T)[:, :10]
     aware, plain = (
-        np.mean(np.take_along_axis(Q @ gaps(quantizer.fit(X), X).T, best, axis=1) ** 2)
+        np.mean(np.take_along_axis(Q @ residuals(quantizer.fit(X), X).T, best, axis=1) ** 2)
         for quantizer in (
             ScoreAwareQuantizer(8, form=form, threshold=0.4, **SMALL),
             kind(8, **SMALL),
@@ -157,7 +157,7 @@ def test_query_weights_favour_the_rows_that_queries_want(rng):
     errors = []
     for weighted in (False, True):
         quantizer = ScoreAwareQuantizer(4, query_weights=weighted, **SMALL)
-        products = Q[400:] @ gaps(quantizer.fit(X, queries=Q[:400]), X).T
+        products = Q[400:] @ residuals(quantizer.fit(X, queries=Q[:400]), X).T
         errors.append(np.mean(np.take_along_axis(products, best, axis=1) ** 2))
     assert errors[1] < 0.8 * errors[0]
 

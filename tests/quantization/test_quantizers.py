@@ -94,9 +94,11 @@ def test_training_never_raises_the_objective(quantizer):
     assert (np.diff(losses) <= 0).all()
     assert losses[-1] < losses[0]
     # The curve ends on the loss of what transform really gives.
-    gaps = X - round_trip(quantizer, X)
-    along = (gaps * X).sum(axis=1) ** 2 / (X**2).sum(axis=1)
-    loss = (gaps**2).sum(axis=1) + (getattr(quantizer, "parallel_weight_", 1) - 1) * along
+    residuals = X - round_trip(quantizer, X)
+    along = (residuals * X).sum(axis=1) ** 2 / (X**2).sum(axis=1)
+    loss = (residuals**2).sum(axis=1) + (
+        getattr(quantizer, "parallel_weight_", 1) - 1
+    ) * along
     assert losses[-1] == pytest.approx(loss.mean(), rel=1e-3)
 
 
