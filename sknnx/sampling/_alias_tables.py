@@ -34,7 +34,7 @@ class AliasTables:
     seed: int
     columns: np.ndarray
     starts: np.ndarray
-    cells: np.ndarray  # One for each non-zero value; see `_draws`.
+    cells: np.ndarray  # One for each non-zero value; see `_wedge_draws`.
     masses: np.ndarray  # Each column's sum of magnitudes.
 
     @classmethod

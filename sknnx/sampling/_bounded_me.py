@@ -7,24 +7,69 @@ may share their samples. For Euclidean distance the terms are the squared differ
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from math import ceil, inf, log
 from typing import Any
 
 import numpy as np
 
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS, Normalizer
-from .._core.utils.arrays import unit_rows
+from .._core.utils.arrays import Matrix, unit_rows
 from .._core.utils.param_checks import check_chance, check_real, is_auto, keep_parameters
+from .._core.versioning import stored
+from ..base import ApproximateSearcher
 from ..base._docs import fill_docstring
-from ._index import _Sampler
+from ..base._params import BuildContext, SearchParams
+from ._index import SamplingIndex
 from ._median_elimination import halve
 
 # The effort is this over epsilon. At this epsilon, the first round reads about one term.
 _LARGEST_EPSILON = 32
 
 
+@stored("bounded_me_index")
+@dataclass(frozen=True, kw_only=True)
+class BoundedMEIndex(SamplingIndex):
+    normalizer: Normalizer
+    order: np.ndarray  # Of the features.
+    rows: np.ndarray  # Normalized, with their features in that order.
+    delta: float  # The one that the curve holds for. A fixed effort brings its own.
+
+    @property
+    def max_effort(self) -> int:
+        """From here on, the first round would read every feature."""
+        return _LARGEST_EPSILON * (len(self.order) // 4 + 1)
+
+    def rounds(self, k: int, params: SearchParams) -> np.ndarray:
+        """For each round: the terms read by its end, and the rows that it keeps."""
+        (n_left, d), rounds, delta = self.rows.shape, [], params.options or self.delta
+        epsilon, delta = _LARGEST_EPSILON / params.effort / 4, delta / 2
+        while n_left > k:
+            excess = n_left - k
+            x = 2 / epsilon**2 * log(2 * excess / (delta * (excess // 2 + 1)))
+            n_terms = min(ceil(min(1 + x, x + x / d) / (1 + x / d)), d)
+            if n_terms == d:  # The sums are whole, so more rounds would change nothing.
+                # A few spare rows let the true distances decide what float32 cannot.
+                rounds.append((d, min(2 * k + 8, n_left)))
+                break
+            n_left = k + excess // 2
+            rounds.append((n_terms, n_left))
+            epsilon, delta = 0.75 * epsilon, delta / 2
+        return np.array(rounds or [(0, n_left)], np.int64)
+
+    def cost(self, k: int, params: SearchParams) -> float:
+        return self.n_rows * (40 + self.rounds(k, params)[0, 0]) + 1000
+
+    def candidates(self, Q: Matrix, k: int, params: SearchParams) -> np.ndarray:
+        rounds = self.rounds(k, params)
+        queries = self.normalizer.queries(Q).vectors.take(self.order, axis=1)
+        rows = np.empty((len(Q), rounds[-1, 1]), np.int64)
+        halve(self.rows, queries, self.normalizer.metric == "inner_product", rounds, rows)
+        return rows
+
+
 @fill_docstring
-class BoundedMESearcher(_Sampler):
+class BoundedMESearcher(ApproximateSearcher):
     """Inner-product search by median elimination on sampled features, for dense rows.
 
     But for a chance of ``delta``, the k-th best row found has a mean term ``q_t u_t``
@@ -77,7 +122,6 @@ class BoundedMESearcher(_Sampler):
 
     _metrics = DOT_PRODUCT_METRICS
     _effort_name = "epsilon"
-    _effort_step = 1 / 16
 
     epsilon: float | str
     delta: float
@@ -102,13 +146,14 @@ class BoundedMESearcher(_Sampler):
 
     @property
     def epsilon_(self) -> float:
-        effort = self._effort(self.n_neighbors)
-        return _LARGEST_EPSILON / effort if effort < self._max_effort() else 0.0
+        effort = self._effort
+        return _LARGEST_EPSILON / effort if effort < self._index.max_effort else 0.0
 
     @property
     def n_products_(self) -> int:
-        rounds = self._rounds(self.n_neighbors, self._effort(self.n_neighbors))
-        return int(np.diff(rounds[:, 0], prepend=0) @ np.r_[len(self._X), rounds[:-1, 1]])
+        index, params = self._index, self._search_params().at(self._effort)
+        n_terms, n_kept = index.rounds(self.n_neighbors, params).T
+        return int(np.diff(n_terms, prepend=0) @ np.r_[index.n_rows, n_kept[:-1]])
 
     def _fixed_effort(self) -> float | None:
         if is_auto(self.epsilon):
@@ -116,53 +161,23 @@ class BoundedMESearcher(_Sampler):
         epsilon = check_real("epsilon", self.epsilon, 0, or_auto=True)
         return _LARGEST_EPSILON / min(epsilon, _LARGEST_EPSILON) if epsilon else inf
 
-    def _max_effort(self) -> int:
-        """From here on, the first round would read every feature."""
-        return _LARGEST_EPSILON * (self._X.shape[1] // 4 + 1)
+    def _search_options(self) -> float | None:
+        return None if is_auto(self.epsilon) else check_chance("delta", self.delta)
 
-    def _build(self, X: np.ndarray) -> None:
-        (n, d), workers = X.shape, self._workers()
-        self._delta = check_chance("delta", self.delta)
-        self._order = self._rng().permutation(d)
-        if self._metric.name == "cosine":
-            self._normalizer = Normalizer("inner_product", np.zeros(d), 1.0)
+    def _build_index(self, X: Matrix, context: BuildContext) -> BoundedMEIndex:
+        (n, d), metric, workers = X.shape, context.metric, context.workers
+        delta, order = check_chance("delta", self.delta), context.rng().permutation(d)
+        if metric.name == "cosine":
+            normalizer = Normalizer("inner_product", np.zeros(d), 1.0)
         else:
-            self._normalizer = Normalizer.fit(X, self._metric.name, workers.quiet)
-        self._rows = np.empty((n, d), np.float32)
+            normalizer = Normalizer.fit(X, metric.name, workers.quiet)
+        rows = np.empty((n, d), np.float32)
 
         def shuffle(part: slice) -> None:
-            rows = unit_rows(X[part]) if self._metric.name == "cosine" else X[part]
-            self._rows[part] = self._normalizer.rows(rows, np.arange(len(rows)))[
-                :, self._order
-            ]
+            block = unit_rows(X[part]) if metric.name == "cosine" else X[part]
+            rows[part] = normalizer.rows(block, np.arange(len(block)))[:, order]
 
         workers.stage("shuffling", n).map(shuffle, n, 5 * d, most=2**20 // d + 1)
-
-    def _rounds(self, k: int, effort: float) -> np.ndarray:
-        """For each round: the terms read by its end, and the rows that it keeps."""
-        (n_left, d), rounds = self._X.shape, []
-        # A calibration holds for the delta that it was made with.
-        delta = self._delta if is_auto(self.epsilon) else check_chance("delta", self.delta)
-        epsilon, delta = _LARGEST_EPSILON / effort / 4, delta / 2
-        while n_left > k:
-            excess = n_left - k
-            x = 2 / epsilon**2 * log(2 * excess / (delta * (excess // 2 + 1)))
-            n_terms = min(ceil(min(1 + x, x + x / d) / (1 + x / d)), d)
-            if n_terms == d:  # The sums are whole, so more rounds would change nothing.
-                # A few spare rows let the true distances settle what float32 cannot.
-                rounds.append((d, min(2 * k + 8, n_left)))
-                break
-            n_left = k + excess // 2
-            rounds.append((n_terms, n_left))
-            epsilon, delta = 0.75 * epsilon, delta / 2
-        return np.array(rounds or [(0, n_left)], np.int64)
-
-    def _query_cost(self, k: int, effort: float) -> float:
-        return len(self._X) * (40 + self._rounds(k, effort)[0, 0]) + 1000
-
-    def _candidates(self, Q: np.ndarray, k: int, effort: float) -> np.ndarray:
-        rounds = self._rounds(k, effort)
-        queries = self._normalizer.queries(Q).vectors.take(self._order, axis=1)
-        rows = np.empty((len(Q), rounds[-1, 1]), np.int64)
-        halve(self._rows, queries, self._normalizer.metric == "inner_product", rounds, rows)
-        return rows
+        return BoundedMEIndex(
+            X=X, metric=metric, normalizer=normalizer, order=order, rows=rows, delta=delta
+        )

@@ -1,4 +1,4 @@
-"""The rounds of median elimination."""
+"""BoundedME's inner loop: add more terms to each row's sum, and keep the best rows."""
 
 from libc.stdint cimport int32_t, int64_t, uint8_t
 
@@ -43,6 +43,8 @@ def halve(
     cdef double* scores = <double*>arena.take(8 * rows.shape[0])
     cdef int32_t* pool = <int32_t*>arena.take(4 * rows.shape[0])
     cdef int64_t query, r, i, n_left, n_read, n_new
+    cdef const float* terms
+    cdef const float* row
     with nogil:
         for query in range(queries.shape[0]):
             n_left, n_read = rows.shape[0], 0
@@ -52,13 +54,8 @@ def halve(
                 n_new = rounds[r, 0] - n_read
                 for i in range(n_left if n_new > 0 else 0):
                     sk_prefetch(&rows[pool[min(i + AHEAD, n_left - 1)], n_read])
-                    scores[i] += partial_score(
-                        kernels,
-                        &queries[query, n_read],
-                        &rows[pool[i], n_read],
-                        n_new,
-                        is_product,
-                    )
+                    terms, row = &queries[query, n_read], &rows[pool[i], n_read]
+                    scores[i] += partial_score(kernels, terms, row, n_new, is_product)
                 select(scores, pool, 0, n_left, rounds[r, 1])
                 n_left, n_read = rounds[r, 1], max(rounds[r, 0], n_read)
             for i in range(survivors.shape[1]):

@@ -6,6 +6,7 @@ with a chance that follows ``|u_t|``, and adds the sign of ``q_t u_t`` to its co
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from math import ceil
 from typing import Any
 
@@ -17,15 +18,54 @@ from .._core.utils.arrays import Matrix
 from .._core.utils.atomic import on_snapshot
 from .._core.utils.param_checks import check_count, check_share, is_auto, keep_parameters
 from .._core.utils.resources import require_memory
+from .._core.versioning import stored
+from ..base import ApproximateSearcher
 from ..base._docs import fill_docstring
+from ..base._params import BuildContext, SearchParams
+from ..base._validation import check_k
 from ._alias_tables import AliasTables, weighed_rows
-from ._index import _Sampler
+from ._index import SamplingIndex
 
 _MAX_DRAWS = 2**31 - 1
 
 
+@stored("wedge_index")
+@dataclass(frozen=True, kw_only=True)
+class WedgeIndex(SamplingIndex):
+    tables: AliasTables
+    n_candidates: int  # 0 if they grow with the draws.
+
+    @property
+    def draws_per_row(self) -> int:
+        """Re-ranking a row takes about as long as this many draws."""
+        length = self.X.size / self.n_rows
+        return 4 + ceil(length if sp.issparse(self.X) else length / 12)
+
+    @property
+    def max_effort(self) -> int:
+        if self.n_candidates:
+            return min(16 * len(self.tables.cells) + 1024, _MAX_DRAWS)
+        return min(self.draws_per_row * self.n_rows, _MAX_DRAWS)
+
+    def tuned(self, k: int, params: SearchParams) -> SearchParams:
+        if self.n_candidates and params.is_fixed:  # Draws help past where a sweep stops.
+            return params.at(min(params.effort, _MAX_DRAWS))
+        return super().tuned(k, params)
+
+    def n_kept(self, k: int, n_draws: float) -> int:
+        wanted = self.n_candidates or ceil(n_draws / self.draws_per_row)
+        return min(max(wanted, k), self.n_rows)
+
+    def cost(self, k: int, params: SearchParams) -> float:
+        n_draws = params.effort
+        return 10 * (n_draws + self.draws_per_row * (self.n_kept(k, n_draws) + 100))
+
+    def candidates(self, Q: Matrix, k: int, params: SearchParams) -> np.ndarray:
+        return self.tables.most_drawn(Q, int(params.effort), self.n_kept(k, params.effort))
+
+
 @fill_docstring
-class WedgeSamplingSearcher(_Sampler):
+class WedgeSamplingSearcher(ApproximateSearcher):
     """Inner-product search that re-ranks the rows that random draws hit most often.
 
     It needs few draws where a query's best rows stand out, as with sparse rows or
@@ -97,11 +137,11 @@ class WedgeSamplingSearcher(_Sampler):
 
     @property
     def n_draws_(self) -> int:
-        return int(self._effort(self.n_neighbors))
+        return int(self._effort)
 
     @property
     def n_candidates_(self) -> int:
-        return self._n_kept(self.n_neighbors, self.n_draws_)
+        return self._index.n_kept(self.n_neighbors, self.n_draws_)
 
     @on_snapshot
     def sample_counts(self, X: Any, n_draws: int | None = None) -> np.ndarray:
@@ -121,17 +161,17 @@ class WedgeSamplingSearcher(_Sampler):
             features and fitted rows. A removed row has 0.
         """
         Q, workers = self._check_queries(X)
-        self._check_count(1, False)
+        check_k(1, 1, self._dynamic.id_map.n_live, False)
         n_draws = self.n_draws_ if n_draws is None else check_count("n_draws", n_draws)
         if n_draws > _MAX_DRAWS:
             raise ValueError(f"n_draws is {n_draws:,}, but the limit is {_MAX_DRAWS:,}.")
-        id_map, tables, n_queries = self._id_map, self._tables, Q.shape[0]
+        id_map, tables, n_queries = self._dynamic.id_map, self._index.tables, Q.shape[0]
         require_memory(
             8 * n_queries * self.n_samples_fit_, "These counts", "Pass fewer queries."
         )
-        if not id_map.is_settled:
-            rows = id_map.rows(self._X)
-            tables = AliasTables.build(rows, self._metric.name, workers, self._seed)
+        if not id_map.is_compact:
+            rows, metric = self._dynamic.live_rows(), self._index.metric.name
+            tables = AliasTables.build(rows, metric, workers, tables.seed)
         counts = np.zeros((n_queries, id_map.n_live), np.int32)
         workers.map(
             lambda part: tables.count(Q[part], n_draws, counts[part]),
@@ -140,9 +180,9 @@ class WedgeSamplingSearcher(_Sampler):
         )
         if id_map.n_live == self.n_samples_fit_:
             return counts
-        by_index = np.zeros((n_queries, self.n_samples_fit_), np.int32)
-        by_index[:, id_map.live_indices()] = counts
-        return by_index
+        by_id = np.zeros((n_queries, self.n_samples_fit_), np.int32)
+        by_id[:, id_map.live_ids()] = counts
+        return by_id
 
     @on_snapshot
     def required_draws(self, X: Any, delta: float = 0.05) -> np.ndarray:
@@ -163,10 +203,10 @@ class WedgeSamplingSearcher(_Sampler):
             Infinite where the best row is tied.
         """
         Q, workers = self._check_queries(X)
-        self._check_count(1, False)
+        check_k(1, 1, self._dynamic.id_map.n_live, False)
         check_share("delta", delta)
-        live = self._id_map.rows(self._X)
-        columns, entries = number_columns(weighed_rows(live, self._metric.name))
+        live = self._dynamic.live_rows()
+        columns, entries = number_columns(weighed_rows(live, self._index.metric.name))
         rows = entries.matrix(len(columns))
         magnitudes = abs(rows)
 
@@ -179,43 +219,24 @@ class WedgeSamplingSearcher(_Sampler):
         cost = 3 * rows.nnz + 100 * rows.shape[0]
         return np.concatenate(workers.map(bound, Q.shape[0], cost))
 
-    def _build(self, X: Matrix) -> None:
+    def _build_index(self, X: Matrix, context: BuildContext) -> WedgeIndex:
         require_memory(48 * X.size, "Building the alias tables", "Use another searcher.")
-        self._fixed_candidates = 0
+        n_candidates, metric = 0, context.metric
         if not is_auto(self.n_candidates):
-            self._fixed_candidates = check_count("n_candidates", self.n_candidates, 1, True)
-        # Measuring a row takes about as long as this many draws.
-        length = X.size / X.shape[0]
-        self._draws_per_row = 4 + ceil(length if sp.issparse(X) else length / 12)
-        self._tables = AliasTables.build(X, self._metric.name, self._workers(), self._seed)
-
-    def _max_effort(self) -> int:
-        if not self._fixed_candidates:
-            return min(self._draws_per_row * self._X.shape[0], _MAX_DRAWS)
-        if self._fixed_effort() is None:
-            return min(16 * len(self._tables.cells) + 1024, _MAX_DRAWS)
-        return _MAX_DRAWS
-
-    def _n_kept(self, k: int, effort: float) -> int:
-        wanted = self._fixed_candidates or ceil(effort / self._draws_per_row)
-        return min(max(wanted, k), self._X.shape[0])
-
-    def _query_cost(self, k: int, effort: float) -> float:
-        return 10 * (effort + self._draws_per_row * (self._n_kept(k, effort) + 100))
-
-    def _candidates(self, Q: Matrix, k: int, effort: float) -> np.ndarray:
-        return self._tables.most_drawn(Q, int(effort), self._n_kept(k, effort))
+            n_candidates = check_count("n_candidates", self.n_candidates, 1, True)
+        tables = AliasTables.build(X, metric.name, context.workers, context.seed)
+        return WedgeIndex(X=X, metric=metric, tables=tables, n_candidates=n_candidates)
 
 
 def _bennett(products: np.ndarray, magnitudes: np.ndarray, delta: float) -> float:
     """The bound, from each row's sums of ``q_t u_t`` and of ``|q_t u_t|``."""
     best, total = products.argmax(), magnitudes.sum() or 1.0
-    gaps = np.delete(products[best] - products, best) / total
-    if not gaps.all():
+    margins = np.delete(products[best] - products, best) / total
+    if not margins.all():
         return np.inf
-    variances = np.delete(magnitudes[best] + magnitudes, best) / total - gaps**2
-    variances = np.maximum(variances, 1e-12 * gaps)  # Those of one draw.
-    x = gaps * (1 + gaps) / variances
+    variances = np.delete(magnitudes[best] + magnitudes, best) / total - margins**2
+    variances = np.maximum(variances, 1e-12 * margins)  # Those of one draw.
+    x = margins * (1 + margins) / variances
     h = np.where(x > 1e-5, (1 + x) * np.log1p(x) - x, x * x / 2)
-    draws = (1 + gaps) ** 2 / (variances * h) * np.log(len(products) / delta)
+    draws = (1 + margins) ** 2 / (variances * h) * np.log(len(products) / delta)
     return float(np.ceil(draws.max(initial=1)))

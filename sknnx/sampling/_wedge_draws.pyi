@@ -1,12 +1,11 @@
 from numpy import ndarray
 
 from .._core.distances.postings import Entries
-from ._alias_tables import AliasTables
 
 def fill_tables(lists: Entries, first: int, tables: ndarray, masses: ndarray) -> None: ...
 def count_draws(
-    tables: AliasTables, queries: Entries, n_draws: int, counts: ndarray
+    tables: object, queries: Entries, n_draws: int, counts: ndarray
 ) -> None: ...
 def list_most_drawn(
-    tables: AliasTables, queries: Entries, n_draws: int, rows: ndarray
+    tables: object, queries: Entries, n_draws: int, rows: ndarray
 ) -> None: ...

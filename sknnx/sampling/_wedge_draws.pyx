@@ -1,4 +1,4 @@
-"""MaxScore's alias method, and wedge sampling's draws on it.
+"""Walker's alias method, and wedge sampling's draws on it.
 
 A table has a cell for each item. A draw picks a cell uniformly, and a coin decides
 between the cell's own item and its alias. An item is ``2 * row + is_negative``.
@@ -164,16 +164,16 @@ cdef class WedgeSampler:
 
 
 def count_draws(tables, queries, int64_t n_draws, int32_t[:, ::1] counts) -> None:
-    cdef WedgeSampler drawer = WedgeSampler(tables, queries)
+    cdef WedgeSampler sampler = WedgeSampler(tables, queries)
     cdef int64_t query
     with nogil:
         for query in range(counts.shape[0]):
-            drawer.draw(query, n_draws, &counts[query, 0], NULL)
+            sampler.draw(query, n_draws, &counts[query, 0], NULL)
 
 
 def list_most_drawn(tables, queries, int64_t n_draws, int64_t[:, ::1] rows) -> None:
     """List the rows with the highest counts, in no order."""
-    cdef WedgeSampler drawer = WedgeSampler(tables, queries)
+    cdef WedgeSampler sampler = WedgeSampler(tables, queries)
     cdef int64_t n = tables.n_rows, n_kept = rows.shape[1], query, i, row, n_read, size
     cdef bint is_few = 2 * n_draws < n  # Then reading every count would take longer.
     cdef Arena arena = Arena()
@@ -184,7 +184,7 @@ def list_most_drawn(tables, queries, int64_t n_draws, int64_t[:, ::1] rows) -> N
     cdef int32_t count
     with nogil:
         for query in range(rows.shape[0]):
-            n_read, size = drawer.draw(query, n_draws, counts, drawn), 0
+            n_read, size = sampler.draw(query, n_draws, counts, drawn), 0
             for i in range(n_read if is_few else n):
                 row = drawn[i] if is_few else i
                 count = counts[row]

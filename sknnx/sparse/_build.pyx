@@ -1,62 +1,62 @@
-"""The two passes over the entries that build `BlockMaxLists`."""
+"""The two passes over the non-zero values that build a block-max inverted index."""
 
 from libc.math cimport sqrt
 from libc.stdint cimport int32_t, int64_t
 
 from sknnx._core.utils.memory cimport Arena
 from sknnx._core.simd cimport sk_prefetch
-from sknnx.sparse._levels cimport level_of
+from sknnx.sparse._prefixes cimport prefix_of
 
 
-def level_norms(
+def prefix_norms(
     entries, const double[::1] units, int64_t first, int64_t last, float[:, ::1] profile
 ) -> None:
-    """Write some rows' norms within each level."""
+    """Write some rows' norms within each prefix."""
     cdef const int64_t[::1] starts = entries.starts
     cdef const int32_t[::1] ranks = entries.places
     cdef const double[::1] values = entries.values
-    cdef int64_t row, entry, level, n_levels = profile.shape[0]
+    cdef int64_t row, entry, prefix, n_prefixes = profile.shape[0]
     cdef Arena arena = Arena()
-    cdef double* squares = <double*>arena.take(8 * n_levels)
+    cdef double* squares = <double*>arena.take(8 * n_prefixes)
     cdef double total, value
     with nogil:
         for row in range(first, last):
-            for level in range(n_levels):
-                squares[level] = 0
+            for prefix in range(n_prefixes):
+                squares[prefix] = 0
             for entry in range(starts[row], starts[row + 1]):
                 value = values[entry] / units[row]
-                squares[level_of(ranks[entry], n_levels)] += value * value
+                squares[prefix_of(ranks[entry], n_prefixes)] += value * value
             total = 0
-            for level in range(n_levels):
-                total += squares[level]
-                profile[level, row] = sqrt(total)
+            for prefix in range(n_prefixes):
+                total += squares[prefix]
+                profile[prefix, row] = sqrt(total)
 
 
-def file_rows(
+def fill_lists(
     lists, entries, const double[::1] units, int64_t first, int64_t last, int64_t[::1] ends
 ) -> None:
-    """Append the rows of some slots to their lists, and count them in ``cuts``."""
+    """Append the rows of some docs to their lists, and count them in ``skips``."""
     cdef const int64_t[::1] starts = entries.starts
     cdef const int32_t[::1] ranks = entries.places, rows = lists.rows
     cdef const double[::1] values = entries.values
-    cdef int32_t[::1] slots = lists.slots
-    cdef float[::1] filed = lists.values
+    cdef int32_t[::1] docs = lists.docs
+    cdef float[::1] list_values = lists.values
     cdef float[:, ::1] extremes = lists.extremes
-    cdef int32_t[:, ::1] cuts = lists.cuts
-    cdef int64_t slot, row, entry, rank, cut, tile = lists.tile
+    cdef int32_t[:, ::1] skips = lists.skips
+    cdef int64_t doc, row, entry, rank, skip, block_size = lists.block_size
     cdef float value
     with nogil:
-        for slot in range(first, last):
-            entry = starts[rows[min(slot + 4, last - 1)]]
+        for doc in range(first, last):
+            entry = starts[rows[min(doc + 4, last - 1)]]
             if entry < values.shape[0]:
                 sk_prefetch(&ranks[entry])
                 sk_prefetch(&values[entry])
-            row, cut = rows[slot], slot // tile + 1
+            row, skip = rows[doc], doc // block_size + 1
             for entry in range(starts[row], starts[row + 1]):
                 rank, value = ranks[entry], values[entry] / units[row]
-                slots[ends[rank]], filed[ends[rank]] = slot, value
+                docs[ends[rank]], list_values[ends[rank]] = doc, value
                 ends[rank] += 1
                 extremes[rank, 0] = min(extremes[rank, 0], value)
                 extremes[rank, 1] = max(extremes[rank, 1], value)
-                if rank < cuts.shape[0]:
-                    cuts[rank, cut] += 1
+                if rank < skips.shape[0]:
+                    skips[rank, skip] += 1

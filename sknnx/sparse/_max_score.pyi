@@ -2,14 +2,13 @@ from numpy import ndarray
 
 from .._core.distances.computer import DistanceComputer
 from .._core.distances.postings import Entries
-from ._block_max import BlockMaxLists
 
-def walk_lists(
-    lists: BlockMaxLists,
+def search_lists(
+    lists: object,
     computer: DistanceComputer,
     queries: Entries,
     first: int,
-    trust: float,
+    fraction: float,
     distances: ndarray,
     indices: ndarray,
     own_rows: ndarray | None = None,

@@ -16,7 +16,7 @@ from sknnx._core.utils.arrays import empty_neighbors
 from sknnx._core.utils.threads import Workers
 from sknnx.sparse import InvertedIndexSearcher
 from sknnx.sparse._block_max import BlockMaxLists
-from sknnx.sparse._max_score import walk_lists
+from sknnx.sparse._max_score import search_lists
 
 
 def texts(n, n_words=2000, seed=0):
@@ -44,18 +44,18 @@ VALUES = {
 
 @pytest.mark.parametrize("metric", [*MAIN_METRICS, "sqeuclidean"])
 @pytest.mark.parametrize("values", VALUES)
-def test_tiles_of_any_size_give_the_exact_answer(metric, values, rng):
+def test_blocks_of_any_size_give_the_exact_answer(metric, values, rng):
     rows = texts(1560)
     rows.data = VALUES[values](rows.data, rng)
     X, Q = rows[:1500], sp.vstack([rows[1500:], -rows[:5], sp.eye_array(2000).tocsr()[-5:]])
     expected, _ = BruteSearcher(100, metric=metric).fit(X).kneighbors(Q)
-    for tile, k in [(7, 3), (100, 1), (100, 100), (4096, 10)]:
-        lists = BlockMaxLists.build(X, metric, Workers(), tile)
+    for block_size, k in [(7, 3), (100, 1), (100, 100), (4096, 10)]:
+        lists = BlockMaxLists.build(X, metric, Workers(), block_size)
         distances, indices = lists.search(X, Q.tocsr(), k, Workers())
         assert_allclose(distances, expected[:, :k], rtol=1e-14)
         assert (np.diff(np.sort(indices)) > 0).all()
-    for share in (0.5, 0.01):
-        allowed = rng.random(1500) < share
+    for fraction in (0.5, 0.01):
+        allowed = rng.random(1500) < fraction
         expected, _ = BruteSearcher(5, metric=metric).fit(X[allowed]).kneighbors(Q)
         distances, indices = lists.search(X, Q.tocsr(), 5, Workers(), allowed=allowed)
         assert_allclose(distances, expected, rtol=1e-14)
@@ -70,7 +70,7 @@ def test_answers_match_scipy_and_brute_force(metric, level):
     assert_array_equal(found[1], BruteSearcher(10, metric=metric).fit(X).kneighbors(Q)[1])
 
 
-def test_bounds_skip_most_entries_and_less_trust_skips_more():
+def test_bounds_skip_most_entries_and_a_fraction_of_them_skips_more():
     X, Q = weighted(30_000, 100)
     lists, computer = (
         BlockMaxLists.build(X, "cosine", Workers(), 2048),
@@ -78,8 +78,8 @@ def test_bounds_skip_most_entries_and_less_trust_skips_more():
     )
     terms = locate(lists.columns, Q)
     exact, pruned = (
-        walk_lists(lists, computer, terms, 0, trust, *empty_neighbors(100, 10))
-        for trust in (1, 0.5)
+        search_lists(lists, computer, terms, 0, fraction, *empty_neighbors(100, 10))
+        for fraction in (1, 0.5)
     )
     assert pruned < exact < np.bincount(X.indices, minlength=2000)[Q.indices].sum() / 3
 
@@ -96,13 +96,14 @@ def test_an_exact_fit_stays_exact():
     X, Q = weighted(500, 50)
     searcher = InvertedIndexSearcher().fit(X).set_params(target_recall=0.5)
     assert searcher.score(Q) == searcher.estimated_recall_ == 1
+    assert np.isnan(searcher.set_params(bound_percent=50).estimated_recall_)
 
 
 def test_the_index_is_small_however_many_features():
     X, _ = weighted(5000, 1)
     wide = sp.csr_array((X.data, X.indices.astype(np.int64) << 28, X.indptr), (5000, 2**40))
     searcher = InvertedIndexSearcher().fit(wide)
-    assert len(pickle.dumps(searcher._lists)) < 2 * len(pickle.dumps(X))
+    assert len(pickle.dumps(searcher._index.lists)) < 2 * len(pickle.dumps(X))
     assert_array_equal(
         searcher.kneighbors()[1], InvertedIndexSearcher().fit(X).kneighbors()[1]
     )

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
+from scipy import stats
 
 from sknnx.sampling import BoundedMESearcher, WedgeSamplingSearcher
 
@@ -41,6 +42,15 @@ def test_the_books_number_of_draws_suffices_and_far_fewer_do_not(rng):
     assert searcher.fit(np.r_[X, X]).required_draws(q) == np.inf
 
 
+@pytest.mark.parametrize("chance", [0.52, 0.6, 0.7])
+def test_the_books_number_of_draws_is_tight_between_two_rows(chance):
+    """With one feature, the better row's count is binomial, so its tail is known."""
+    searcher = WedgeSamplingSearcher(1, n_draws=1).fit([[chance], [1 - chance]])
+    n_draws = int(searcher.required_draws([[1]], delta=1e-6)[0])
+    enough, half = (stats.binom.cdf(n // 2, n, chance) for n in (n_draws, n_draws // 2))
+    assert enough <= 1e-6 < half
+
+
 def test_wedge_meets_its_target_from_few_rows_where_the_best_stand_out(rng):
     rows = sp.random_array((5300, 3000), density=0.003, format="csr", rng=rng)
     searcher = WedgeSamplingSearcher(random_state=0).fit(rows[:5000])
@@ -63,6 +73,25 @@ def test_bounded_me_fails_no_more_often_than_delta(epsilon, delta, rng):
             failures.append(-distances[0, -1] / d < means[0] - epsilon)
     assert np.mean(failures[::2]) <= delta < np.mean(failures[1::2])
     assert searcher.set_params(epsilon=epsilon).n_products_ < 0.8 * X.size
+
+
+@pytest.mark.parametrize(("epsilon", "delta"), [(0.3, 0.05), (1, 0.3)])
+def test_each_bounded_me_round_reads_what_the_proof_needs(epsilon, delta):
+    """Among terms that are half 0 and half 1, a sample's sum is hypergeometric."""
+    n_left, d, k = 60, 20_000, 2
+    searcher = BoundedMESearcher(k, epsilon=epsilon, delta=delta).fit(np.eye(n_left, d))
+    rounds = searcher._index.rounds(k, searcher._search_params())
+    assert rounds[-1, 1] == k
+    epsilon, delta = epsilon / 4, delta / 2
+    for n_terms, n_kept in rounds:
+        too_high = stats.hypergeom.sf(n_terms * (1 + epsilon) // 2, d, d // 2, n_terms)
+        assert too_high <= delta * (n_kept - k + 1) / (2 * (n_left - k))
+        n_left, epsilon, delta = n_kept, 0.75 * epsilon, delta / 2
+
+
+def test_wedge_takes_more_fixed_draws_than_calibration_would(rng):
+    searcher = WedgeSamplingSearcher(1, n_draws=10**5, n_candidates=2)
+    assert searcher.fit(rng.random((20, 3))).n_draws_ == 10**5
 
 
 def test_bounded_me_work_grows_slower_than_the_features():
