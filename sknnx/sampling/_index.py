@@ -43,26 +43,25 @@ class SamplingIndex(Index):
     def calibrated(self, context: BuildContext) -> Self:
         """Spare the re-ranking: a true neighbour is found if it is a candidate."""
         held_out = context.held_out[:: len(context.held_out) // _N_QUERIES + 1]
-        context, n = replace(context, held_out=held_out), self.n_rows
+        context, most = replace(context, held_out=held_out), 2**22 // self.n_rows + 1
         sample = CalibrationSample.draw(self.X, context, self.search_exact)
         truth, workers = sample.truth[0], context.workers.quiet
 
-        def cost(k: int, effort: float) -> float:
-            return self.cost(k + sample.n_own, context.params.at(effort))
-
         def search(which: np.ndarray, k: int, effort: float) -> np.ndarray:
+            k, params = k + sample.n_own, context.params.at(effort)
+
             def find(part: slice) -> np.ndarray:
-                some, params = sample.subset(which[part]), context.params.at(effort)
-                candidates = self.candidates(some.queries, k + sample.n_own, params)
-                is_candidate = np.zeros((len(candidates), n), bool)
+                some = sample.subset(which[part])
+                candidates = self.candidates(some.queries, k, params)
+                is_candidate = np.zeros((len(candidates), self.n_rows), bool)
                 np.put_along_axis(is_candidate, candidates, True, axis=1)
                 is_found = np.take_along_axis(is_candidate, some.truth[1], axis=1)
                 return np.sort(np.where(is_found, some.truth[0], np.inf))
 
-            parts = workers.map(find, len(which), cost(k, effort), most=2**22 // n + 1)
-            return np.vstack(parts)
+            return np.vstack(workers.map(find, len(which), self.cost(k, params), most=most))
 
         ks = np.unique(np.minimum([1, context.n_neighbors, truth.shape[1]], truth.shape[1]))
         efforts = effort_grid(self.max_effort, 1.5)
-        curve = sweep_efforts(search, cost, truth, efforts, context, ks=ks)
+        # Most of the grid is far too low. Calling it costly has a few queries find that.
+        curve = sweep_efforts(search, lambda *_: np.inf, truth, efforts, context, ks=ks)
         return replace(self, curve=curve)
