@@ -87,6 +87,7 @@ class BlockMaxLists:
         rows = _sort_rows(common, norms / scale, metric)
 
         borders = np.arange(0, n, block_size)
+        n_long = int(np.sum(sizes > 4 * len(borders)))
         max_norms, norm_codes = _quantize(profile, rows, borders, block_size)
         is_euclidean = metric in ("euclidean", "sqeuclidean")
         halves = ((norms[rows] / scale) ** 2 * (0.5 - 2.0**-23)).astype(np.float32)
@@ -101,7 +102,7 @@ class BlockMaxLists:
             docs=np.empty(X.nnz, np.int32),
             values=np.empty(X.nnz, np.float32),
             extremes=np.zeros((len(columns), 2), np.float32),
-            skips=np.zeros((np.sum(sizes > 4 * len(borders)), len(borders) + 1), np.int32),
+            skips=np.zeros((n_long, len(borders) + 1), np.int32),
             rows=rows,
             max_norms=max_norms,
             norm_codes=norm_codes,
