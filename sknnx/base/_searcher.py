@@ -485,6 +485,7 @@ class NeighborsSearcher(
         return check_vectors(self, X, index.metric, workers, like=index.X)
 
     def _check_queries(self, X: Any) -> tuple[Matrix, Workers]:
+        self._require_fit()
         workers = self._workers()
         if X is not None:
             return self._check_rows(X, workers), workers
