@@ -1,13 +1,8 @@
-"""The searcher whose rows are split between Dask workers.
-
-The client holds no index: only the ledger of the rows' indices, and the shards' recipes.
-"""
+"""The estimator whose rows are split between the workers of a Dask cluster."""
 
 from __future__ import annotations
 
 import warnings
-from copy import copy
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,11 +11,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import validate_data
 
 from .._core.distances.metrics import Metric
-from .._core.utils.arrays import (
-    Matrix,
-    row_norms,
-    stack_rows,
-)
+from .._core.utils.arrays import Matrix, Neighbors, row_norms
 from .._core.utils.atomic import atomic, atomic_update
 from .._core.utils.input_checks import check_rows, is_lazy
 from .._core.utils.param_checks import (
@@ -30,14 +21,14 @@ from .._core.utils.param_checks import (
     is_auto,
     keep_parameters,
 )
-from .._core.utils.threads import Workers
-from .._legacy import NeighborsSearcher
-from .._legacy._id_map import IdMap
+from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
-from . import _shard
-from ._lineage import Lineage, deal
-from ._querying import _Querying
-from ._shard_set import Change, ShardSet, workers_of
+from ..base._id_map import IdMap
+from ..base._params import BuildContext
+from ..base._validation import check_vectors
+from ._index import EmptyIndex, RemoteRows, ShardedIndex
+from ._lineage import Lineage
+from ._shard_set import RequestOptions, ShardSet, workers_of
 
 
 def _of_searcher(name: str) -> Any:
@@ -49,7 +40,7 @@ def _of_searcher(name: str) -> Any:
 
 
 @fill_docstring
-class ShardedSearcher(_Querying):
+class ShardedSearcher(NeighborsSearcher):
     """Any searcher, over rows that are split between the workers of a Dask cluster.
 
     `fit` and `partial_fit` take a Dask array too, and never gather it. A shard whose
@@ -80,7 +71,10 @@ class ShardedSearcher(_Querying):
 
     _metrics = ()  # They are the nested searcher's.
 
+    searcher: Any
+    client: Any
     n_shards: int | str
+    _dynamic: ShardedIndex
 
     n_neighbors = _of_searcher("n_neighbors")
     metric = _of_searcher("metric")
@@ -112,19 +106,20 @@ class ShardedSearcher(_Querying):
         self : object
             The fitted searcher.
         """
-        template, workers = self._make_template(), self._check_parameters()
-        X = self._check_source(X, workers, reset=True)
+        template, metric = self._make_template(), self._check_parameters()
+        X, workers = self._check_source(X, metric, None), self._workers().quiet
         if queries is not None:
-            queries = check_rows(self, queries, reset=False, workers=workers.quiet)
-        self._fleet = ShardSet(template, queries, [])
+            queries = check_rows(self, queries, reset=False, workers=workers)
+        shards = ShardSet(template, queries, [])
         if is_auto(self.n_shards):
-            n_shards = len(workers_of(self._fleet.connection.open(self.client)))
+            n_shards = len(workers_of(shards.connection.open(self.client)))
         else:
             n_shards = check_count("n_shards", self.n_shards, or_auto=True)
-        self._fleet.recipes = [Lineage()] * n_shards
-        self.effective_metric_ = self._metric.function or self._metric.name
-        self._id_map = IdMap(0, 0, 0, None)
-        self._add(X)
+        shards.lineages = [Lineage()] * n_shards
+        self.effective_metric_ = metric.function or metric.name
+        empty = self._fit_index(X, metric, None, IdMap(0, 0, 0, None))
+        index = ShardedIndex(**vars(empty), shards=shards)
+        self._hold(index.with_rows(X, self._search_options()))
         self._warn_if_out_of_reach()
         return self
 
@@ -146,16 +141,10 @@ class ShardedSearcher(_Querying):
         """
         if "n_samples_fit_" not in vars(self):
             return self.fit(X.copy() if type(X) is np.ndarray else X)
-        X = self._check_source(X, self._workers(), reset=False)
-        self._add(X if is_lazy(X) else X.copy())  # Callers reuse their buffers.
+        X = self._check_source(X, self._index.metric, self._index.X)
+        X = X if is_lazy(X) else X.copy()  # Callers reuse their buffers.
+        self._hold(self._dynamic.with_rows(X, self._search_options()))
         return self
-
-    @atomic
-    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
-        Q, workers = self.fit(X, y, **fit_params)._check_queries(
-            None if self._has_vectors else X
-        )
-        return self._own_graph(Q, self._kneighbors(Q, self._row_length(), False, workers))
 
     def close(self) -> None:
         """Free the shards, and stop the local cluster if no other searcher uses it.
@@ -163,8 +152,8 @@ class ShardedSearcher(_Querying):
         The searcher stays fitted: using it again rebuilds them. Leaving a ``with``
         block on it does the same.
         """
-        if "_fleet" in vars(self):
-            self._fleet.close()
+        if "_dynamic" in vars(self):
+            self._dynamic.shards.close()
 
     def __enter__(self) -> Self:
         return self
@@ -175,13 +164,12 @@ class ShardedSearcher(_Querying):
     @property
     def shard_sizes_(self) -> np.ndarray:
         self._require_fit()
-        return np.array([recipe.n_live for recipe in self._fleet.recipes])
+        return self._dynamic.shards.sizes
 
     @property
     def estimated_recall_(self) -> float:
-        sizes = self.shard_sizes_
-        recalls = self._ask_all(_shard.estimate_recall)
-        return float(np.average(recalls, weights=sizes[sizes > 0])) if recalls else np.nan
+        self._require_fit()
+        return self._dynamic.estimated_recall(self._search_options())
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         params = super().get_params(deep)
@@ -222,13 +210,8 @@ class ShardedSearcher(_Querying):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__() | {"client": None}
-        if (fleet := state.get("_fleet")) is not None:
-            recipes = list(fleet.recipes)
-            away = [n for n in fleet.numbers if not recipes[n].is_all_stored]
-            shards = self._ask(dict.fromkeys(away, _shard.hand_over))
-            for number, shard in zip(away, shards, strict=True):
-                recipes[number] = recipes[number].frozen(shard)
-            state["_fleet"] = replace(fleet, recipes=recipes)
+        if (index := state.get("_dynamic")) is not None:
+            state["_dynamic"] = index.checkpointed(self._search_options())
         return state
 
     @property
@@ -248,7 +231,7 @@ class ShardedSearcher(_Querying):
         return template
 
     def _check_metric(self) -> Metric:
-        metric = copy(self.searcher)._check_metric()
+        metric = self.searcher._check_metric()
         if metric.name == "precomputed":
             raise ValueError(
                 "ShardedSearcher splits rows of features, so it cannot take metric="
@@ -256,19 +239,19 @@ class ShardedSearcher(_Querying):
             )
         return metric
 
-    def _check_source(self, X: Any, workers: Workers, reset: bool) -> Any:
+    def _check_source(self, X: Any, metric: Metric, like: Matrix | None) -> Any:
         """Validate rows that are at hand. The workers validate the values of lazy ones."""
         if hasattr(X, "to_dask_array"):
             raise ValueError("X is a Dask frame. Pass X.to_dask_array(lengths=True).")
         if not is_lazy(X):
-            return self._check_rows(X, workers, reset)
+            return check_vectors(self, X, metric, self._workers(), like)
         if np.isnan(X.shape).any():
             raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes().")
         if len(X.shape) != 2 or 0 in X.shape:
             raise ValueError(
                 f"Expected a 2-D array of at least one row and column, got shape {X.shape}."
             )
-        validate_data(self, X, reset=reset, skip_check_array=True)
+        validate_data(self, X, reset=like is None, skip_check_array=True)
         return X
 
     def _lazy_norms(self, X: Any) -> np.ndarray:
@@ -278,60 +261,39 @@ class ShardedSearcher(_Querying):
                 [row_norms(np.asarray(X[i : i + 4096])) for i in range(0, len(X), 4096)]
             )
         norms = X.rechunk({1: -1}).map_blocks(row_norms, drop_axis=1, meta=np.empty(0))
-        return self._fleet.connection.open(self.client).compute(norms, sync=True)
+        return self._dynamic.shards.connection.open(self.client).compute(norms, sync=True)
 
     def _warn_if_out_of_reach(self) -> None:
         """The shards' own warnings end up in their workers' logs."""
         searcher = self.searcher
         effort = getattr(searcher, getattr(searcher, "_effort_name", ""), "auto")
         target = getattr(searcher, "target_recall", 0)
-        if (
-            target
-            and is_auto(effort)
-            and (recall := self.estimated_recall_) < target - 0.01
-        ):
+        has_target = target and is_auto(effort)
+        if has_target and (recall := self.estimated_recall_) < target - 0.01:
             warnings.warn(
                 f"target_recall={target} is out of reach: the shards find {recall:.3f}. "
                 "Give the searcher a larger index, or lower target_recall.",
                 stacklevel=4,
             )
 
-    def _build(self, X: Matrix) -> None:
-        raise NotImplementedError("The shards are built on the workers.")
+    def _build_index(self, X: Matrix, context: BuildContext) -> EmptyIndex:
+        keeps_rows = getattr(self.searcher, "keep_vectors", True)
+        return EmptyIndex(X=None, metric=context.metric, keeps_rows=keeps_rows)
 
-    def _add(self, X: Any) -> None:
-        id_map, recipes, changes = self._id_map, list(self._fleet.recipes), {}
-        for number, block in deal(self._fleet.recipes, X, id_map.n_given):
-            recipes[number] = replace(
-                recipes[number], blocks=(*recipes[number].blocks, block)
-            )
-            changes[number] = Change(np.empty(0, np.int64), (block,))
-        n = id_map.n_given + X.shape[0]
-        live = (
-            None if id_map.live is None else np.r_[id_map.live, np.ones(X.shape[0], bool)]
-        )
-        self._change(replace(id_map, n_given=n, n_indexed=n, live=live), recipes, changes)
+    def _search_options(self) -> RequestOptions:
+        effort = getattr(self.searcher, "_effort_name", "")
+        params = self.searcher.get_params(deep=False)
+        names = params.keys() & {"n_neighbors", "n_jobs", "target_recall", effort}
+        return RequestOptions(self.client, {name: params[name] for name in names})
 
     def _commit(self, id_map: IdMap) -> None:
-        """Follow a `remove`."""
-        removed = np.flatnonzero(self._id_map.kept & ~id_map.kept)
-        recipes, changes = list(self._fleet.recipes), {}
-        for number in self._fleet.numbers:
-            if len(own := removed[recipes[number].places(removed) >= 0]):
-                recipes[number] = recipes[number].without(own)
-                if recipes[number].blocks:
-                    changes[number] = Change(own, ())
-        self._change(id_map, recipes, changes)
+        self._hold(self._dynamic.with_tombstones(id_map, self._search_options()))
 
-    def _change(
-        self, id_map: IdMap, recipes: list[Lineage], changes: dict[int, Change]
-    ) -> None:
-        forms = [self._X] if self._id_map.n_given else []
-        self._fleet, self._id_map = self._fleet.successor(recipes), id_map
-        summaries = self._ask(dict.fromkeys(changes, _shard.summarize), changes)
-        for number, summary in zip(changes, summaries, strict=True):
-            recipes[number] = recipes[number].confirmed(summary.checksums)
-        self._X = stack_rows(forms + [summary.no_rows for summary in summaries])
-        norms = [part.largest_norm for part in (id_map, *summaries)]
-        largest = max((norm for norm in norms if norm is not None), default=None)
-        self._open(replace(id_map, largest_norm=largest))
+    def _graph(self, Q: Matrix, found: Neighbors, mode: str) -> Any:
+        if type(Q) is RemoteRows:  # A graph reads just the queries' dtype and norms.
+            index, norms = self._index, np.zeros(Q.shape[0])
+            if index.metric.name == "inner_product":
+                for part, rows in self._dynamic.batches(Q, self._search_options()):
+                    norms[part] = row_norms(rows)
+            Q = norms[:, None].astype(np.float32 if index.X.dtype == np.float32 else float)
+        return super()._graph(Q, found, mode)

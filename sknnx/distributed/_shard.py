@@ -1,7 +1,7 @@
-"""What lives on a worker: a fitted searcher, and the global index of each of its rows.
+"""A shard, and the tasks that a Dask worker runs on it.
 
-The global indices ascend with the searcher's own, so ties are broken alike in both. A
-shard never changes: an update makes a new one, which shares what it can.
+A shard is a fitted searcher and the global id of each of its rows. Those ascend with the
+searcher's own, so ties are broken alike in both. An update makes a new shard.
 """
 
 from __future__ import annotations
@@ -18,11 +18,11 @@ from .._core.utils.arrays import Matrix, Neighbors, stack_rows
 from .._core.utils.input_checks import check_rows
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
-from .._legacy import NeighborsSearcher
-from .._legacy._filtering import by_mask
+from ..base import NeighborsSearcher
+from ..base._filtering import by_mask
 
 
-class Arrival(NamedTuple):
+class BlockHeader(NamedTuple):
     """What a worker is told about a block of consecutive rows."""
 
     first: int
@@ -40,33 +40,31 @@ class Summary(NamedTuple):
 @dataclass(frozen=True)
 class Shard:
     searcher: NeighborsSearcher
-    indices: np.ndarray
-    checksums: dict[int, int]  # Of the latest blocks to arrive, by their first index.
+    ids: np.ndarray
+    checksums: dict[int, int]  # Of the latest blocks to arrive, by their first id.
 
-    def tuned(self, settings: dict[str, Any]) -> NeighborsSearcher:
+    def configured(self, settings: dict[str, Any]) -> NeighborsSearcher:
         return copy(self.searcher).set_params(**settings)
 
 
-def revise(
+def update(
     template: NeighborsSearcher,
     queries: Matrix | None,
     removed: np.ndarray,
-    arrivals: list[Arrival],
+    headers: list[BlockHeader],
     settings: dict[str, Any],
     shard: Shard | None,
     *blocks: Any,
 ) -> Shard:
     """Take rows out of a shard and put blocks in. Without a shard, fit the template."""
-    threads = {"n_jobs": settings["n_jobs"]}
-    searcher = (
-        copy(template).set_params(**threads) if shard is None else shard.tuned(threads)
-    )
-    indices = np.empty(0, np.int64) if shard is None else shard.indices
+    searcher = copy(template if shard is None else shard.searcher)
+    searcher.set_params(n_jobs=settings["n_jobs"])
+    ids = np.empty(0, np.int64) if shard is None else shard.ids
     if shard is not None and len(removed):
-        live = searcher.live_indices_
-        searcher.remove(live[np.isin(indices[live], removed)])
+        own = searcher.live_indices_
+        searcher.remove(own[np.isin(ids[own], removed)])
     parts, checksums = [], {}
-    for (first, live, expected), block in zip(arrivals, blocks, strict=True):
+    for (first, live, expected), block in zip(headers, blocks, strict=True):
         rows = check_rows(copy(template), block, reset=True, workers=searcher._workers())
         checksums[first] = _checksum(rows)
         if expected not in (None, checksums[first]):
@@ -78,9 +76,9 @@ def revise(
         parts.append((rows if live is None else rows[kept], first + kept))
     if parts:
         X = parts[0][0] if len(parts) == 1 else stack_rows([rows for rows, _ in parts])
-        indices = np.concatenate([indices, *(new for _, new in parts)])
+        ids = np.concatenate([ids, *(new for _, new in parts)])
         searcher.fit(X, queries=queries) if shard is None else searcher.partial_fit(X)
-    return Shard(searcher, indices, checksums)
+    return Shard(searcher, ids, checksums)
 
 
 def _checksum(X: Matrix) -> int:
@@ -93,21 +91,21 @@ def _checksum(X: Matrix) -> int:
 
 
 def summarize(settings: dict[str, Any], shard: Shard) -> Summary:
-    searcher = shard.searcher
-    return Summary(searcher._X[:0].copy(), searcher._id_map.largest_norm, shard.checksums)
+    dynamic = shard.searcher._dynamic
+    return Summary(dynamic.index.X[:0].copy(), dynamic.id_map.largest_norm, shard.checksums)
 
 
 def estimate_recall(settings: dict[str, Any], shard: Shard) -> float:
-    return getattr(shard.tuned(settings), "estimated_recall_", 1.0)
+    return getattr(shard.configured(settings), "estimated_recall_", 1.0)
 
 
-def hand_over(settings: dict[str, Any], shard: Shard) -> Shard:
+def read_shard(settings: dict[str, Any], shard: Shard) -> Shard:
     return shard
 
 
-def read_rows(indices: np.ndarray, settings: dict[str, Any], shard: Shard) -> Matrix:
-    live = shard.indices[shard.searcher.live_indices_]
-    return shard.searcher._check_queries(None)[0][np.searchsorted(live, indices)]
+def read_rows(ids: np.ndarray, settings: dict[str, Any], shard: Shard) -> Matrix:
+    live = shard.ids[shard.searcher.live_indices_]
+    return shard.searcher._dynamic.live_rows()[np.searchsorted(live, ids)]
 
 
 def search(
@@ -120,34 +118,32 @@ def search(
 ) -> Neighbors:
     """The k nearest rows, or as many as there are and then (inf, -1).
 
-    ``bits`` is a mask, packed: a part for each block, by the block's first index.
+    ``bits`` is a mask, packed: a part for each block, by the block's first id.
     """
-    searcher = shard.tuned(settings)
-    Q, workers = searcher._check_queries(Q)
+    searcher = shard.configured(settings)
+    (Q, workers), dynamic = searcher._check_queries(Q), searcher._dynamic
+    params = searcher._search_params() if exact else searcher._query_params(k)
 
     def among(queries: Any, mask: np.ndarray | None, workers: Workers) -> Neighbors:
-        rows, passing = Q[queries], searcher._id_map.passing(mask)
-        n = min(k, searcher._id_map.n_live if passing is None else int(passing.sum()))
+        rows, passing = Q[queries], dynamic.id_map.passing(mask)
         shape = rows.shape[0], k
-        distances, indices = np.full(shape, np.inf), np.full(shape, -1, np.int64)
-        if n:
-            distances[:, :n], found = searcher._live_neighbors(
-                rows, n, mask, workers, exact
-            )
-            indices[:, :n] = shard.indices[found]
-        return distances, indices
+        distances, ids = np.full(shape, np.inf), np.full(shape, -1, np.int64)
+        if n := min(k, dynamic.id_map.n_live if passing is None else int(passing.sum())):
+            distances[:, :n], found = dynamic.search(rows, n, params, workers, mask, exact)
+            ids[:, :n] = shard.ids[found]
+        return distances, ids
 
-    mask = None if bits is None else _unpack(bits, shard.indices)
+    mask = None if bits is None else _unpack(bits, shard.ids)
     if mask is None or mask.ndim == 1:
         return among(slice(None), mask, workers)
     return by_mask(among, mask, k, workers)
 
 
-def _unpack(bits: dict[int, np.ndarray], indices: np.ndarray) -> np.ndarray:
-    mask = np.zeros((*next(iter(bits.values())).shape[:-1], len(indices)), bool)
-    # Padding may spill over into a later block, whose own part then overwrites it.
+def _unpack(bits: dict[int, np.ndarray], ids: np.ndarray) -> np.ndarray:
+    mask = np.zeros((*next(iter(bits.values())).shape[:-1], len(ids)), bool)
+    # Padding may run into a later block, whose own part then overwrites it.
     for first, packed in sorted(bits.items()):
         part = np.unpackbits(packed, axis=-1)
-        start, stop = np.searchsorted(indices, [first, first + part.shape[-1]])
-        mask[..., start:stop] = part[..., indices[start:stop] - first]
+        start, stop = np.searchsorted(ids, [first, first + part.shape[-1]])
+        mask[..., start:stop] = part[..., ids[start:stop] - first]
     return mask

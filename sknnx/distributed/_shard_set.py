@@ -1,8 +1,8 @@
 """The shards on their workers, and what happens when one of those is lost.
 
-Every task is pinned to its shard's worker, so that Dask never moves a shard. In return
-the fleet does its own recovery: it rebuilds a lost shard from its recipe on another
-worker, and asks again. An answer is handed on only when every shard has given its part.
+Every task is pinned to its shard's worker, so that Dask never moves a shard. In return a
+request does its own recovery: it rebuilds a lost shard from its lineage on another worker,
+and asks again. An answer is handed on only when every shard has given its part.
 """
 
 from __future__ import annotations
@@ -20,10 +20,10 @@ import numpy as np
 
 from .._core.utils.arrays import Matrix
 from .._core.versioning import stored
-from .._legacy import NeighborsSearcher
+from ..base import NeighborsSearcher
 from ._cluster import Connection, import_dask, watching
-from ._lineage import Block, Lineage
-from ._shard import Arrival, revise
+from ._lineage import Change, Lineage
+from ._shard import BlockHeader, update
 
 _ATTEMPTS = 4
 _SECONDS_FOR_A_WORKER = 60
@@ -40,15 +40,12 @@ class ShardLocation(NamedTuple):
 class ShardSet:
     template: NeighborsSearcher  # Unfitted, with the parameters and the seed of the fit.
     queries: Matrix | None
-    recipes: list[Lineage]
+    lineages: list[Lineage]
 
     def __post_init__(self) -> None:
         self.connection = Connection()
-        self.homes: dict[int, ShardLocation] = {}
+        self.locations: dict[int, ShardLocation] = {}
         self.lock = threading.Lock()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"template": self.template, "queries": self.queries, "recipes": self.recipes}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -57,35 +54,42 @@ class ShardSet:
     @property
     def numbers(self) -> list[int]:
         """The shards that hold any rows."""
-        return [number for number, recipe in enumerate(self.recipes) if recipe.blocks]
+        return [number for number, lineage in enumerate(self.lineages) if lineage.blocks]
 
-    def successor(self, recipes: list[Lineage]) -> ShardSet:
-        """A fleet to try a change on. This one stays as it is."""
-        fleet = replace(self, recipes=recipes)
-        fleet.connection = self.connection
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.array([lineage.n_live for lineage in self.lineages])
+
+    def successor(self, lineages: list[Lineage]) -> ShardSet:
+        """A shard set to try a change on. This one stays as it is."""
+        shards = replace(self, lineages=lineages)
+        shards.connection = self.connection
         with self.lock:
-            fleet.homes = {n: home for n, home in self.homes.items() if recipes[n].blocks}
-        return fleet
+            locations = self.locations.items()
+            shards.locations = {n: at for n, at in locations if lineages[n].blocks}
+        return shards
 
     def close(self) -> None:
         with self.lock:
-            self.homes.clear()
+            self.locations.clear()
         self.connection.close()
 
 
-class Change(NamedTuple):
-    removed: np.ndarray
-    blocks: tuple[Block, ...]
+class RequestOptions(NamedTuple):
+    """What a call brings from the estimator, as `set_params` may change it at any time."""
 
-
-@dataclass
-class ShardRequest:
-    """One call's dealings with a fleet."""
-
-    fleet: ShardSet
     client: Any
-    live: np.ndarray | None  # By index, unless all are.
     settings: dict[str, Any]  # The parameters that shards read at query time.
+
+
+class ShardRequest:
+    """One round of tasks on a shard set. ``live`` is a mask over ids, unless all are."""
+
+    def __init__(self, shards: ShardSet, live: np.ndarray | None, options: RequestOptions):
+        self.shards, self.live = shards, live
+        self.client = shards.connection.open(options.client)
+        known = shards.template.get_params(deep=False).keys() & options.settings.keys()
+        self.settings = {name: options.settings[name] for name in known}
 
     def ask(
         self,
@@ -94,7 +98,7 @@ class ShardRequest:
     ) -> list[Any]:
         """Call ``task(settings, shard)`` on some shards, after making any changes to them.
 
-        The recipes hold the changes already, so a shard that is rebuilt needs none.
+        The lineages hold the changes already, so a shard that is rebuilt needs none.
         """
         distributed, changes = import_dask(), dict(changes or {})
         losses = (
@@ -107,7 +111,7 @@ class ShardRequest:
             try:
                 return self._attempt(tasks, changes)
             except Exception as error:
-                self.fleet.connection.open(self.client)  # Says so if it has been closed.
+                self.shards.connection.open(self.client)  # Says so if it has been closed.
                 is_lost = not self.threads.keys() <= self.client.nthreads().keys()
                 if not (is_lost or isinstance(error, losses)):
                     raise
@@ -120,33 +124,33 @@ class ShardRequest:
 
     def _find_workers(self) -> None:
         self.threads = workers_of(self.client)
-        with self.fleet.lock:
-            for number, (address, shard) in list(self.fleet.homes.items()):
+        with self.shards.lock:
+            for number, (address, shard) in list(self.shards.locations.items()):
                 is_there = address in self.threads and shard.client is self.client
                 if not is_there or shard.status in ("error", "cancelled"):
-                    del self.fleet.homes[number]
+                    del self.shards.locations[number]
 
     def _attempt(
         self, tasks: Mapping[int, Callable[..., Any]], changes: dict[int, Change]
     ) -> list[Any]:
-        homes = self.fleet.homes
-        with self.fleet.lock:
+        locations = self.shards.locations
+        with self.shards.lock:
             self.addresses = self._choose_addresses()
             for number in tasks:
-                # Out of the fleet until it is changed, so that a failure means a rebuild.
-                home, change = homes.pop(number, None), changes.pop(number, None)
-                if home is None:
-                    home = self._rebuild(number)
+                # Out of the set until it is changed, so that a failure means a rebuild.
+                location, change = locations.pop(number, None), changes.pop(number, None)
+                if location is None:
+                    location = self._rebuild(number)
                 elif change is not None:
-                    home = self._revise(number, home.shard, change)
-                homes[number] = home
-            used = [homes[number] for number in tasks]
+                    location = self._update(number, location.shard, change)
+                locations[number] = location
+            used = [locations[number] for number in tasks]
         futures = [
-            self._submit(home.address, task, home.shard)
-            for task, home in zip(tasks.values(), used, strict=True)
+            self._submit(location.address, task, location.shard)
+            for task, location in zip(tasks.values(), used, strict=True)
         ]
         try:
-            with watching(self.client, {home.address for home in used}, futures):
+            with watching(self.client, {location.address for location in used}, futures):
                 return self.client.gather(futures)
         finally:
             for future in futures:  # A traceback would keep them running.
@@ -154,31 +158,31 @@ class ShardRequest:
 
     def _choose_addresses(self) -> dict[int, str]:
         """Where each shard is; or else the worker with the fewest rows for a thread."""
-        homes, recipes = self.fleet.homes, self.fleet.recipes
+        locations, lineages = self.shards.locations, self.shards.lineages
         addresses, rows = {}, dict.fromkeys(sorted(self.threads), 0)
-        for number in sorted(self.fleet.numbers, key=lambda number: number not in homes):
+        for number in sorted(self.shards.numbers, key=lambda n: n not in locations):
             least = min(rows, key=lambda address: rows[address] / self.threads[address])
-            addresses[number] = homes[number].address if number in homes else least
+            addresses[number] = locations[number].address if number in locations else least
             if addresses[number] in rows:
-                rows[addresses[number]] += recipes[number].n_live
+                rows[addresses[number]] += lineages[number].n_live
         return addresses
 
     def _rebuild(self, number: int) -> ShardLocation:
-        recipe, shard, removed = self.fleet.recipes[number], None, np.empty(0, np.int64)
-        if recipe.stored is not None:
-            shard = self._send(recipe.stored, self.addresses[number])
+        lineage, shard, removed = self.shards.lineages[number], None, np.empty(0, np.int64)
+        if lineage.checkpoint is not None:
+            shard = self._send(lineage.checkpoint, self.addresses[number])
             if self.live is not None:
-                removed = recipe.stored.indices[~self.live[recipe.stored.indices]]
-        blocks = tuple(block for block in recipe.blocks if block.source is not None)
-        return self._revise(number, shard, Change(removed, blocks))
+                removed = lineage.checkpoint.ids[~self.live[lineage.checkpoint.ids]]
+        blocks = tuple(block for block in lineage.blocks if block.source is not None)
+        return self._update(number, shard, Change(removed, blocks))
 
-    def _revise(self, number: int, shard: Any, change: Change) -> ShardLocation:
-        fleet, address, arrivals = self.fleet, self.addresses[number], []
+    def _update(self, number: int, shard: Any, change: Change) -> ShardLocation:
+        shards, address, headers = self.shards, self.addresses[number], []
         for block in change.blocks:
             is_whole = self.live is None or block.n_live == block.size
             live = None if self.live is None or is_whole else self.live[block.span]
-            arrivals.append(Arrival(block.first, live, block.checksum))
-        task = partial(revise, fleet.template, fleet.queries, change.removed, arrivals)
+            headers.append(BlockHeader(block.first, live, block.checksum))
+        task = partial(update, shards.template, shards.queries, change.removed, headers)
         rows = [self._send(block.read(), address) for block in change.blocks]
         return ShardLocation(address, self._submit(address, task, shard, *rows))
 

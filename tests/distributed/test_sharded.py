@@ -70,7 +70,10 @@ def assert_alike(sharded, brute):
 
 
 def addresses(searcher):
-    return [home.address for _, home in sorted(searcher._fleet.homes.items())]
+    return [
+        location.address
+        for _, location in sorted(searcher._dynamic.shards.locations.items())
+    ]
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "inner_product", "canberra"])
@@ -92,7 +95,9 @@ def test_each_shard_stays_on_its_own_worker(client):
     sharded, _ = pair(client)
     for _ in range(5):
         sharded.kneighbors(Q)
-    holders = client.who_has([home.shard for home in sharded._fleet.homes.values()])
+    holders = client.who_has(
+        [location.shard for location in sharded._dynamic.shards.locations.values()]
+    )
     assert sorted(map(list, holders.values())) == [[w] for w in sorted(client.nthreads())]
 
 
@@ -114,7 +119,7 @@ def test_many_queries_and_fewer_rows_than_shards(client, monkeypatch):
     sharded = ShardedSearcher(BruteSearcher(2), client, n_shards=5).fit(X[:3])
     assert_array_equal(sharded.shard_sizes_, [1, 1, 1, 0, 0])
     many = np.tile(Q, (1200, 1))  # Too large to go inside a task, and two batches.
-    monkeypatch.setattr("sknnx.distributed._querying._BATCH_BYTES", 3 * 2**20)
+    monkeypatch.setattr("sknnx.distributed._index._BATCH_BYTES", 3 * 2**20)
     assert_same(sharded.kneighbors(many), BruteSearcher(2).fit(X[:3]).kneighbors(many))
 
 
@@ -196,7 +201,7 @@ def test_stored_shards_need_neither_the_rows_nor_the_cluster(client, tmp_path, f
     sharded, brute = (s.remove([5]) for s in pair(client))
     loaded = stored(stored(sharded))
     assert loaded.client is None
-    assert not loaded._fleet.homes
+    assert not loaded._dynamic.shards.locations
     for searcher in (loaded.set_params(client=client), brute):
         searcher.partial_fit(Q).remove([0, 170, 302])
     loaded.close()
@@ -303,16 +308,20 @@ def test_a_killed_worker_costs_a_rebuild(client):
     for sharded, brute in pairs:
         for searcher in (sharded.set_params(client=client), brute):
             searcher.remove([1, 299]).partial_fit(Q)
-    before = [dict(sharded._fleet.homes) for sharded, _ in pairs]
+    before = [dict(sharded._dynamic.shards.locations) for sharded, _ in pairs]
     victim, pid = client.run(os.getpid).popitem()
     os.kill(pid, signal.SIGKILL)
     with ThreadPoolExecutor(4) as threads:
         for found in threads.map(pairs[0][0].kneighbors, [Q] * 4):
             assert_same(found, pairs[0][1].kneighbors(Q))
-    for (sharded, brute), homes in zip(pairs, before, strict=True):
+    for (sharded, brute), locations in zip(pairs, before, strict=True):
         assert_alike(sharded, brute)
         assert victim not in addresses(sharded)
-        kept = [n for n, home in homes.items() if sharded._fleet.homes[n] is home]
+        kept = [
+            n
+            for n, location in locations.items()
+            if sharded._dynamic.shards.locations[n] is location
+        ]
         assert len(kept) == 1
 
 
@@ -343,7 +352,7 @@ first, second = (ShardedSearcher(BruteSearcher(1)).fit([[0], [5], [9]]) for _ in
 assert os.environ.get("OMP_NUM_THREADS") == threads
 sockets = [s for process in (me, *me.children()) for s in process.net_connections()]
 assert {end.ip for s in sockets for end in (s.laddr, s.raddr) if end} == {"127.0.0.1"}
-pids = first._fleet.connection.open(None).run(os.getpid).values()
+pids = first._dynamic.shards.connection.open(None).run(os.getpid).values()
 workers = [psutil.Process(pid) for pid in pids]
 first.close()
 with second:

@@ -1,12 +1,22 @@
 """Format 1 of `ShardedSearcher`."""
 
-from .tables import Estimators, Records
+from ...distributed import ShardedSearcher
+from ...distributed._index import EmptyIndex, ShardedIndex
+from .tables import Estimators, Records, State, pack
 
 RECORDS: Records = {
-    "sknnx.distributed._fleet:Fleet": ("shard_set", {}),
+    "sknnx.distributed._fleet:Fleet": ("shard_set", {"recipes": "lineages"}),
     "sknnx.distributed._recipes:Block": ("shard_block", {}),
-    "sknnx.distributed._recipes:Recipe": ("lineage", {}),
-    "sknnx.distributed._shard:Shard": ("shard", {}),
+    "sknnx.distributed._recipes:Recipe": ("lineage", {"stored": "checkpoint"}),
+    "sknnx.distributed._shard:Shard": ("shard", {"indices": "ids"}),
 }
 
-ESTIMATORS: Estimators = {}
+
+def _sharded(state: State) -> None:
+    shards = state.pop("_fleet")
+    state["_has_vectors"] = getattr(shards.template, "keep_vectors", True)
+    pack(state, EmptyIndex)
+    state["_dynamic"] = ShardedIndex(**vars(state["_dynamic"]), shards=shards)
+
+
+ESTIMATORS: Estimators = {ShardedSearcher: _sharded}
