@@ -122,7 +122,7 @@ def sweep_efforts(
     """Search a sample at ascending efforts, until nearly all neighbours are found.
 
     ``truth`` has each query's true distances, and ``cost(k, effort)`` is that of a query.
-    For each k, only `n_swept` of the queries are searched, unless ``is_nested``: the
+    For each k, only the first `n_swept` queries are searched, unless ``is_nested``: the
     results for the largest k then begin with those for every other, and one sweep of all
     queries serves them all. ``ends_exact`` spares measuring the greatest effort.
 
@@ -138,8 +138,7 @@ def sweep_efforts(
     curves = []
     for group in [ks] if is_nested else ks[:, None]:
         n = len(truth) if is_nested else n_swept(group[0], len(truth))
-        spread = np.arange(n) * len(truth) // n  # The rows may be sorted by their kind.
-        sweep = _Sweep(search, cost, truth, spread, group, context, budget)
+        sweep = _Sweep(search, cost, truth[:n], group, context, budget)
         curves.append(sweep.run(efforts, n_measured, stride))
     return RecallCurve.stacked(curves)
 
@@ -152,13 +151,11 @@ class _Sweep:
         search: Search,
         cost: Callable[[int, float], float],
         truth: np.ndarray,
-        queries: np.ndarray,
         ks: np.ndarray,
         context: BuildContext,
         budget: float,
     ):
-        self.search, self.cost, self.queries, self.ks = search, cost, queries, ks
-        self.truth = truth = truth[queries]
+        self.search, self.cost, self.truth, self.ks = search, cost, truth, ks
         self.target, self.budget = context.params.target_recall, budget
         self.is_wanted = ks <= max(context.n_neighbors, ks[0])
         self.recalls = np.zeros((len(ks), len(truth)))
@@ -213,7 +210,7 @@ class _Sweep:
         if not len(which):
             return 0
         before = self.recalls[:, which].mean(axis=1)
-        found = self.search(self.queries[which], int(self.ks[-1]), effort)
+        found = self.search(which, int(self.ks[-1]), effort)
         for row, k in enumerate(self.ks):
             hits = found[:, :k] <= self.truth[which, k - 1 : k]
             self.recalls[row, which] = hits.mean(axis=1)
