@@ -2,7 +2,7 @@
 #include <immintrin.h>
 #include <stdint.h>
 
-#include "grid.h"
+#include "pca.h"
 
 #ifdef __AVX512BW__
 typedef __m512i vector;
@@ -50,25 +50,25 @@ double scan_residuals(const sk_kernels *kernels)
     ZEROS(float, terms, POINTS);
     ZEROS(float, scores, SK_MAX_TILE * POINTS);
     const sk_blocks blocks = {codes, terms, terms, POINTS / SK_BLOCK, WIDTH, (uintptr_t)codes};
-    sk_query probes[SK_MAX_TILE];
+    sk_query encoded[SK_MAX_TILE];
     for (int i = 0; i < SK_MAX_TILE; i++)
-        probes[i] = (sk_query){queries + i * 2 * WIDTH};
+        encoded[i] = (sk_query){queries + i * 2 * WIDTH};
     for (int turn = 0; turn < SCANS; turn++)
-        kernels->scan(&blocks, probes, SK_MAX_TILE, scores, POINTS);
+        kernels->scan(&blocks, encoded, SK_MAX_TILE, scores, POINTS);
     return (double)SCANS * SK_MAX_TILE * POINTS * WIDTH;
 }
 
-double scan_heads(const sk_grid_kernels *kernels)
+double scan_pca_codes(const sk_pca_kernels *kernels)
 {
     ZEROS(uint8_t, codes, POINTS * WIDTH);
-    ZEROS(int8_t, queries, SK_GRID_TILE * 2 * WIDTH);
+    ZEROS(int8_t, queries, SK_PCA_TILE * 2 * WIDTH);
     ZEROS(uint16_t, norms, POINTS);
-    ZEROS(int16_t, scores, SK_GRID_TILE * POINTS);
-    const sk_grid_blocks blocks = {codes, norms, POINTS / SK_GRID_BLOCK, WIDTH, (uintptr_t)codes};
-    sk_grid_probe probes[SK_GRID_TILE];
-    for (int i = 0; i < SK_GRID_TILE; i++)
-        probes[i] = (sk_grid_probe){queries + i * 2 * WIDTH};
+    ZEROS(int16_t, scores, SK_PCA_TILE * POINTS);
+    const sk_pca_blocks blocks = {codes, norms, POINTS / SK_PCA_BLOCK, WIDTH, (uintptr_t)codes};
+    sk_pca_query encoded[SK_PCA_TILE];
+    for (int i = 0; i < SK_PCA_TILE; i++)
+        encoded[i] = (sk_pca_query){queries + i * 2 * WIDTH};
     for (int turn = 0; turn < SCANS; turn++)
-        kernels->scan(&blocks, probes, SK_GRID_TILE, scores, POINTS);
-    return (double)SCANS * SK_GRID_TILE * POINTS * WIDTH;
+        kernels->scan(&blocks, encoded, SK_PCA_TILE, scores, POINTS);
+    return (double)SCANS * SK_PCA_TILE * POINTS * WIDTH;
 }

@@ -20,10 +20,10 @@ import numpy as np
 
 from sknnx import BruteSearcher, IVFSearcher
 from sknnx._core import simd
-from sknnx.clustering import _simd as grid_simd
+from sknnx.clustering import _simd as pca_simd
 
 Work = Callable[[int], float]  # From a number of threads to the amount that they did.
-LOOPS = ("byte_products", "float_products", "read_rows", "scan_residuals", "scan_heads")
+LOOPS = ("byte_products", "float_products", "read_rows", "scan_residuals", "scan_pca_codes")
 N_ROUNDS = 11
 
 
@@ -62,16 +62,16 @@ def reading(loops: ctypes.CDLL, memory: np.ndarray, row_bytes: int, shuffle: boo
 def bare_scans(loops: ctypes.CDLL) -> dict[str, Work]:
     """The two scan kernels of the installed package, on codes that stay in cache."""
     level = simd.current_level()
-    core, grid = (ctypes.CDLL(module.__file__) for module in (simd, grid_simd))
-    core.sk_level.restype = grid.sk_grid_level.restype = ctypes.c_void_p
+    core, pca = (ctypes.CDLL(module.__file__) for module in (simd, pca_simd))
+    core.sk_level.restype = pca.sk_pca_level.restype = ctypes.c_void_p
     residuals = ctypes.c_void_p(core.sk_level(simd.levels().index(level)))
-    heads = ctypes.c_void_p(grid.sk_grid_level(level.encode()))
+    pca_codes = ctypes.c_void_p(pca.sk_pca_level(level.encode()))
     return {
         "products of the residuals' scan": partial(
             on_threads, lambda _: loops.scan_residuals(residuals)
         ),
-        "products of the heads' scan": partial(
-            on_threads, lambda _: loops.scan_heads(heads)
+        "products of the PCA codes' scan": partial(
+            on_threads, lambda _: loops.scan_pca_codes(pca_codes)
         ),
     }
 

@@ -1,271 +1,221 @@
-"""The workings of an inverted file: a routing, lists of one of four kinds, and a search.
+"""The inverted file: a query is routed to some lists, which are scanned and re-ranked.
+
+The effort is the number of lists that a query probes, on average. A list is of one of four
+kinds, which `_build` chooses between:
 
 ================  ==================================================================
-`PCALists`       dense rows whose leading components tell near ones apart
-`SQLists`       all other dense rows, and inner product
+`PCALists`        dense rows whose leading components tell near ones apart
+`SQLists`         all other dense rows, and inner product
 `QuantizedLists`  with a quantizer
 `SparseLists`     sparse rows
 ================  ==================================================================
+
+A neighbour is found from the effort on at which its query's route takes in one of its
+lists, and re-ranking takes in its score. So calibration reads the recall at every effort,
+and for every k, off one wide search.
 """
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from dataclasses import replace
-from math import sqrt
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.lists.pca import PCAProjection
-from .._core.lists.sq_lists import SQLists
-from .._core.ranking.row_filter import RowFilter
-from .._core.transforms.normalizer import NormalizedQueries, Normalizer
+from .._core.lists.inverted_lists import InvertedLists, RerankOptions, RoutedSample
 from .._core.utils.arrays import Matrix, Neighbors
-from .._core.utils.memory import aligned_empty
-from .._core.utils.param_checks import check_count, is_auto
 from .._core.utils.threads import Workers
-from .._legacy import NeighborsSearcher
-from ..compressed._lossy import LossySearcher
-from ..compressed._quantized_lists import QuantizedLists
-from ..compressed._training import file_residuals
+from .._core.versioning import stored
+from ..base._calibration import CalibrationSample, dense_ks, effort_grid
+from ..base._params import BuildContext, SearchParams
+from ..base._recall_curve import RecallCurve
+from ..base._results import drop_self
+from ..compressed._lossy import LossyIndex
 from ..sparse._block_max import BlockMaxLists
-from ._pca_lists import PCALists
-from ._pca_quantizer import PCAQuantizer, fit_grid
-from ._probing import CoarseQuantizer, ProbeSelector
-from ._sparse_lists import SKETCH_WIDTH, SparseLists, sketch_rows
-from ._training import ROWS_PER_LIST, Partition, imbalance
+from ._probing import ProbeSelector
+from ._self_join import self_join
+from ._training import ListAssigner, imbalance
 
-_LEAST_FOR_HEADS = 300
+_SMALL_SAMPLE = 200
 
 
-class Lists(Protocol):
-    """A way to store the rows of each list, and to search them."""
+@stored("ivf_index")
+@dataclass(frozen=True, kw_only=True)
+class IVFIndex(LossyIndex):
+    lists: InvertedLists
+    selector: ProbeSelector  # Chooses the lists of a query.
+    assigner: ListAssigner  # Chooses those of a new row.
+    n_assignments: int
+    imbalance: float  # That of the lists' sizes when they were built.
+    quantizer: Any = None  # Fitted; or a list of them, with one for each cluster.
+
+    effort_step = 1 / 16
 
     @property
-    def normalizer(self) -> Normalizer: ...
+    def lossy_codes(self) -> Any:
+        return None if self.quantizer is None else self.lists
 
     @property
-    def centers(self) -> np.ndarray:
-        """In the frame: one a list, and then the origin."""
+    def list_sizes(self) -> np.ndarray:
+        return self.lists.layout.sizes
 
     @property
-    def sizes(self) -> np.ndarray: ...
-
-    def lists_of(self, rows: np.ndarray) -> np.ndarray:
-        """The lists that hold each of the rows, along a new last axis."""
+    def max_effort(self) -> int:
+        return len(self.list_sizes)
 
     def search(
-        self,
-        X: Any,
-        Q: Any,
-        normalized: NormalizedQueries,
-        routes: np.ndarray,
-        k: int,
-        workers: Workers,
-        exact: bool = False,
-        row_filter: RowFilter | None = None,
+        self, Q: Matrix, k: int, params: SearchParams, workers: Workers
     ) -> Neighbors:
-        """Find each query's k nearest rows in the lists on its route."""
+        lists, effort, row_filter = self.lists, params.effort, params.row_filter
+        normalized, routes = self.selector.route(lists, Q, effort, workers.quiet)
+        depth = self._depth(k if row_filter is None else row_filter.n_fetched, params)
+        is_exact = effort == self.max_effort
+        return lists.search(
+            self.X, Q, normalized, routes, k, workers, is_exact, row_filter, depth
+        )
 
-    def search_cost(self, k: int, n_lists: float) -> float:
-        """Rough nanoseconds for one query that scans that many lists."""
+    def search_exact(
+        self, Q: Matrix, k: int, workers: Workers, allowed: np.ndarray | None = None
+    ) -> Neighbors:
+        if allowed is None and sp.issparse(Q):
+            lists = BlockMaxLists.build(self.X, self.metric.name, workers.quiet)
+            return lists.search(self.X, Q, k, workers)
+        return super().search_exact(Q, k, workers, allowed)
+
+    def search_self(
+        self, k: int, context: BuildContext, workers: Workers
+    ) -> Neighbors | None:
+        if not self.lists.passes_in_exact_search:
+            return None
+        order = self.lists.layout.rows_in_order(self.n_rows)
+        truth = partial(self._near_truth, context)
+        return self_join(self, order, truth, k, context, workers)
+
+    def cost(self, k: int, params: SearchParams) -> float:
+        n_lists, depth = params.effort * self.imbalance, self._depth(k, params)
+        return self.selector.cost(params.effort) + self.lists.search_cost(k, n_lists, depth)
+
+    def _depth(self, k: int, params: SearchParams) -> float:
+        if not self.keeps_rows:
+            return 0
+        return self.lists.rerank_depth(k, params.effort, params.options or RerankOptions())
+
+    def list_order(self, Q: Matrix) -> np.ndarray:
+        """For each query, the labels of all lists, the nearest first."""
+        return self.selector.order(self.lists.normalizer.queries(Q).vectors)[1]
+
+    def routing_ranks(self, Q: Matrix, rows: np.ndarray, workers: Workers) -> np.ndarray:
+        """For each query, the rank from 1 of the first list that holds any of its rows."""
+        labels = self.lists.layout.lists_of(rows).reshape(len(rows), 1, -1)
+        ranks = self.selector.ranks(self.lists.normalizer, Q, labels, workers)[1]
+        return 1 + ranks[:, 0].astype(np.int64)
 
     def updated(
-        self, X: Any, kept: np.ndarray, new: Any, labels: np.ndarray, workers: Workers
-    ) -> Lists:
-        """Close up the kept rows, and file the new ones. X has both."""
-
-
-class InvertedFile(LossySearcher):
-    n_clusters_: int
-    n_assignments: int | str
-    n_assignments_: int
-    router: NeighborsSearcher | None
-    partition: str
-    quantizer: Any
-    codebooks: str
-    n_candidates: int | str
-    quantizer_: Any
-    _lists: Any  # Of the form `Lists`.
-    _n_own = 0  # Of the k asked for, how many are the query itself, in calibration.
-
-    @abstractmethod
-    def _fit_windows(self) -> bool:
-        """Measure how far heads mislead; return whether they are worth keeping."""
-
-    @property
-    def _lossy_codes(self) -> QuantizedLists | None:
-        return None if self.quantizer_ is None else self._lists
-
-    def _max_effort(self) -> int:
-        return self.n_clusters_
-
-    def _build(self, X: Matrix) -> None:
-        workers = self._workers()
-        sketch, dense = sketch_rows(X, self._seed, workers) if sp.issparse(X) else (None, X)
-        normalizer = Normalizer.fit(dense, self._metric.name, workers.quiet)
-        self.quantizer_ = self._lists = None
-        if (grid := self._choose_grid(X, normalizer)) is not None:
-            n_copies = self.n_assignments_
-            if grid.has_room and is_auto(self.n_assignments):
-                self.n_assignments_ = min(3, self.n_clusters_)
-            layout = self._divide(X, normalizer, grid)
-            self._lists = PCALists.build(X, *layout, grid, workers)
-            del grid, layout
-            self._lists = self._lists.with_fines(X, workers)
-            if self._fit_windows():
-                return
-            self._lists, self.n_assignments_ = None, n_copies
-        # The lists come last, so that the partition's scratch space is gone by then.
-        layout = self._divide(dense, normalizer, None)
-        if sketch is not None:
-            self._lists = SparseLists.build(X, *layout, sketch)
-        elif self.quantizer is None:
-            self._lists = SQLists.build(X, *layout, workers)
-        else:
-            per_cluster = self.codebooks != "shared"
-            training = self._typical_queries, self._held_out()
-            self._lists, fitted = file_residuals(
-                X, *layout, self._nested(self.quantizer), per_cluster, *training, workers
-            )
-            self.quantizer_ = fitted if per_cluster else fitted[0]
-
-    def _choose_grid(self, X: Matrix, normalizer: Normalizer) -> PCAQuantizer | None:
-        is_plain = self.quantizer is None and self.router is None and not sp.issparse(X)
-        if (
-            not is_plain
-            or self.partition != "kmeans"
-            or normalizer.metric == "inner_product"
-        ):
-            return None
-        if len(X) < _LEAST_FOR_HEADS:
-            return None
-        rows = np.delete(np.arange(len(X)), self._held_out())
-        return fit_grid(X, normalizer, rows, self._rng(6), self._workers())
-
-    def _divide(
-        self, X: np.ndarray, normalizer: Normalizer, grid: PCAQuantizer | None
-    ) -> tuple[Normalizer, np.ndarray, np.ndarray]:
-        """Learn the routing; return the frame, the lists' centres and each row's lists."""
-        held_out = self._held_out()
-        partition = Partition.learn(
-            X,
-            normalizer,
-            (self.n_clusters_, self.n_assignments_),
-            held_out,
-            None if self.router is None else self._nested(self.router),
-            self._rng(),
-            self._workers(),
-            self.partition == "multi-index",
-            # A quantizer has fewer lists, and its error grows with the centres'.
-            ROWS_PER_LIST * (1 if self.quantizer is None else 4),
-            grid,
-        )
-        self._filer, self._imbalance = partition.filer, imbalance(partition.sizes)
-        self.router_ = partition.router.searcher
-        self._fit_routing(partition.router, X, normalizer, held_out)
-        return normalizer, partition.centers, partition.labels
-
-    def _fit_routing(
-        self, router: CoarseQuantizer, X: Matrix, normalizer: Normalizer, rows: np.ndarray
-    ) -> None:
-        typical = self._rng(2).permutation(rows if len(rows) else X.shape[0])
-        vectors = normalizer.queries(X[typical[: 2**20 // self.n_clusters_ + 32]]).vectors
-        self._routing = ProbeSelector.fit(
-            self._filer.pca, router, vectors, self._workers().quiet
-        )
-
-    def _update(self, kept: np.ndarray, new: Any) -> bool:
-        normalizer, workers, dense = self._lists.normalizer, self._workers(), new
-        if sp.issparse(new):
-            dense = (
-                normalizer.sketch._encode(new)
-                if new.shape[0]
-                else np.empty((0, SKETCH_WIDTH))
-            )
+        self, X: Matrix, kept: np.ndarray, new: Matrix, context: BuildContext
+    ) -> Self | None:
+        normalizer: Any = self.lists.normalizer
+        dense = normalizer.sketched(new) if sp.issparse(new) else new
         if not normalizer.holds(dense):
-            return False
-        labels = self._filer.assign(dense, self.n_assignments_, workers)
-        self._lists = self._lists.updated(self._X, kept, new, labels, workers)
-        if self._can_rebuild and imbalance(self._lists.sizes) >= 2 * self._imbalance:
-            return False
-        has_windows = isinstance(self._lists, PCALists)
-        return not (has_windows and self._has_changed_much) or self._fit_windows()
+            if not self.keeps_rows:
+                self.lossy_codes.check(new)
+            return None
+        labels = self.assigner.assign(dense, self.n_assignments, context.workers)
+        lists = self.lists.updated(X, kept, new, labels, context.workers)
+        if self.keeps_rows and imbalance(lists.layout.sizes) >= 2 * self.imbalance:
+            return None
+        index = self._unless_stale(replace(self, X=X, lists=lists))
+        if index is not None and context.has_drifted:
+            index = index.refitted(context)
+        if index is not None and context.will_calibrate:
+            pca, quantizer = self.selector.pca, self.selector.quantizer
+            selector = ProbeSelector.fit(pca, quantizer, X, normalizer, context)
+            index = replace(index, selector=selector)
+        return index
 
-    def _recalibrate(self) -> None:
-        self._fit_routing(
-            self._routing.router, self._X, self._lists.normalizer, self._strangers
-        )
-        super()._recalibrate()
+    # Calibration.
 
-    def _lists_for(self, k: int, effort: float) -> Any:
-        """The lists, told how far past their k best scores to look."""
-        if isinstance(self._lists, PCALists):
-            return self._lists.opened(k, effort)
-        if not isinstance(self._lists, QuantizedLists) or not self._has_vectors:
-            return self._lists
-        n, share = self._n_rows, effort / self.n_clusters_
-        if is_auto(self.n_candidates):
-            # Measuring takes about as long as scanning, until at the top it covers all.
-            rate = min(self._lists.row_cost / 100, 0.01) + share**2
-            count = int(k + (k - self._n_own) * sqrt(effort) + n * share * rate)
+    def calibrated(self, context: BuildContext) -> Self:
+        sample = CalibrationSample.draw(self.X, context, partial(self._near_truth, context))
+        if self.keeps_rows and self.selector.quantizer.searcher is not None:
+            # A searcher's order of the lists depends on how many it is asked for.
+            options = context.params.options._replace(n_own=sample.n_own)
+            context = replace(context, params=replace(context.params, options=options))
+            # A sweep may take only the first queries, and the rows may be sorted.
+            sample = sample.subset(context.rng(7).permutation(len(sample.truth[0])))
+            efforts = effort_grid(self.max_effort, 1.3)
+            return replace(self, curve=self.swept(sample, efforts, context))
+        distances, workers = sample.truth[0], context.workers.quiet
+        routed = self._routed(sample, context)
+        ks, efforts = dense_ks(context.n_neighbors, distances.shape[1]), routed.efforts
+        if self.keeps_rows:
+            needed = self.lists.needed_effort(routed, ks, workers)
+            curve = RecallCurve.from_needed_effort(ks, efforts, needed, distances)
         else:
-            count = check_count("n_candidates", self.n_candidates, or_auto=True)
-        return replace(self._lists, n_candidates=min(count, n))
+            probes = routed.probes
+            curve = RecallCurve.from_needed_effort(ks, efforts, lambda k: probes, distances)
+            curve = self._discounted(curve, sample, np.quantile(probes, 0.99), workers)
+        return replace(self, curve=curve)
 
-    def _search_cost(self, k: int) -> float:
-        effort = self._effort(k)
-        scanning = self._lists_for(k, effort).search_cost(k, effort * self._imbalance)
-        return self._routing.cost(effort) + scanning
+    def refitted(self, context: BuildContext) -> Self | None:
+        """The index, once its lists have learned from some searches. None if they fail."""
+        workers, n_lists = context.workers.quiet, self.max_effort
 
-    def _sift(self, Q: Any, k: int, row_filter: RowFilter, workers: Workers) -> Neighbors:
-        return self._search(Q, k, self._effort(row_filter.n_fetched), workers, row_filter)
+        def draw(lists: InvertedLists, k: int) -> RoutedSample | None:
+            if context.queries is not None:
+                own_rows, Q = None, context.queries[: 2 * _SMALL_SAMPLE]
+            else:
+                own_rows = context.held_out[:: len(context.held_out) // _SMALL_SAMPLE + 1]
+                Q = self.X[own_rows]
+            if not len(Q):
+                return None
+            index, params = replace(self, lists=lists), SearchParams(n_lists / 8 + 8)
+            k = min(k + 1, self.n_rows)
+            found = index.search_in_full(Q, k, index.tuned(k, params), workers)
+            found = found if own_rows is None else drop_self(found, own_rows)
+            return index._routed(CalibrationSample(Q, found, own_rows), context, 10)
 
-    def _search(
-        self,
-        Q: Any,
-        k: int,
-        effort: float,
-        workers: Workers,
-        row_filter: RowFilter | None = None,
-    ) -> Neighbors:
-        normalized, routes = self._route(Q, effort, workers.quiet)
-        lists = self._lists_for(k if row_filter is None else row_filter.n_fetched, effort)
-        is_exact = effort == self.n_clusters_
-        return lists.search(
-            self._X, Q, normalized, routes, k, workers, is_exact, row_filter
+        lists = self.lists.refitted(draw, workers)
+        return None if lists is None else replace(self, lists=lists)
+
+    def _routed(
+        self, sample: CalibrationSample, context: BuildContext, n_first: int | None = None
+    ) -> RoutedSample:
+        """The sample, with the probes that all its neighbours need, or the first few."""
+        Q, neighbors, workers = sample.queries, sample.truth[1], context.workers.quiet
+        return RoutedSample(
+            Q,
+            neighbors,
+            sample.own_rows,
+            probes=self.selector.needed(self.lists, Q, neighbors[:, :n_first], workers),
+            route=partial(self.selector.route, self.lists, workers=workers),
+            efforts=self.selector.thresholds.n_probes,
+            target_recall=context.params.target_recall,
+            options=context.params.options,
         )
 
-    def _route(
-        self, Q: Matrix, effort: float, workers: Workers
-    ) -> tuple[NormalizedQueries, np.ndarray]:
-        """The queries as the lists take them, and the lists that each is to scan."""
-        normalizer, routing, n = self._lists.normalizer, self._routing, Q.shape[0]
-        heads = self._lists.heads if isinstance(self._lists, PCALists) else PCAProjection()
-        vectors = aligned_empty((n, heads.width(normalizer)), np.float32)
-        terms = np.empty((n, 4))
-        routes = np.empty((n, routing.longest(effort)), np.int32)
-        # Lists of heads are routed on the first part of those, or on whole vectors.
-        is_shared = heads.axes is not None and routing.pca.axes is not None
-        n_routed = routing.pca.width(normalizer)
+    def _near_truth(
+        self, context: BuildContext, Q: Matrix, k: int, workers: Workers
+    ) -> Neighbors:
+        """Search exactly for a few queries, and as widely as those needed for the rest.
 
-        def route(part: slice) -> None:
-            whole, terms[part] = normalizer.queries(Q[part])
-            vectors[part] = own = heads(whole)
-            images = own[:, :n_routed].copy() if is_shared else routing.pca(whole)
-            routing.write(images, effort, routes[part])
-
-        cost = routing.cost(effort) + normalizer.width * (2 + vectors.shape[1] / 100)
-        most = 2**20 // (normalizer.width + routes.shape[1]) + 64
-        workers.map(route, n, cost, most=most)
-        return NormalizedQueries(vectors, terms), routes
-
-    def _exact_neighbors(self, Q: np.ndarray, k: int, workers: Workers) -> Neighbors:
-        if self.quantizer_ is not None:
-            return self._exact_by_slabs(Q, k, workers)
-        if sp.issparse(Q):
-            lists = BlockMaxLists.build(self._X, self._metric.name, workers.quiet)
-            return lists.search(self._X, Q, k, workers)
-        return super()._exact_neighbors(Q, k, workers)
+        That misses under a thousandth of the neighbours, at a fraction of the cost.
+        """
+        if not (n_passes := self.lists.passes_in_exact_search):
+            return self.search_exact(Q, k, workers)
+        params, n_lists = SearchParams(self.max_effort), self.max_effort
+        if (
+            self.selector.quantizer.searcher is None
+            and context.params.target_recall <= 0.995
+            and len(Q) >= 3 * _SMALL_SAMPLE
+        ):
+            few = Q[:: len(Q) // _SMALL_SAMPLE]
+            sample = CalibrationSample(few, self.search(few, k, params, workers.quiet))
+            routed = self._routed(sample, context)
+            needed = self.lists.needed_effort(routed, np.array([k]), workers.quiet)
+            enough = np.quantile(needed(k), 0.999)
+            effort = min(1.5 * enough, n_lists - 1)
+            if enough <= effort and effort * self.n_assignments < n_passes * n_lists:
+                params = params.at(effort)
+        return self.search_in_full(Q, k, params, workers)

@@ -3,36 +3,39 @@
 from __future__ import annotations
 
 from math import isqrt, sqrt
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.utils.validation import check_is_fitted
 
+from .._core.lists.inverted_lists import RerankOptions
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
-from .._core.utils.arrays import Neighbors
+from .._core.utils.arrays import Matrix
 from .._core.utils.param_checks import (
     ParameterError,
     check_choice,
     check_count,
+    check_flag,
     is_auto,
     keep_parameters,
 )
 from .._core.utils.resources import require_memory
-from .._core.utils.threads import Workers
-from .._legacy import NeighborsSearcher
+from ..base import ApproximateSearcher, NeighborsSearcher
 from ..base._docs import fill_docstring
+from ..base._params import BuildContext
+from ..base._searcher import index_attribute
+from ..compressed._lossy import nested_clone
 from ..compressed._training import check_scannable
-from ._calibration import CalibratedFile
-from ._self_join import all_points
+from ._build import IVFBuilder
+from ._index import IVFIndex
 from ._sparse_lists import SKETCH_WIDTH
 
 
 @fill_docstring
-class IVFSearcher(CalibratedFile):
+class IVFSearcher(ApproximateSearcher):
     """Inverted-file search: the fastest for batches of dense queries.
 
-    Rows are clustered by k-means (spherical for cosine and inner product) and filed
+    Rows are clustered by k-means (spherical for cosine and inner product) and stored
     in their nearest lists, as short codes or as a quantizer's. A query scans the lists of
     its nearest centroids, and its best rows are re-ranked by their true distances.
 
@@ -47,7 +50,7 @@ class IVFSearcher(CalibratedFile):
         inside a cluster fewer. "auto" is the least that meets ``target_recall``.
         Probing every list is exact. It can be changed after `fit`.
     n_assignments : int or "auto", default="auto"
-        The lists that each row is filed in. "auto" is 2; 3 where memory allows, by the
+        The lists that each row is stored in. "auto" is 2; 3 where memory allows, by the
         data's spectrum; and 1 with a quantizer or for rows of few features.
     router : NeighborsSearcher, default=None
         Finds a query's nearest centroids; a clone is fitted on them, with the metric
@@ -79,7 +82,7 @@ class IVFSearcher(CalibratedFile):
     n_probes_ : int or float
         The lists that a query for ``n_neighbors`` scans.
     n_assignments_ : int
-        The lists that each row is filed in.
+        The lists that each row is stored in.
     cluster_centers_ : ndarray of shape (n_clusters_, n_features_in_)
         The lists' centres; among unit vectors for cosine. Sparse rows are clustered by
         their sketches, so their centres have 128 columns.
@@ -101,13 +104,24 @@ class IVFSearcher(CalibratedFile):
     """
 
     _metrics = DOT_PRODUCT_METRICS
-    _uses_blas = False
     _effort_name = "n_probes"
-    _effort_step = 1 / 16
-    _holds_out = True
+    _effort_is_whole = False
     _unreachable_remedy = "Use a more exact router or more candidates"
+    _uses_pca: ClassVar[bool] = True
 
     n_clusters: int | str
+    n_assignments: int | str
+    router: NeighborsSearcher | None
+    partition: str
+    quantizer: Any
+    codebooks: str
+    n_candidates: int | str
+    keep_vectors: bool
+
+    n_clusters_ = index_attribute("max_effort")
+    n_assignments_ = index_attribute("n_assignments")
+    router_ = index_attribute("selector.quantizer.searcher")
+    quantizer_ = index_attribute("quantizer")
 
     def __init__(
         self,
@@ -140,14 +154,42 @@ class IVFSearcher(CalibratedFile):
 
     @property
     def n_probes_(self) -> float:
-        return self._effort(self.n_neighbors)
+        return self._effort
 
     @property
     def cluster_centers_(self) -> np.ndarray:
-        check_is_fitted(self, "n_samples_fit_")
-        return self._lists.normalizer.restore(self._lists.centers[:-1])
+        lists = self._index.lists
+        return lists.normalizer.restore(lists.centers[:-1])
 
-    def _fit(self, X: np.ndarray, queries: np.ndarray | None) -> None:
+    def _search_options(self) -> RerankOptions:
+        if is_auto(self.n_candidates):
+            return RerankOptions()
+        return RerankOptions(check_count("n_candidates", self.n_candidates, or_auto=True))
+
+    def _build_index(self, X: Matrix, context: BuildContext) -> IVFIndex:
+        self._check_router()
+        self._check_quantizer()
+        width = SKETCH_WIDTH if sp.issparse(X) else X.shape[1]
+        n_clusters, n_assignments = self._choose_shape(X.shape[0], width)
+        router, quantizer = (
+            None if part is None else nested_clone(part, self.n_jobs, context.seed)
+            for part in (self.router, self.quantizer)
+        )
+        return IVFBuilder(
+            X=X,
+            context=context,
+            n_clusters=n_clusters,
+            n_assignments=n_assignments,
+            may_assign_more=is_auto(self.n_assignments),
+            router=router,
+            is_multi_index=self.partition == "multi-index",
+            quantizer=quantizer,
+            per_cluster=self.codebooks != "shared",
+            keeps_rows=check_flag("keep_vectors", self.keep_vectors),
+            uses_pca=self._uses_pca,
+        ).build()
+
+    def _check_router(self) -> None:
         if not isinstance(self.router, NeighborsSearcher | None):
             raise ParameterError(
                 f"router must be a sknnx searcher or None, got {self.router!r}."
@@ -157,15 +199,9 @@ class IVFSearcher(CalibratedFile):
             raise ValueError(
                 'partition="multi-index" does its own routing: set router=None.'
             )
-        self._check_quantizer()
-        width = SKETCH_WIDTH if sp.issparse(X) else X.shape[1]
-        self.n_clusters_, self.n_assignments_ = self._choose_shape(X.shape[0], width)
-        super()._fit(X, queries)
 
     def _check_quantizer(self) -> None:
         check_choice("codebooks", self.codebooks, ("shared", "per-cluster"))
-        if not is_auto(self.n_candidates):
-            check_count("n_candidates", self.n_candidates, or_auto=True)
         if self.quantizer is not None:
             check_scannable(self.quantizer)
         elif self.keep_vectors is not None and not self.keep_vectors:
@@ -194,8 +230,3 @@ class IVFSearcher(CalibratedFile):
             "Lower either.",
         )
         return n_clusters, n_assignments
-
-    def _own_neighbors(self, k: int, workers: Workers) -> Neighbors:
-        if not self._measures_all:
-            return super()._own_neighbors(k, workers)
-        return all_points(self, k, workers)

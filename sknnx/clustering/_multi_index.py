@@ -16,11 +16,11 @@ from .._core.lists.kmeans import Centroids, kmeans
 from .._core.transforms.normalizer import Normalizer
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
-from ._probing import CoarseQuantizer
+from ._coarse_quantizer import CoarseQuantizer
 
 
 def _halves(vectors: np.ndarray, d: int) -> list[np.ndarray]:
-    """Each half of the d features, padded as a frame's vectors are."""
+    """Each half of the d features, padded as normalized vectors are."""
     width, halves = -(-d // 16) * 8, []
     for half in (vectors[:, : d // 2], vectors[:, d // 2 : d]):
         halves.append(np.zeros((len(vectors), width), np.float32))
@@ -46,7 +46,7 @@ class MultiIndex(CoarseQuantizer):
         rng: np.random.Generator,
         workers: Workers,
     ) -> MultiIndex:
-        """Cluster a frame's vectors into a square number of lists."""
+        """Cluster normalized vectors into a square number of lists."""
         d, m = len(normalizer.offset), isqrt(n_lists)
         vectors = vectors[:: len(vectors) // (256 * m) + 1]
         left, right = (

@@ -1,6 +1,7 @@
-"""Heads into blocks and rows into fine codes; and the nearest of a few heads.
+"""The loops around PCA codes, other than the scan of lists.
 
-kernels/grid.h draws the layouts.
+They write PCA codes and refinement codes, which kernels/pca.h draws, and rank a small
+table of codes, such as the centroids.
 """
 
 cimport cython
@@ -11,63 +12,63 @@ from libc.string cimport memset
 from sknnx._core.utils.memory cimport Arena
 from sknnx._core.simd cimport current_kernels, sk_prefetch
 from sknnx.clustering._simd cimport (
-    SK_GRID_BLOCK,
-    SK_GRID_OFFSET,
-    SK_GRID_TILE,
-    grid_kernels,
-    sk_fine,
-    sk_grid_blocks,
-    sk_grid_kernels,
-    sk_grid_probe,
+    SK_PCA_BLOCK,
+    SK_PCA_OFFSET,
+    SK_PCA_TILE,
+    pca_kernels,
+    sk_refine_code,
+    sk_pca_blocks,
+    sk_pca_kernels,
+    sk_pca_query,
 )
 
 cdef enum:
-    BATCH = 4 * SK_GRID_TILE
+    BATCH = 4 * SK_PCA_TILE
     MOST_TO_RANK = 96  # Beyond this a radix sort beats comparing all pairs.
 
 
-def place_heads(const float[:, ::1] heads, int8_t[:, ::1] out) -> None:
-    cdef const sk_grid_kernels* kernels = grid_kernels()
-    cdef int64_t i
-    with nogil:
-        for i in range(heads.shape[0]):
-            kernels.place(&heads[i, 0], heads.shape[1], &out[i, 0])
-
-
-def refine_rows(const float[:, ::1] vectors, uint8_t[:, ::1] out) -> None:
-    cdef const sk_grid_kernels* kernels = grid_kernels()
+def quantize_vectors(const float[:, ::1] vectors, int8_t[:, ::1] out) -> None:
+    cdef const sk_pca_kernels* kernels = pca_kernels()
     cdef int64_t i
     with nogil:
         for i in range(vectors.shape[0]):
-            kernels.refine_row(&vectors[i, 0], vectors.shape[1], <sk_fine*>&out[i, 0])
+            kernels.quantize(&vectors[i, 0], vectors.shape[1], &out[i, 0])
+
+
+def refine_rows(const float[:, ::1] vectors, uint8_t[:, ::1] out) -> None:
+    cdef const sk_pca_kernels* kernels = pca_kernels()
+    cdef int64_t i
+    with nogil:
+        for i in range(vectors.shape[0]):
+            kernels.refine_row(&vectors[i, 0], vectors.shape[1], <sk_refine_code*>&out[i, 0])
 
 
 def fill_blocks(
-    const int8_t[:, ::1] placed,
+    const int8_t[:, ::1] rounded,
     const int32_t[::1] ids,
     uint8_t[:, ::1] codes,
     uint16_t[::1] norms,
 ) -> None:
-    """Give each slot the placed head of its row, or the origin if it has none."""
-    cdef int64_t width = placed.shape[1], slot, j
-    cdef const int8_t* head
+    """Give each slot the code of its row, or the origin if it has none."""
+    cdef int64_t width = rounded.shape[1], slot, j
+    cdef const int8_t* code
     cdef uint8_t* column
     cdef int32_t squares
     with nogil:
-        memset(&codes[0, 0], SK_GRID_OFFSET, ids.shape[0] * width)
+        memset(&codes[0, 0], SK_PCA_OFFSET, ids.shape[0] * width)
         for slot in range(ids.shape[0]):
             if slot + 8 < ids.shape[0] and ids[slot + 8] >= 0:
                 for j in range(0, width, 56):
-                    sk_prefetch(&placed[ids[slot + 8], j])
+                    sk_prefetch(&rounded[ids[slot + 8], j])
             squares = 0
             if ids[slot] >= 0:
-                head = &placed[ids[slot], 0]
-                column = &codes[slot // SK_GRID_BLOCK, 2 * (slot % SK_GRID_BLOCK)]
+                code = &rounded[ids[slot], 0]
+                column = &codes[slot // SK_PCA_BLOCK, 2 * (slot % SK_PCA_BLOCK)]
                 for j in range(width):
-                    squares += head[j] * head[j]
+                    squares += code[j] * code[j]
                 for j in range(0, width, 2):
-                    column[j * SK_GRID_BLOCK] = head[j] + SK_GRID_OFFSET
-                    column[j * SK_GRID_BLOCK + 1] = head[j + 1] + SK_GRID_OFFSET
+                    column[j * SK_PCA_BLOCK] = code[j] + SK_PCA_OFFSET
+                    column[j * SK_PCA_BLOCK + 1] = code[j + 1] + SK_PCA_OFFSET
             norms[slot] = squares
 
 
@@ -76,7 +77,7 @@ cdef class Ranker:
     """Orders the least of a row of scores."""
 
     cdef Arena arena
-    cdef const sk_grid_kernels* kernels
+    cdef const sk_pca_kernels* kernels
     cdef int64_t n, k
     cdef int16_t* minima
     cdef int32_t* hits
@@ -84,7 +85,7 @@ cdef class Ranker:
     cdef float[MOST_TO_RANK + 8] keys
 
     def __init__(self, int64_t n, int64_t k):
-        self.arena, self.kernels, self.n, self.k = Arena(), grid_kernels(), n, k
+        self.arena, self.kernels, self.n, self.k = Arena(), pca_kernels(), n, k
         self.minima = <int16_t*>self.arena.take(2 * n + 128)
         self.hits = <int32_t*>self.arena.take(4 * n)
         self.spare = <int32_t*>self.arena.take(4 * n + 32)
@@ -113,92 +114,92 @@ cdef class Ranker:
 cdef inline void sort_by_byte(
     const int16_t* scores, int shift, int64_t n, const int32_t* positions, int32_t* out
 ) noexcept nogil:
-    cdef int32_t[256] places
+    cdef int32_t[256] starts
     cdef int32_t total = 0
     cdef int64_t i
     cdef uint8_t byte
-    memset(places, 0, sizeof(places))
+    memset(starts, 0, sizeof(starts))
     for i in range(n):
-        places[<uint8_t>((scores[positions[i]] + 32768) >> shift)] += 1
+        starts[<uint8_t>((scores[positions[i]] + 32768) >> shift)] += 1
     for i in range(256):
-        places[i], total = total, total + places[i]
+        starts[i], total = total, total + starts[i]
     for i in range(n):
         byte = (scores[positions[i]] + 32768) >> shift
-        out[places[byte]] = positions[i]
-        places[byte] += 1
+        out[starts[byte]] = positions[i]
+        starts[byte] += 1
 
 
-def nearest_heads(
+def nearest_codes(
     const uint8_t[:, ::1] codes,
     const uint16_t[::1] norms,
     int64_t n,
-    const float[:, ::1] heads,
-    float[:, ::1] gaps,
+    const float[:, ::1] vectors,
+    float[:, ::1] distances,
     int32_t[:, ::1] labels,
 ) -> None:
-    """Write each head's nearest of the n in some blocks, with half the squared gaps."""
+    """Write each vector's nearest of n codes, with half the squared distances."""
     cdef Ranker ranker = Ranker(n, labels.shape[1])
-    cdef int64_t width = heads.shape[1], stride = norms.shape[0] + 96
-    cdef int64_t run = 2**14 // (SK_GRID_BLOCK * width) + 1  # Blocks that stay in cache.
+    cdef int64_t width = vectors.shape[1], stride = norms.shape[0] + 96
+    cdef int64_t run = 2**14 // (SK_PCA_BLOCK * width) + 1  # Blocks that stay in cache.
     cdef int64_t first = 0, count, done, i, j
     cdef int8_t* query_codes = <int8_t*>ranker.arena.take(BATCH * 2 * width)
     cdef int16_t* scores = <int16_t*>ranker.arena.take(2 * BATCH * stride)
-    cdef sk_grid_probe[BATCH] probes
-    cdef sk_grid_blocks blocks
+    cdef sk_pca_query[BATCH] queries
+    cdef sk_pca_blocks blocks
     cdef const int32_t* order
     with nogil:
-        while first < heads.shape[0]:
-            count, done = min(<int64_t>BATCH, heads.shape[0] - first), 0
+        while first < vectors.shape[0]:
+            count, done = min(<int64_t>BATCH, vectors.shape[0] - first), 0
             for i in range(count):
-                ranker.kernels.aim(
-                    &heads[first + i, 0], width, query_codes + 2 * width * i, probes + i
+                ranker.kernels.encode_query(
+                    &vectors[first + i, 0], width, query_codes + 2 * width * i, queries + i
                 )
             while done < codes.shape[0]:
-                blocks.codes, blocks.norms = &codes[done, 0], &norms[done * SK_GRID_BLOCK]
+                blocks.codes, blocks.norms = &codes[done, 0], &norms[done * SK_PCA_BLOCK]
                 blocks.n_blocks, blocks.width = min(run, codes.shape[0] - done), width
                 blocks.ahead, blocks.ahead_step, i = <size_t>blocks.codes, 0, 0
                 while i < count:
                     ranker.kernels.scan(
                         &blocks,
-                        probes + i,
-                        min(<int64_t>SK_GRID_TILE, count - i),
-                        scores + i * stride + done * SK_GRID_BLOCK,
+                        queries + i,
+                        min(<int64_t>SK_PCA_TILE, count - i),
+                        scores + i * stride + done * SK_PCA_BLOCK,
                         stride,
                     )
-                    i += SK_GRID_TILE
+                    i += SK_PCA_TILE
                 done += run
             for i in range(count):
                 order = ranker.least(scores + i * stride)
                 for j in range(ranker.k):
                     labels[first + i, j] = order[j]
-                    gaps[first + i, j] = scores[i * stride + order[j]] + probes[i].lack
+                    distances[first + i, j] = queries[i].offset + scores[i * stride + order[j]]
             first += count
 
 
 def score_pairs(
-    const float[:, ::1] heads,
+    const float[:, ::1] vectors,
     const uint8_t[:, ::1] codes,
     const int32_t[:, ::1] slots,
-    float[:, ::1] gaps,
+    float[:, ::1] distances,
 ) -> None:
-    """Write half the squared gaps, as a scan sees them, from each head to its own slots."""
-    cdef const sk_grid_kernels* kernels = grid_kernels()
-    cdef int64_t width = heads.shape[1], i, j, c
+    """Write half the squared distances, as a scan sees them, to each vector's slots."""
+    cdef const sk_pca_kernels* kernels = pca_kernels()
+    cdef int64_t width = vectors.shape[1], i, j, c
     cdef Arena arena = Arena()
     cdef int8_t* code = <int8_t*>arena.take(width)
     cdef const uint8_t* column
-    cdef int32_t slot, level, own, squares, product
+    cdef int32_t slot, value, own, squares, product
     cdef double shrink
     with nogil:
-        for i in range(heads.shape[0]):
-            shrink, own = min(kernels.place(&heads[i, 0], width, code), 1e20), 0
+        for i in range(vectors.shape[0]):
+            shrink, own = min(kernels.quantize(&vectors[i, 0], width, code), 1e20), 0
             for c in range(width):
                 own += code[c] * code[c]
             for j in range(slots.shape[1]):
                 slot, squares, product = slots[i, j], 0, 0
-                column = &codes[slot // SK_GRID_BLOCK, 2 * (slot % SK_GRID_BLOCK)]
+                column = &codes[slot // SK_PCA_BLOCK, 2 * (slot % SK_PCA_BLOCK)]
                 for c in range(width):
-                    level = column[(c & -2) * SK_GRID_BLOCK + (c & 1)] - SK_GRID_OFFSET
-                    squares += level * level
-                    product += level * code[c]
-                gaps[i, j] = (own * shrink + squares / shrink) / 2 - product + 2
+                    value = column[(c & -2) * SK_PCA_BLOCK + (c & 1)] - SK_PCA_OFFSET
+                    squares += value * value
+                    product += value * code[c]
+                distances[i, j] = (own * shrink + squares / shrink) / 2 - product + 2

@@ -1,4 +1,8 @@
-"""Lists of heads, with `RefineCodes` beside them. `_skim` has the search."""
+"""Inverted lists of PCA codes, with `RefineCodes` beside them.
+
+`_pca_quantizer` makes the codes and `_pca_scan` scans them. They give no bound on their
+error, so how many rows to re-rank is measured: see `RerankMargin`.
+"""
 
 from __future__ import annotations
 
@@ -10,61 +14,55 @@ import numpy as np
 from .._core.distances.brute_force import BruteForce
 from .._core.distances.metrics import Metric
 from .._core.distances.uint8 import fastest_computer
-from .._core.lists.layout import ListLayout, file_rows, lists_of, refile
+from .._core.lists.inverted_lists import InvertedLists, RerankOptions, RoutedSample
+from .._core.lists.layout import ListLayout
 from .._core.lists.pca import PCAProjection
-from .._core.lists.sq_lists import share_out
+from .._core.lists.sq_lists import scan_in_groups
 from .._core.ranking.row_filter import RowFilter
 from .._core.transforms.normalizer import NormalizedQueries, Normalizer
 from .._core.utils.arrays import Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
 from ._pca_codes import fill_blocks, score_pairs
-from ._pca_quantizer import PCAQuantizer, empty_blocks, place_rows
-from ._pca_scan import least_gaps, pool_bytes, skim_lists
+from ._pca_quantizer import PCAQuantizer, empty_blocks, quantize_rows
+from ._pca_scan import buffer_bytes, least_distances, scan_pca_lists
 from ._refine_codes import RefineCodes
-from ._rerank_margin import RerankMargin
+from ._rerank_margin import N_MEASURED, RerankMargin
 from ._simd import BLOCK
 
 
 @stored("pca_lists")
 @dataclass(frozen=True)
-class PCALists:
-    """Queries come with their heads as vectors."""
-
+class PCALists(InvertedLists):
     normalizer: Normalizer
-    centers: np.ndarray  # One a list, and then the origin.
-    heads: PCAProjection
-    starts: np.ndarray
-    sizes: np.ndarray
-    ids: np.ndarray
+    centers: np.ndarray
+    pca: PCAProjection
+    layout: ListLayout
     codes: np.ndarray
     norms: np.ndarray
-    fines: RefineCodes
-    windows: RerankMargin | None = None
-    window: float = 1.0  # For the search at hand.
+    refine_codes: RefineCodes
+    rerank_margin: RerankMargin | None = None
+
+    passes_in_exact_search = 2
 
     @classmethod
     def build(
         cls,
-        X: np.ndarray,
         normalizer: Normalizer,
         centers: np.ndarray,
         labels: np.ndarray,
-        grid: PCAQuantizer,
+        quantizer: PCAQuantizer,
         workers: Workers,
     ) -> PCALists:
-        """Without fines, so that the grid's scratch space can go before they come."""
-        centers = np.pad(centers, ((0, 1), (0, 0)))
-        layout = file_rows(labels, len(centers) - 1, BLOCK)
-        blocks = _fill(grid.placed, layout, workers.quiet)
-        return cls(
-            normalizer, centers, grid.heads, *layout, *blocks, RefineCodes.none(len(X))
-        )
+        """Without refinement codes, so that the quantizer's memory can go before them."""
+        layout = ListLayout.build(labels, len(centers), BLOCK)
+        blocks = _fill(quantizer.codes, layout, workers.quiet)
+        centers, none = np.pad(centers, ((0, 1), (0, 0))), RefineCodes.none(len(labels))
+        return cls(normalizer, centers, quantizer.pca, layout, *blocks, none)
 
-    def with_fines(self, X: np.ndarray, workers: Workers) -> PCALists:
-        return replace(
-            self, fines=RefineCodes.build(X, self.normalizer, self.width, workers.quiet)
-        )
+    def with_refine_codes(self, X: np.ndarray, workers: Workers) -> PCALists:
+        codes = RefineCodes.build(X, self.normalizer, self.query_width, workers.quiet)
+        return replace(self, refine_codes=codes)
 
     def updated(
         self,
@@ -74,43 +72,35 @@ class PCALists:
         labels: np.ndarray,
         workers: Workers,
     ) -> PCALists:
-        layout, _ = refile(self.ids, self.starts, kept, labels, BLOCK)
+        layout, _ = self.layout.updated(kept, labels, BLOCK)
         codes, norms = _fill(
-            place_rows(X, self.normalizer, self.heads, workers), layout, workers.quiet
+            quantize_rows(X, self.normalizer, self.pca, workers), layout, workers.quiet
         )
-        lists = replace(self, **layout._asdict(), codes=codes, norms=norms)
-        return lists.with_fines(X, workers)
+        lists = replace(self, layout=layout, codes=codes, norms=norms)
+        return lists.with_refine_codes(X, workers)
 
     @property
-    def width(self) -> int:
+    def query_width(self) -> int:
         return self.codes.shape[1] // BLOCK
 
     @property
     def has_repeats(self) -> bool:
-        return bool(self.sizes.sum() > len(self.fines.codes))
+        return bool(self.layout.sizes.sum() > len(self.refine_codes.codes))
 
     @property
-    def margin(self) -> float:
+    def rounding(self) -> float:
         """What rounding can add to the score of a row that lies next to the query."""
-        return self.width / 4 + 2
+        return self.query_width / 4 + 2
 
-    @property
-    def row_price(self) -> float:
-        """The time to measure a row, in scans of a list. Scattered bytes count double."""
-        has_bytes = self.fines.are_rounded or self.fines.uint8_rows is not None
-        row_bytes = self.normalizer.width * (1 if has_bytes else 4)
-        return float(2 * row_bytes / (self.sizes.mean() * self.width))
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        return self.pca(vectors)
 
-    def lists_of(self, rows: np.ndarray) -> np.ndarray:
-        return lists_of(self.ids, self.starts, rows)
+    def rerank_depth(self, k: int, effort: float, options: RerankOptions) -> float:
+        return 1.0 if self.rerank_margin is None else self.rerank_margin.margin(k, effort)
 
-    def opened(self, k: int, effort: float) -> PCALists:
-        windows = self.windows
-        return self if windows is None else replace(self, window=windows.window(k, effort))
-
-    def search_cost(self, k: int, n_lists: float) -> float:
-        n_points = n_lists * (self.sizes.mean() + 4 * BLOCK)
-        return n_points * self.width / 120 + self._query_cost(k)
+    def search_cost(self, k: int, n_lists: float, depth: float = 1) -> float:
+        n_points = n_lists * (self.layout.sizes.mean() + 4 * BLOCK)
+        return n_points * self.query_width / 120 + self._query_cost(k)
 
     def search(
         self,
@@ -122,81 +112,107 @@ class PCALists:
         workers: Workers,
         exact: bool = False,
         row_filter: RowFilter | None = None,
+        depth: float = 1,
     ) -> Neighbors:
-        """Find each query's k nearest rows of X in the lists on its route."""
         metric = Metric(self.normalizer.metric)
-        if exact:  # Heads give no rigorous bound.
+        if exact:  # PCA codes give no rigorous bound.
             allowed = np.ones(len(X), bool) if row_filter is None else row_filter.allowed
             return BruteForce(X, metric).search(Q, k, workers, allowed)
         found = empty_neighbors(len(Q), k)
 
-        def skim(queries: np.ndarray) -> None:
-            computer = fastest_computer(metric, X, Q, self.fines.uint8_rows)
-            skim_lists(
-                self,
-                computer,
-                Q,
-                normalized,
-                queries,
-                routes,
-                self.window,
-                row_filter,
-                found,
+        def scan(queries: np.ndarray) -> None:
+            computer = fastest_computer(metric, X, Q, self.refine_codes.uint8_rows)
+            scan_pca_lists(
+                self, computer, Q, normalized, queries, routes, depth, row_filter, found
             )
 
-        self._share_out(
-            skim, routes, k if row_filter is None else row_filter.n_fetched, workers
-        )
+        n_kept = k if row_filter is None else row_filter.n_fetched
+        self._scan_in_groups(scan, routes, n_kept, workers)
         return found
 
-    def least_gaps(
-        self, heads: np.ndarray, routes: np.ndarray, k: int, workers: Workers
-    ) -> np.ndarray:
-        """The k least distinct gaps between each head and those on its route."""
-        gaps = np.empty((len(heads), k), np.float32)
-        self._share_out(
-            lambda queries: least_gaps(self, heads, queries, routes, gaps),
-            routes,
-            k,
-            workers,
+    def needed_effort(
+        self, sample: RoutedSample, ks: np.ndarray, workers: Workers
+    ) -> Callable[[int], np.ndarray]:
+        """A neighbour is found once its list is probed and its score is in the margin."""
+        margin, probes, n_own = (
+            self.rerank_margin,
+            sample.probes,
+            sample.own_rows is not None,
         )
-        return gaps
+        assert margin is not None
+        (vectors, _), routes = sample.route(sample.queries, np.quantile(probes, 0.95))
+        least = np.empty((len(vectors), probes.shape[1] + n_own), np.float32)
 
-    def gaps_to(self, heads: np.ndarray, rows: np.ndarray, workers: Workers) -> np.ndarray:
-        """The gaps between each head and those of the rows listed for it."""
-        gaps = np.empty(rows.shape, np.float32)
-        slots = np.empty(len(self.fines.codes) + 1, np.int32)
-        slots[self.ids] = np.arange(len(self.ids), dtype=np.int32)
+        def scan(queries: np.ndarray) -> None:
+            least_distances(self, vectors, queries, routes, least)
+
+        self._scan_in_groups(scan, routes, least.shape[1], workers)
+        scores = self._scores(vectors, sample.neighbors, workers)
+
+        def needed(k: int) -> np.ndarray:
+            efforts = margin.least_effort(k, scores, least[:, k + n_own - 1, None])
+            return efforts.clip(probes, len(self.layout.sizes))
+
+        return needed
+
+    def refitted(
+        self, draw: Callable[[PCALists, int], RoutedSample | None], workers: Workers
+    ) -> PCALists | None:
+        """Measure how far the codes mislead. If many rows score alike, they are unfit."""
+        # With no margin, a search gives the best codes, in the order of true distance.
+        if (sample := draw(replace(self, rerank_margin=None), N_MEASURED)) is None:
+            return None
+        vectors = sample.route(sample.queries, 1)[0].vectors
+        scores = self._scores(vectors, sample.neighbors, workers)
+        margin = RerankMargin.fit(scores, sample.probes, self.rounding, self._row_price())
+        is_fit = margin.n_inside < N_MEASURED / 2
+        return replace(self, rerank_margin=margin) if is_fit else None
+
+    def _scores(
+        self, vectors: np.ndarray, rows: np.ndarray, workers: Workers
+    ) -> np.ndarray:
+        """Half the squared distances from projected queries to the codes of their rows."""
+        scores, ids = np.empty(rows.shape, np.float32), self.layout.ids
+        slots = np.empty(len(self.refine_codes.codes) + 1, np.int32)
+        slots[ids] = np.arange(len(ids), dtype=np.int32)
 
         def measure(part: slice) -> None:
-            score_pairs(heads[part], self.codes, slots[rows[part]], gaps[part])
+            score_pairs(vectors[part], self.codes, slots[rows[part]], scores[part])
 
-        workers.map(measure, len(rows), rows.shape[1] * self.width * 3, most=256)
-        return gaps
+        workers.map(measure, len(rows), rows.shape[1] * self.query_width * 3, most=256)
+        return scores
+
+    def _row_price(self) -> float:
+        """The time to measure a row, in scans of a list. Scattered bytes count double."""
+        has_bytes = (
+            self.refine_codes.are_rounded or self.refine_codes.uint8_rows is not None
+        )
+        row_bytes = self.normalizer.width * (1 if has_bytes else 4)
+        return float(2 * row_bytes / (self.layout.sizes.mean() * self.query_width))
 
     def _query_cost(self, k: int) -> float:
         return 2000 + k * (350 + self.normalizer.width / 2)
 
-    def _share_out(
+    def _scan_in_groups(
         self,
         scan: Callable[[np.ndarray], None],
         routes: np.ndarray,
         k: int,
         workers: Workers,
     ) -> None:
-        scratch = pool_bytes(k) + 64 * (k + 16) + 2 * self.width
-        costs = self.width / 120, self._query_cost(k)
-        share_out(scan, routes, self.sizes, *costs, scratch, workers)
+        scratch = buffer_bytes(k) + 64 * (k + 16) + 2 * self.query_width
+        costs = self.query_width / 120, self._query_cost(k)
+        scan_in_groups(scan, routes, self.layout.sizes, *costs, scratch, workers)
 
 
 def _fill(
-    placed: np.ndarray, layout: ListLayout, workers: Workers
+    rounded: np.ndarray, layout: ListLayout, workers: Workers
 ) -> tuple[np.ndarray, np.ndarray]:
-    codes, norms = empty_blocks(len(layout.ids), placed.shape[1])
+    codes, norms = empty_blocks(len(layout.ids), rounded.shape[1])
 
     def fill(blocks: slice) -> None:
         slots = slice(blocks.start * BLOCK, blocks.stop * BLOCK)
-        fill_blocks(placed, layout.ids[slots], codes[blocks], norms[slots])
+        fill_blocks(rounded, layout.ids[slots], codes[blocks], norms[slots])
 
-    workers.map(fill, len(codes), BLOCK * (20 + placed.shape[1]))
+    workers.map(fill, len(codes), BLOCK * (20 + rounded.shape[1]))
     return codes, norms

@@ -1,22 +1,26 @@
 from numpy import ndarray
 
 from .._core.distances.computer import DistanceComputer
+from .._core.lists.inverted_lists import InvertedLists
 from .._core.ranking.row_filter import RowFilter
 from .._core.transforms.normalizer import NormalizedQueries
-from ._pca_lists import PCALists
 
-def pool_bytes(k: int) -> int: ...
-def skim_lists(
-    lists: PCALists,
+def buffer_bytes(k: int) -> int: ...
+def scan_pca_lists(
+    lists: InvertedLists,
     computer: DistanceComputer,
     Q: ndarray,
     normalized: NormalizedQueries,
     queries: ndarray,
     routes: ndarray,
-    window: float,
+    margin: float,
     row_filter: RowFilter | None,
     found: tuple[ndarray, ndarray],
 ) -> None: ...
-def least_gaps(
-    lists: PCALists, heads: ndarray, queries: ndarray, routes: ndarray, gaps: ndarray
+def least_distances(
+    lists: InvertedLists,
+    vectors: ndarray,
+    queries: ndarray,
+    routes: ndarray,
+    distances: ndarray,
 ) -> None: ...

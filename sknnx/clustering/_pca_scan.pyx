@@ -1,11 +1,11 @@
-"""The batch scan over heads.
+"""The scan of `PCALists`: each list is read once, for all the queries that probe it.
 
-Every row in a query's lists is scored on its head. The query keeps those within a window,
-a ratio of the k-th least score so far, and `_refine` picks its neighbours among them.
+Every row in a query's lists is scored on its PCA code. The query keeps those within a
+margin, a ratio of the k-th least score so far, and `_refine` picks its neighbours there.
 
-A row that is in two lists has the same score in both, so the window counts distinct
-scores. A query with a long route meets its nearest list first, which tightens its window
-early, and otherwise meets them in ascending order, whatever the batch.
+A row that is in two lists has the same score in both, so the margin counts distinct
+scores. A query with a long route meets its nearest list first, which lowers its cut early,
+and otherwise meets them in ascending order, whatever the batch.
 """
 
 cimport cython
@@ -25,29 +25,29 @@ from sknnx._core.utils.memory cimport Arena
 from sknnx._core.distances.computer cimport DistanceComputer
 from sknnx._core.ranking.bounded_rerank cimport BoundedReranker
 from sknnx._core.simd cimport sk_prefetch, sk_prefetch_far
-from sknnx._core.lists.schedule cimport QueriesByList
+from sknnx._core.lists.schedule cimport QueriesByList, Run, next_run
 from sknnx.clustering._refine cimport Entry, Refiner, fetch
 from sknnx.clustering._simd cimport (
-    SK_GRID_BLOCK,
-    SK_GRID_RUN,
-    SK_GRID_TILE,
-    grid_kernels,
-    sk_grid_blocks,
-    sk_grid_kernels,
-    sk_grid_probe,
+    SK_PCA_BLOCK,
+    SK_PCA_RUN,
+    SK_PCA_TILE,
+    pca_kernels,
+    sk_pca_blocks,
+    sk_pca_kernels,
+    sk_pca_query,
 )
 
 from sknnx._core.utils.threads import stop_flag
 
 cdef enum:
-    STRIDE = SK_GRID_RUN + 96  # Room to read past the end.
+    STRIDE = SK_PCA_RUN + 96  # Room to read past the end.
     LONG_ROUTE = 32
-    GROWTH = 4  # A pool that fills can move once, to this many times the room.
+    GROWTH = 4  # A buffer that fills can move once, to this many times the room.
 
 
 cdef struct CandidateBuffer:
     # What a query has kept: the rows that were under its cut when it met them.
-    sk_grid_probe probe
+    sk_pca_query query
     int16_t* least  # The least distinct scores, ascending.
     Entry* entries
     int32_t count, capacity
@@ -57,17 +57,17 @@ cdef struct CandidateBuffer:
 @cython.final
 cdef class PCAScan:
     cdef Arena arena
-    cdef const sk_grid_kernels* kernels
+    cdef const sk_pca_kernels* kernels
     cdef const uint8_t[::1] stop
     cdef const uint8_t[:, ::1] codes
     cdef const uint16_t[::1] norms
     cdef const int32_t[::1] ids
-    cdef const int64_t[::1] starts, sizes
+    cdef object layout
     cdef Refiner refiner
-    cdef CandidateBuffer* pools
+    cdef CandidateBuffer* buffers
     cdef Entry* spare
     cdef int64_t width, k, n_least, capacity
-    cdef float window, margin
+    cdef float margin, rounding
     cdef int16_t* scores
     cdef int16_t* minima
     cdef int32_t* hits
@@ -75,221 +75,201 @@ cdef class PCAScan:
     def __init__(
         self,
         lists,
-        const float[:, ::1] heads,
+        const float[:, ::1] vectors,
         const int64_t[::1] queries,
         int64_t k,
-        float window,
+        float margin,
         Refiner refiner,
     ):
-        self.arena, self.kernels, self.stop = Arena(), grid_kernels(), stop_flag()
-        self.codes, self.norms, self.ids = lists.codes, lists.norms, lists.ids
-        self.starts, self.sizes, self.refiner = lists.starts, lists.sizes, refiner
-        self.width, self.k, self.capacity = heads.shape[1], k, pool_capacity(k)
-        self.window, self.margin = window, lists.margin
+        self.arena, self.kernels, self.stop = Arena(), pca_kernels(), stop_flag()
+        self.codes, self.norms, self.ids = lists.codes, lists.norms, lists.layout.ids
+        self.layout, self.refiner = lists.layout, refiner
+        self.width, self.k, self.capacity = vectors.shape[1], k, buffer_capacity(k)
+        self.margin, self.rounding = margin, lists.rounding
         self.n_least = (k + 15) // 16 * 16
         cdef int64_t i, j, n = queries.shape[0]
         cdef int64_t size = (2 * (self.width + 16 + self.n_least) + 63) // 64 * 64
-        cdef int8_t* heads_and_least = <int8_t*>self.arena.take(n * size)
+        cdef int8_t* codes_and_least = <int8_t*>self.arena.take(n * size)
         cdef Entry* entries = <Entry*>self.arena.take(n * self.capacity * sizeof(Entry))
         self.spare = <Entry*>self.arena.take(GROWTH * n * self.capacity * sizeof(Entry))
-        self.pools = <CandidateBuffer*>self.arena.take(n * sizeof(CandidateBuffer))
-        self.scores = <int16_t*>self.arena.take(2 * SK_GRID_TILE * STRIDE)
+        self.buffers = <CandidateBuffer*>self.arena.take(n * sizeof(CandidateBuffer))
+        self.scores = <int16_t*>self.arena.take(2 * SK_PCA_TILE * STRIDE)
         self.minima = <int16_t*>self.arena.take(2 * STRIDE)
-        self.hits = <int32_t*>self.arena.take(4 * SK_GRID_RUN)
-        cdef CandidateBuffer* pool
+        self.hits = <int32_t*>self.arena.take(4 * SK_PCA_RUN)
+        cdef CandidateBuffer* kept
         cdef int8_t* code
         with nogil:
             for i in range(n):
                 if i + 4 < n:
-                    fetch(&heads[queries[i + 4], 0], 4 * self.width)
-                pool = self.pools + i
-                code = heads_and_least + i * size
-                self.kernels.aim(&heads[queries[i], 0], self.width, code, &pool.probe)
-                pool.least = <int16_t*>(code + size) - self.n_least
-                (pool.least - 1)[0] = INT16_MIN
+                    fetch(&vectors[queries[i + 4], 0], 4 * self.width)
+                kept = self.buffers + i
+                code = codes_and_least + i * size
+                self.kernels.encode_query(&vectors[queries[i], 0], self.width, code, &kept.query)
+                kept.least = <int16_t*>(code + size) - self.n_least
+                (kept.least - 1)[0] = INT16_MIN
                 for j in range(self.n_least):
-                    pool.least[j] = INT16_MAX
-                pool.entries = entries + i * self.capacity
-                pool.count, pool.capacity, pool.cut = 0, self.capacity, INT16_MAX
+                    kept.least[j] = INT16_MAX
+                kept.entries = entries + i * self.capacity
+                kept.count, kept.capacity, kept.cut = 0, self.capacity, INT16_MAX
 
     def follow(self, routes, queries) -> None:
-        cdef QueriesByList visits
+        cdef QueriesByList by_list
         cdef int64_t n_first = routes.shape[1] >= LONG_ROUTE
+        cdef Run run
         for leg in (routes[:, :n_first], routes[:, n_first:]):
-            visits = QueriesByList(leg, queries, self.sizes)
+            by_list, run = QueriesByList(leg, queries, self.layout), Run(-1, 0, 0, 0, 0, 0)
             with nogil:
-                self.run(visits)
+                while not self.stop[0] and next_run(by_list, &run, SK_PCA_RUN):
+                    self.scan(by_list, run)
 
-    cdef void run(self, QueriesByList visits) noexcept nogil:
-        cdef int64_t which = visits.next_list(0), following, done, length, ahead, n_ahead
-        while which < self.sizes.shape[0] and not self.stop[0]:
-            following, done = visits.next_list(which + 1), 0
-            while done < self.sizes[which] and not self.stop[0]:
-                length = min(<int64_t>SK_GRID_RUN, self.sizes[which] - done)
-                ahead = self.starts[which] + done + length
-                n_ahead = self.sizes[which] - done - length
-                if n_ahead == 0 and following < self.sizes.shape[0]:
-                    ahead, n_ahead = self.starts[following], self.sizes[following]
-                n_ahead = min(n_ahead, <int64_t>SK_GRID_RUN)
-                self.scan(visits, which, self.starts[which] + done, length, ahead, n_ahead)
-                done += length
-            which = following
-
-    cdef void scan(
-        self,
-        QueriesByList visits,
-        int64_t which,
-        int64_t first,
-        int64_t length,
-        int64_t ahead,
-        int64_t n_ahead,
-    ) noexcept nogil:
-        """Score a run of slots for all of a list's visitors, and fetch the next run."""
-        cdef const int32_t* visitors = visits.visitors + visits.first[which]
-        cdef int64_t count = visits.first[which + 1] - visits.first[which]
-        cdef int64_t n_left = visits.first[self.sizes.shape[0]] - visits.first[which]
-        cdef int64_t n_turns = (count + SK_GRID_TILE - 1) // SK_GRID_TILE
-        cdef int64_t turn, v, low = 0, n, share = (n_ahead + n_turns - 1) // n_turns
+    cdef void scan(self, QueriesByList by_list, Run run) noexcept nogil:
+        """Score a run of slots for all of its list's queries, and fetch the next run."""
+        cdef int64_t first = run.first, length = run.length, ahead = run.ahead
+        cdef int64_t count = by_list.n_queries(run.which), start = by_list.first[run.which]
+        cdef int64_t n_left = by_list.first[by_list.sizes.shape[0]] - start
+        cdef const int32_t* probing = by_list.queries + start
+        cdef int64_t n_turns = (count + SK_PCA_TILE - 1) // SK_PCA_TILE
+        cdef int64_t turn, v, low = 0, n, step = (run.n_ahead + n_turns - 1) // n_turns
         cdef int64_t n_each = count // n_turns, n_more = count % n_turns
-        cdef sk_grid_probe[SK_GRID_TILE] probes
-        cdef sk_grid_blocks blocks
-        cdef CandidateBuffer* pool
-        blocks.codes = &self.codes[first // SK_GRID_BLOCK, 0]
+        cdef sk_pca_query[SK_PCA_TILE] encoded
+        cdef sk_pca_blocks blocks
+        cdef CandidateBuffer* kept
+        blocks.codes = &self.codes[first // SK_PCA_BLOCK, 0]
         blocks.norms = &self.norms[first]
-        blocks.n_blocks = (length + SK_GRID_BLOCK - 1) // SK_GRID_BLOCK
+        blocks.n_blocks = (length + SK_PCA_BLOCK - 1) // SK_PCA_BLOCK
         blocks.width = self.width
-        blocks.ahead_step = min(128 * share // (SK_GRID_BLOCK * blocks.n_blocks) + 2, 128)
-        for v in range(ahead, ahead + n_ahead, 16):
+        blocks.ahead_step = min(128 * step // (SK_PCA_BLOCK * blocks.n_blocks) + 2, 128)
+        for v in range(ahead, ahead + run.n_ahead, 16):
             sk_prefetch_far(&self.ids[v])
             sk_prefetch_far(&self.norms[v])
         for turn in range(n_turns):
             n = n_each + (turn < n_more)
-            for v in range(low + n, min(low + n + SK_GRID_TILE, n_left)):
-                pool = self.pools + visitors[v]
-                fetch(pool.probe.code, 2 * self.width)
-                sk_prefetch(pool.least)
-                sk_prefetch(pool.entries + pool.count)
-                sk_prefetch(self.pools + visitors[min(v + SK_GRID_TILE, n_left - 1)])
+            for v in range(low + n, min(low + n + SK_PCA_TILE, n_left)):
+                kept = self.buffers + probing[v]
+                fetch(kept.query.code, 2 * self.width)
+                sk_prefetch(kept.least)
+                sk_prefetch(kept.entries + kept.count)
+                sk_prefetch(self.buffers + probing[min(v + SK_PCA_TILE, n_left - 1)])
             for v in range(n):
-                probes[v] = self.pools[visitors[low + v]].probe
-            blocks.ahead = <size_t>&self.codes[0, 0] + self.width * (ahead + share * turn)
-            self.kernels.scan(&blocks, probes, n, self.scores, STRIDE)
+                encoded[v] = self.buffers[probing[low + v]].query
+            blocks.ahead = <size_t>&self.codes[0, 0] + self.width * (ahead + step * turn)
+            self.kernels.scan(&blocks, encoded, n, self.scores, STRIDE)
             for v in range(n):
-                self.collect(visitors[low + v], self.scores + v * STRIDE, first, length)
+                self.collect(probing[low + v], self.scores + v * STRIDE, first, length)
             low += n
 
     cdef inline void collect(
         self, int64_t i, const int16_t* scores, int64_t first, int64_t n
     ) noexcept nogil:
-        cdef CandidateBuffer* pool = self.pools + i
+        cdef CandidateBuffer* kept = self.buffers + i
         cdef const int32_t* ids = &self.ids[first]
         cdef int32_t* hits = self.hits
         cdef int64_t h, n_better = 0, many = 2 * self.k + 12
-        cdef int64_t n_hits = self.kernels.under(scores, n, pool.cut, many, hits)
+        cdef int64_t n_hits = self.kernels.under(scores, n, kept.cut, many, hits)
         if n_hits == 0:
             return
-        cdef int16_t kth = pool.least[self.k - 1]
+        cdef int16_t kth = kept.least[self.k - 1]
         if n_hits > many:  # This run alone may lower the cut: its rows are distinct.
             kth = min(kth, self.kernels.cut(scores, n, self.k, self.minima))
-            self.lower_cut(pool, kth)
-            n_hits = self.kernels.under(scores, n, pool.cut, n, hits)
+            self.lower_cut(kept, kth)
+            n_hits = self.kernels.under(scores, n, kept.cut, n, hits)
         for h in range(n_hits):
             self.minima[n_better] = scores[hits[h]]
             n_better += scores[hits[h]] <= kth
         for h in range(n_better):
-            self.kernels.admit(pool.least, self.n_least, self.minima[h])
-        self.lower_cut(pool, pool.least[self.k - 1])
-        cdef int64_t count = pool.count
+            self.kernels.admit(kept.least, self.n_least, self.minima[h])
+        self.lower_cut(kept, kept.least[self.k - 1])
+        cdef int64_t count = kept.count
         for h in range(n_hits):
-            pool.entries[count] = Entry(ids[hits[h]], scores[hits[h]])
-            count += scores[hits[h]] <= pool.cut
-            if count == pool.capacity:
-                pool.count = count
+            kept.entries[count] = Entry(ids[hits[h]], scores[hits[h]])
+            count += scores[hits[h]] <= kept.cut
+            if count == kept.capacity:
+                kept.count = count
                 count = self.make_room(i)
-        pool.count = count
+        kept.count = count
 
-    cdef inline void lower_cut(self, CandidateBuffer* pool, int32_t kth) noexcept nogil:
-        cdef double cut = kth + (self.window - 1) * (kth + pool.probe.lack) + self.margin
-        if cut < pool.cut:
-            pool.cut = <int16_t>(<int32_t>(cut + 32768) - 32768)
+    cdef inline void lower_cut(self, CandidateBuffer* kept, int32_t kth) noexcept nogil:
+        cdef double cut = kth + (self.margin - 1) * (kth + kept.query.offset) + self.rounding
+        if cut < kept.cut:
+            kept.cut = <int16_t>(<int32_t>(cut + 32768) - 32768)
 
     cdef int64_t make_room(self, int64_t i) noexcept nogil:
-        cdef CandidateBuffer* pool = self.pools + i
-        if 4 * narrow(pool) <= 3 * pool.capacity:
-            return pool.count
-        if pool.capacity == self.capacity:
-            memcpy(self.spare, pool.entries, pool.count * sizeof(Entry))
-            pool.entries, pool.capacity = self.spare, GROWTH * self.capacity
-            self.spare += pool.capacity
-        else:  # The heads cannot tell these apart.
+        cdef CandidateBuffer* kept = self.buffers + i
+        if 4 * narrow(kept) <= 3 * kept.capacity:
+            return kept.count
+        if kept.capacity == self.capacity:
+            memcpy(self.spare, kept.entries, kept.count * sizeof(Entry))
+            kept.entries, kept.capacity = self.spare, GROWTH * self.capacity
+            self.spare += kept.capacity
+        else:  # The codes cannot tell these apart.
             if self.refiner is not None:
-                self.refiner.offer(i, pool.entries, pool.count)
-            pool.count = 0
-        return pool.count
+                self.refiner.offer(i, kept.entries, kept.count)
+            kept.count = 0
+        return kept.count
 
 
-cdef inline int64_t narrow(CandidateBuffer* pool) noexcept nogil:
+cdef inline int64_t narrow(CandidateBuffer* kept) noexcept nogil:
     """Drop the entries that are over the cut by now; return how many are left."""
-    cdef Entry* entries = pool.entries
-    cdef int64_t j, kept = 0
-    cdef int32_t cut = pool.cut
+    cdef Entry* entries = kept.entries
+    cdef int64_t j, n = 0
+    cdef int32_t cut = kept.cut
     cdef Entry entry
-    for j in range(pool.count):
-        entry = entries[kept] = entries[j]
-        kept += entry.score <= cut
-    pool.count = kept
-    return kept
+    for j in range(kept.count):
+        entry = entries[n] = entries[j]
+        n += entry.score <= cut
+    kept.count = n
+    return n
 
 
-cdef inline int64_t pool_capacity(int64_t k) noexcept nogil:
+cdef inline int64_t buffer_capacity(int64_t k) noexcept nogil:
     return 6 * k + 196
 
 
-def pool_bytes(k: int) -> int:
-    return (1 + GROWTH) * pool_capacity(k) * sizeof(Entry)
+def buffer_bytes(k: int) -> int:
+    return (1 + GROWTH) * buffer_capacity(k) * sizeof(Entry)
 
 
-def skim_lists(
+def scan_pca_lists(
     lists,
     DistanceComputer computer,
     Q,
     normalized,
     const int64_t[::1] queries,
     routes,
-    float window,
+    float margin,
     row_filter,
     found,
 ) -> None:
     """Write the neighbours of the listed queries among the lists on their routes."""
-    cdef int64_t i, depth = found[0].shape[1] if row_filter is None else row_filter.n_fetched
-    cdef BoundedReranker shortlists = BoundedReranker(
-        computer, queries, normalized.terms, depth, False, lists.has_repeats, row_filter
+    cdef int64_t i, k = found[0].shape[1] if row_filter is None else row_filter.n_fetched
+    cdef BoundedReranker reranker = BoundedReranker(
+        computer, queries, normalized.terms, k, False, lists.has_repeats, row_filter
     )
-    cdef Refiner refiner = Refiner(
-        lists, Q, shortlists, GROWTH * pool_capacity(depth), found
-    )
-    cdef PCAScan skim = PCAScan(lists, normalized.vectors, queries, depth, window, refiner)
-    cdef CandidateBuffer* pool
-    skim.follow(routes, queries)
+    cdef Refiner refiner = Refiner(lists, Q, reranker, GROWTH * buffer_capacity(k), found)
+    cdef PCAScan scan = PCAScan(lists, normalized.vectors, queries, k, margin, refiner)
+    cdef CandidateBuffer* kept
+    scan.follow(routes, queries)
     with nogil:
         for i in range(queries.shape[0]):
-            if skim.stop[0]:
+            if scan.stop[0]:
                 break
-            pool = skim.pools + i
+            kept = scan.buffers + i
             if i + 1 < queries.shape[0]:
-                fetch(pool[1].entries, pool[1].count * sizeof(Entry))
+                fetch(kept[1].entries, kept[1].count * sizeof(Entry))
                 computer.prefetch_query(queries[i + 1])
-            refiner.finish(i, pool.entries, narrow(pool))
+            refiner.finish(i, kept.entries, narrow(kept))
 
 
-def least_gaps(
-    lists, heads, const int64_t[::1] queries, routes, float[:, ::1] gaps
+def least_distances(
+    lists, vectors, const int64_t[::1] queries, routes, float[:, ::1] distances
 ) -> None:
-    """Write the listed queries' least distinct scores, as half squared gaps."""
-    cdef PCAScan skim = PCAScan(lists, heads, queries, gaps.shape[1], 1, None)
+    """Write the listed queries' least distinct scores, as half squared distances."""
+    cdef PCAScan scan = PCAScan(lists, vectors, queries, distances.shape[1], 1, None)
     cdef int64_t i, j
-    skim.follow(routes, queries)
+    cdef CandidateBuffer* kept
+    scan.follow(routes, queries)
     with nogil:
         for i in range(queries.shape[0]):
-            for j in range(gaps.shape[1]):
-                gaps[queries[i], j] = skim.pools[i].least[j] + skim.pools[i].probe.lack
+            kept = scan.buffers + i
+            for j in range(distances.shape[1]):
+                distances[queries[i], j] = kept.least[j] + kept.query.offset

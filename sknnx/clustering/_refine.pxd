@@ -5,7 +5,7 @@ from sknnx._core.utils.memory cimport Arena
 from sknnx._core.transforms.normalize cimport RowNormalizer
 from sknnx._core.ranking.bounded_rerank cimport BoundedReranker
 from sknnx._core.simd cimport sk_prefetch
-from sknnx.clustering._simd cimport sk_grid_kernels
+from sknnx.clustering._simd cimport sk_pca_kernels
 
 
 cdef struct Entry:
@@ -15,10 +15,10 @@ cdef struct Entry:
 
 cdef class Refiner:
     cdef Arena arena
-    cdef const sk_grid_kernels* kernels
-    cdef BoundedReranker shortlists
-    cdef RowNormalizer projector
-    cdef const uint8_t[:, ::1] fines
+    cdef const sk_pca_kernels* kernels
+    cdef BoundedReranker reranker
+    cdef RowNormalizer normalizer
+    cdef const uint8_t[:, ::1] codes
     cdef bint are_rounded
     cdef double[:, ::1] distances
     cdef int64_t[:, ::1] indices
@@ -27,7 +27,7 @@ cdef class Refiner:
     cdef int16_t* code
     cdef int32_t* rows
     cdef int32_t* seen
-    cdef double* gaps
+    cdef double* measured
     cdef float* keys
     cdef int32_t* ranks
     cdef Neighbor* ordered

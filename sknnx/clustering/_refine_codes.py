@@ -1,4 +1,4 @@
-"""What is kept of each row for a closer look than its head gives."""
+"""Refinement codes: what `PCALists` keep of a row for a closer look than its PCA code."""
 
 from __future__ import annotations
 
@@ -17,15 +17,15 @@ _HEADER_BYTES = 8
 _CHUNK_ENTRIES = 2**16
 
 
-def pay_beside(head_width: int, row_width: int) -> bool:
-    """Wide heads leave little to refine, and short rows are as quickly read themselves."""
-    return 2 * head_width <= row_width
+def pay_beside(pca_width: int, row_width: int) -> bool:
+    """Wide PCA codes leave little to refine, and a short row is as quickly read."""
+    return 2 * pca_width <= row_width
 
 
 @stored("refine_codes")
 @dataclass(frozen=True)
 class RefineCodes:
-    """One byte a feature: exact on a lattice, or else rounded. Or nothing at all."""
+    """One byte a feature: exact if the values allow, or else rounded. Or nothing at all."""
 
     codes: np.ndarray  # The rounded ones, which may have no columns.
     uint8_rows: Uint8Rows | None = None
@@ -38,7 +38,7 @@ class RefineCodes:
     def build(
         cls, X: np.ndarray, normalizer: Normalizer, width: int, workers: Workers
     ) -> RefineCodes:
-        """What suits these rows, beside heads of that width."""
+        """What suits these rows, beside PCA codes of that width."""
         if not pay_beside(width, normalizer.width):
             return cls.none(len(X))
         if uint8_rows := Uint8Rows.of(X, normalizer.metric, workers):
@@ -48,9 +48,8 @@ class RefineCodes:
         def encode(part: slice) -> None:
             refine_rows(normalizer.rows(X, np.arange(part.start, part.stop)), codes[part])
 
-        workers.map(
-            encode, len(X), normalizer.width, most=_CHUNK_ENTRIES // normalizer.width + 1
-        )
+        most = _CHUNK_ENTRIES // normalizer.width + 1
+        workers.map(encode, len(X), normalizer.width, most=most)
         return cls(codes)
 
     @property

@@ -1,9 +1,9 @@
-"""The grid's kernels, at the level that the core has chosen."""
+"""The kernels of PCA codes, at the SIMD level that the core has chosen."""
 
 from sknnx._core.simd cimport current_kernels
 
-BLOCK, LIMIT, RADIUS = SK_GRID_BLOCK, SK_GRID_LIMIT, SK_GRID_RADIUS
+BLOCK, LIMIT, RADIUS = SK_PCA_BLOCK, SK_PCA_LIMIT, SK_PCA_RADIUS
 
 
-cdef const sk_grid_kernels* grid_kernels() noexcept nogil:
-    return sk_grid_level(current_kernels().name)
+cdef const sk_pca_kernels* pca_kernels() noexcept nogil:
+    return sk_pca_level(current_kernels().name)

@@ -1,4 +1,4 @@
-"""Choosing a row's further lists.
+"""Choosing further lists for a row that an inverted file stores more than once.
 
 A query misses a row's first list when it lies along the row's residual there. So a
 second list helps most if the row's residual from it is short and also points another
@@ -22,13 +22,13 @@ def choose_lists(
     cdef const sk_kernels* kernels = current_kernels()
     cdef int64_t n_nearest = nearest.shape[1], width = vectors.shape[1], i, j, last, best
     cdef Arena arena = Arena()
-    cdef double* gaps = <double*>arena.take(8 * n_nearest)
+    cdef double* squares = <double*>arena.take(8 * n_nearest)
     cdef double* losses = <double*>arena.take(8 * n_nearest)
     cdef double between, overlap, least
     with nogil:
         for i in range(vectors.shape[0]):
             for j in range(n_nearest):
-                gaps[j] = losses[j] = kernels.squared_distance(
+                squares[j] = losses[j] = kernels.squared_distance(
                     &vectors[i, 0], &centroids[nearest[i, j], 0], width
                 )
             for last in range(n_assignments - 1):
@@ -38,12 +38,12 @@ def choose_lists(
                         &centroids[nearest[i, last], 0], &centroids[nearest[i, j], 0], width
                     )
                     # The two residuals' inner product, by the law of cosines.
-                    overlap = (gaps[last] + gaps[j] - between) / 2
-                    if gaps[last] > 0:
-                        losses[j] += overlap * overlap / gaps[last]
+                    overlap = (squares[last] + squares[j] - between) / 2
+                    if squares[last] > 0:
+                        losses[j] += overlap * overlap / squares[last]
                     if losses[j] < least:
                         best, least = j, losses[j]
                 j = last + 1
                 nearest[i, j], nearest[i, best] = nearest[i, best], nearest[i, j]
-                gaps[j], gaps[best] = gaps[best], gaps[j]
+                squares[j], squares[best] = squares[best], squares[j]
                 losses[j], losses[best] = losses[best], losses[j]

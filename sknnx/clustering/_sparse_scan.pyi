@@ -2,10 +2,10 @@ from numpy import ndarray
 
 from .._core.distances.computer import DistanceComputer
 from .._core.distances.postings import Entries
-from ._sparse_lists import SparseLists
+from .._core.lists.inverted_lists import InvertedLists
 
 def scan_sparse_lists(
-    lists: SparseLists,
+    lists: InvertedLists,
     computer: DistanceComputer,
     queries: Entries,
     query_norms: ndarray,

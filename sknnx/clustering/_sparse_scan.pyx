@@ -1,4 +1,4 @@
-"""The scan of `SparseLists`: products by column, and the ruler for the promising rows."""
+"""The scan of `SparseLists`: products by column, then true distances to the best rows."""
 
 cimport cython
 from libc.stdint cimport INT64_MIN, int32_t, int64_t
@@ -6,10 +6,12 @@ from libc.string cimport memset
 
 from sknnx._core.ranking.heap cimport Neighbor, heap_clear, heap_offer, heap_write
 from sknnx._core.utils.memory cimport Arena
-from sknnx._core.distances.computer cimport COSINE, EUCLIDEAN, INNER_PRODUCT, Formula, DistanceComputer
+from sknnx._core.distances.computer cimport (
+    COSINE, EUCLIDEAN, INNER_PRODUCT, DistanceComputer, Formula
+)
 
 
-cdef inline bint may_reach(
+cdef inline bint may_be_within(
     Formula formula, double product, double a, double b, double rounding, double distance
 ) noexcept nogil:
     """Whether vectors of norms a and b, with about this product, can be this near."""
@@ -36,7 +38,8 @@ cdef class Sums:
     cdef int64_t* chosen
 
     def __init__(self, lists, const int32_t[:, ::1] routes):
-        self.starts, self.sizes, self.arena = lists.starts, lists.sizes, Arena()
+        self.starts, self.sizes = lists.layout.starts, lists.layout.sizes
+        self.arena = Arena()
         self.first_runs, self.run_lists = lists.first_runs, lists.run_lists
         self.run_starts, self.slots, self.values = lists.runs
         cdef int64_t n_lists = self.sizes.shape[0], room = 1, query, label
@@ -50,7 +53,7 @@ cdef class Sums:
         self.products = <double*>memset(self.arena.take(8 * room), 0, 8 * room)
 
     cdef int64_t open(self, const int32_t* route, int64_t length) noexcept nogil:
-        """Give the route's lists their places; return how many rows they have."""
+        """Give the route's lists room for products; return how many rows they have."""
         cdef int64_t turn, n = 0
         for turn in range(length):
             if route[turn] >= 0:
@@ -81,17 +84,18 @@ def scan_sparse_lists(
     int64_t[:, ::1] indices,
 ) -> None:
     cdef const int64_t[::1] query_starts = queries.starts
-    cdef const int32_t[::1] ids = lists.ids, columns = queries.places
+    cdef const int32_t[::1] ids = lists.layout.ids, columns = queries.places
     cdef const double[::1] norms = lists.norms, weights = queries.values
     cdef int64_t k = distances.shape[1], longest_row = lists.longest_row
     cdef int64_t query, turn, label, first, slot, entry
     cdef Sums sums = Sums(lists, routes)
     cdef Arena arena = Arena()
     cdef Neighbor* heap = <Neighbor*>arena.take(k * sizeof(Neighbor))
-    cdef int32_t* measured_for = <int32_t*>memset(arena.take(4 * computer.n), -1, 4 * computer.n)
+    cdef int32_t* measured_for = <int32_t*>arena.take(4 * computer.n)
     cdef double* products
     cdef double rounding, norm
     with nogil:
+        memset(measured_for, -1, 4 * computer.n)
         for query in range(routes.shape[0]):
             sums.open(&routes[query, 0], routes.shape[1])
             for entry in range(query_starts[query], query_starts[query + 1]):
@@ -108,7 +112,7 @@ def scan_sparse_lists(
                     continue
                 first = sums.starts[label]
                 for slot in range(first, first + sums.sizes[label]):
-                    if may_reach(
+                    if may_be_within(
                         computer.formula, products[0], norm, norms[slot], rounding,
                         heap[0].distance,
                     ) and measured_for[ids[slot]] != query:

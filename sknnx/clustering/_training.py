@@ -14,26 +14,26 @@ from typing import Any
 
 import numpy as np
 
-from .._core.lists.counting_sort import count_labels
 from .._core.lists.kmeans import Centroids, kmeans, sum_by_label
 from .._core.lists.pca import PCAProjection
 from .._core.transforms.normalizer import Normalizer
 from .._core.utils.arrays import row_norms, stable_order, unit_rows
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
-from .._legacy import NeighborsSearcher
+from ..base import NeighborsSearcher
+from ..base._params import BuildContext
+from ._coarse_quantizer import CoarseQuantizer, PCACoarseQuantizer
 from ._multi_index import MultiIndex
-from ._pca_quantizer import PCACoarseQuantizer, PCAQuantizer
-from ._probing import CoarseQuantizer
+from ._pca_quantizer import PCAQuantizer
 from ._soar import choose_lists
 
 ROWS_PER_LIST = 64
 _N_ROUNDS = 6
-_SPILL_CANDIDATES = 12
-_VARIANCE_SHARE = 0.88
+_SOAR_CANDIDATES = 12
+_VARIANCE_FRACTION = 0.88
 _CHUNK_ENTRIES = 2**18
 
-Images = Callable[[np.ndarray], np.ndarray]
+Projection = Callable[[np.ndarray], np.ndarray]
 """From the numbers of rows to the vectors that they are clustered by."""
 
 
@@ -56,15 +56,15 @@ class ListAssigner:
         X: np.ndarray,
         n_assignments: int,
         workers: Workers,
-        images: Images | None = None,
+        project: Projection | None = None,
     ) -> np.ndarray:
-        """The lists of each row, nearest first. ``images`` may spare projecting them."""
+        """The lists of each row, nearest first. ``project`` may spare projecting them."""
         labels, centroids = np.empty((len(X), n_assignments), np.int32), self.centroids
-        n_nearest = min(1 + _SPILL_CANDIDATES * (n_assignments - 1), len(centroids.vectors))
+        n_nearest = min(1 + _SOAR_CANDIDATES * (n_assignments - 1), len(centroids.vectors))
 
         def assign(part: slice) -> None:
             rows = np.arange(part.start, part.stop)
-            vectors = images(rows) if images else self.pca(self.space.rows(X, rows))
+            vectors = project(rows) if project else self.pca(self.space.rows(X, rows))
             _, nearest = centroids.nearest(vectors, n_nearest, Workers())
             if n_assignments > 1:
                 choose_lists(vectors, centroids.vectors, nearest, n_assignments)
@@ -80,13 +80,9 @@ class ListAssigner:
 @dataclass(frozen=True)
 class Partition:
     labels: np.ndarray  # The lists of each row, nearest first.
-    centers: np.ndarray  # The lists' means in the frame, which residuals are taken from.
-    router: CoarseQuantizer  # Over the centroids, in the subspace.
-    filer: ListAssigner
-
-    @property
-    def sizes(self) -> np.ndarray:
-        return count_labels(self.labels, len(self.centers))
+    centers: np.ndarray  # The lists' normalized means, which residuals are taken from.
+    quantizer: CoarseQuantizer  # Over the centroids, in the subspace.
+    assigner: ListAssigner
 
     @classmethod
     def learn(
@@ -94,71 +90,62 @@ class Partition:
         X: np.ndarray,
         normalizer: Normalizer,
         shape: tuple[int, int],
-        held_out: np.ndarray,
         searcher: NeighborsSearcher | None,
-        rng: np.random.Generator,
-        workers: Workers,
+        context: BuildContext,
         multi_index: bool = False,
         rows_per_list: int = ROWS_PER_LIST,
-        grid: PCAQuantizer | None = None,
+        encoded: PCAQuantizer | None = None,
     ) -> Partition:
-        """Make ``shape`` = (lists, lists a row), learning nothing from ``held_out``."""
-        n_clusters, n_assignments = shape
-        sample = _sample_rows(len(X), n_clusters, rows_per_list, held_out, rng)
+        """Make ``shape`` = (lists, lists a row), learning nothing from held-out rows."""
+        (n_clusters, n_assignments), rng, workers = shape, context.rng(), context.workers
+        sample = _sample_rows(len(X), n_clusters, rows_per_list, context.held_out, rng)
         is_product = normalizer.metric == "inner_product"
-        if grid is not None:
-            space, pca = normalizer, grid.routed
+        if encoded is not None:
+            space, pca = normalizer, encoded.routed
         elif multi_index:
             space, pca = normalizer, PCAProjection()
         elif is_product:
             space, pca = Normalizer.fit(X, "cosine", workers), PCAProjection()
         else:
-            space, pca = (
-                normalizer,
-                _choose_subspace(X, normalizer, sample, n_clusters, rng),
-            )
+            space, pca = normalizer, _choose_pca(X, normalizer, sample, n_clusters, rng)
 
-        def images(rows: np.ndarray) -> np.ndarray:
-            if grid is not None and pca.axes is not None:
-                return grid.placed[rows, : pca.width(normalizer)].astype(np.float32)
+        def project(rows: np.ndarray) -> np.ndarray:
+            if encoded is not None and pca.axes is not None:
+                return encoded.codes[rows, : pca.width(normalizer)].astype(np.float32)
             return pca(space.rows(X, rows))
 
+        means = partial(_list_means, X, normalizer, n_clusters, rows_per_list, workers)
+        quantizer: CoarseQuantizer
         chunk = _CHUNK_ENTRIES // normalizer.width + 1
-        vectors = _gather(images, sample, chunk, workers)
+        vectors = _gather(project, sample, chunk, workers)
         if multi_index:
             cells = MultiIndex.learn(
                 vectors, normalizer, n_clusters, 2 * _N_ROUNDS, rng, workers
             )
-            filer = ListAssigner(space, pca, cells)
-            labels = filer.assign(X, n_assignments, workers)
-            centers = _list_means(
-                X, normalizer, labels[:, 0], n_clusters, rows_per_list, workers
-            )
-            return cls(labels, centers, cells.by_product() if is_product else cells, filer)
+            assigner = ListAssigner(space, pca, cells)
+            labels = assigner.assign(X, n_assignments, workers)
+            quantizer = cells.by_product() if is_product else cells
+            return cls(labels, means(labels[:, 0]), quantizer, assigner)
         sphere = space if space.metric == "cosine" and pca.axes is None else None
         index: Callable[[np.ndarray], Any] = Centroids.of
-        if grid is not None:
-            index = partial(PCACoarseQuantizer.on_grid, scale=grid.routed_scale)
+        if encoded is not None:
+            index = partial(PCACoarseQuantizer.scaled, scale=encoded.routed_scale)
         centroids = kmeans(vectors, n_clusters, _N_ROUNDS, rng, workers, sphere, index)
         del vectors
-        centroids = _order_by_place(centroids)
-        router: CoarseQuantizer = (
+        centroids = _order_by_region(centroids)
+        quantizer = (
             CoarseQuantizer.fit(centroids, "euclidean", None if is_product else searcher)
-            if grid is None
+            if encoded is None
             else index(centroids)
         )
-        filer = ListAssigner(space, pca, router)
-        labels = filer.assign(X, n_assignments, workers, images)
-        centers = _list_means(
-            X, normalizer, labels[:, 0], n_clusters, rows_per_list, workers
-        )
+        assigner = ListAssigner(space, pca, quantizer)
+        labels = assigner.assign(X, n_assignments, workers, project)
         if is_product:
-            reaches = _list_reaches(X, labels[:, 0], n_clusters)[:, None]
-            tips = normalizer.rows(
-                unit_rows(space.restore(centroids)) * reaches, np.arange(n_clusters)
-            )
-            router = CoarseQuantizer.fit(tips, normalizer.metric, searcher)
-        return cls(labels, centers, router, filer)
+            norms = _list_norms(X, labels[:, 0], n_clusters)[:, None]
+            tips = unit_rows(space.restore(centroids)) * norms
+            tips = normalizer.rows(tips, np.arange(n_clusters))
+            quantizer = CoarseQuantizer.fit(tips, normalizer.metric, searcher)
+        return cls(labels, means(labels[:, 0]), quantizer, assigner)
 
 
 def _sample_rows(
@@ -172,21 +159,18 @@ def _sample_rows(
 
 
 def _gather(
-    images: Images,
-    rows: np.ndarray,
-    chunk: int,
-    workers: Workers,
+    project: Projection, rows: np.ndarray, chunk: int, workers: Workers
 ) -> np.ndarray:
-    vectors = np.empty((len(rows), images(rows[:1]).shape[1]), np.float32)
+    vectors = np.empty((len(rows), project(rows[:1]).shape[1]), np.float32)
 
     def fill(part: slice) -> None:
-        vectors[part] = images(rows[part])
+        vectors[part] = project(rows[part])
 
     workers.map(fill, len(rows), vectors.shape[1], most=chunk)
     return vectors
 
 
-def _choose_subspace(
+def _choose_pca(
     X: np.ndarray,
     normalizer: Normalizer,
     sample: np.ndarray,
@@ -196,10 +180,10 @@ def _choose_subspace(
     # Projecting and routing on m axes takes m (d + lists) products, against d * lists.
     worthwhile = int(0.6 * n_clusters * normalizer.width / (normalizer.width + n_clusters))
     vectors = normalizer.rows(X, sample[:: len(sample) // 1000 + 1])
-    return PCAProjection.fit(vectors, _VARIANCE_SHARE, min(worthwhile, 128), rng)
+    return PCAProjection.fit(vectors, _VARIANCE_FRACTION, min(worthwhile, 128), rng)
 
 
-def _order_by_place(centroids: np.ndarray) -> np.ndarray:
+def _order_by_region(centroids: np.ndarray) -> np.ndarray:
     """Halve the centroids along their widest direction, again and again.
 
     Any range of list numbers is then one region, and a thread that takes the queries
@@ -213,18 +197,18 @@ def _order_by_place(centroids: np.ndarray) -> np.ndarray:
         direction = np.einsum("ij,i->j", centered, positions / (abs(positions).max() or 1))
         positions = np.einsum("ij,j->i", centered, direction)
     halves = np.array_split(np.argsort(positions, kind="stable"), 2)
-    return np.vstack([_order_by_place(centroids[half]) for half in halves])
+    return np.vstack([_order_by_region(centroids[half]) for half in halves])
 
 
 def _list_means(
     X: np.ndarray,
     normalizer: Normalizer,
-    labels: np.ndarray,
     n_clusters: int,
     per_list: int,
     workers: Workers,
+    labels: np.ndarray,
 ) -> np.ndarray:
-    """The mean of some of each list's own rows; the frame's centre if it has none."""
+    """The mean of some of each list's own rows; the origin if it has none."""
     sizes = np.bincount(labels, minlength=n_clusters)
     rows = stable_order(labels, n_clusters)
     starts, taken = sizes.cumsum() - sizes, np.minimum(sizes, per_list)
@@ -242,7 +226,7 @@ def _list_means(
     )
 
 
-def _list_reaches(X: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarray:
+def _list_norms(X: np.ndarray, labels: np.ndarray, n_clusters: int) -> np.ndarray:
     """A soft maximum of each list's norms: its long rows are the ones that win."""
     norms = row_norms(X)
     largest = norms.max() or 1.0

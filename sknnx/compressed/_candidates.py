@@ -1,10 +1,10 @@
-"""The best codes for a batch of queries: as candidates, or as estimates."""
+"""The best codes of `QuantizedLists` for some queries: as candidates, or as estimates."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +14,10 @@ from .._core.utils.arrays import Neighbors, empty_neighbors
 from ..quantization._normalize import distances_from
 from ._fast_scan import FastScan
 
-if TYPE_CHECKING:
-    from ._quantized_lists import QuantizedLists
-
 
 @dataclass(frozen=True)
 class CandidateSearch:
-    lists: QuantizedLists
+    lists: Any  # The `QuantizedLists`.
     queries: np.ndarray
     normalizer: Normalizer
     normalized: NormalizedQueries
@@ -30,15 +27,15 @@ class CandidateSearch:
     @classmethod
     def of(
         cls,
-        lists: QuantizedLists,
+        lists: Any,
         Q: np.ndarray,
         routes: np.ndarray | None,
         masks: np.ndarray | None = None,
         normalized: NormalizedQueries | None = None,
     ) -> CandidateSearch:
-        """``framed`` is Q in the lists' frame. No routes means the first list."""
+        """``normalized`` spares normalizing Q. No routes means the first list."""
         normalizer = lists.normalizer
-        if lists.coder.is_product and normalizer.metric == "cosine":
+        if lists.encoder.is_product and normalizer.metric == "cosine":
             normalizer, normalized = replace(normalizer, metric="inner_product"), None
         routes = np.zeros((len(Q), 1), np.int32) if routes is None else routes
         return cls(lists, Q, normalizer, normalized or normalizer.queries(Q), routes, masks)
@@ -65,8 +62,8 @@ class CandidateSearch:
             rows[part], is_undecided[part] = sharper.candidates(count, ranked)
         return rows, is_undecided
 
-    def sift(self, rows: np.ndarray, row_filter: RowFilter) -> np.ndarray:
-        """Strike out ranked rows that do not pass; count those that do within reach."""
+    def apply_filter(self, rows: np.ndarray, row_filter: RowFilter) -> np.ndarray:
+        """Strike out ranked rows that fail; count the others among those fetched."""
         if self.lists.n_assignments > 1:
             rows[_repeats(rows)] = -1
         is_row = rows >= 0
@@ -98,11 +95,11 @@ class CandidateSearch:
         return FastScan(self.lists, self.normalized.vectors, self.routes, count, self.masks)
 
     def _best(self, width: int) -> Neighbors:
-        count, tables, d = width, self.lists.coder.tables, len(self.normalizer.offset)
+        count, tables, d = width, self.lists.encoder.tables, len(self.normalizer.offset)
         if tables.is_narrow:
             # Narrowed tables shuffle near ties, the more if codes are precise or additive.
             is_precise = d < 3 * len(tables.starts) or tables.bounds[-1] > d
-            is_precise |= self.lists.blocks.factors is not None or tables.n_words > 16
+            is_precise |= self.lists.packed.factors is not None or tables.n_words > 16
             count += 2 * width + 8 if is_precise else width // 2 + 5
         scan, (scores, rows) = self._scan(count), empty_neighbors(len(self.queries), width)
         is_undecided = scan.undecided()
@@ -115,15 +112,15 @@ class CandidateSearch:
         self, is_undecided: np.ndarray, count: int
     ) -> Iterator[tuple[np.ndarray, CandidateSearch]]:
         """Codes of 8 bits can be finer than a narrowed table: then go back to floats."""
-        coder = self.lists.coder
-        if coder.tables.is_narrow and coder.tables.n_words > 16 and is_undecided.any():
-            coder = replace(coder, tables=replace(coder.tables, is_narrow=False))
-            sharper = replace(self, lists=replace(self.lists, coder=coder))
+        encoder = self.lists.encoder
+        if encoder.tables.is_narrow and encoder.tables.n_words > 16 and is_undecided.any():
+            encoder = replace(encoder, tables=replace(encoder.tables, is_narrow=False))
+            sharper = replace(self, lists=replace(self.lists, encoder=encoder))
             yield from sharper.parts(np.flatnonzero(is_undecided), count)
 
 
 def _repeats(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The places of all but the first of a query's equal rows."""
+    """The positions of all but the first of a query's equal rows."""
     order = np.argsort(rows, axis=1, kind="stable")
-    queries, places = (np.diff(np.take_along_axis(rows, order, axis=1)) == 0).nonzero()
-    return queries, order[queries, places + 1]
+    queries, positions = (np.diff(np.take_along_axis(rows, order, axis=1)) == 0).nonzero()
+    return queries, order[queries, positions + 1]

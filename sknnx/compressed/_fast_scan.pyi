@@ -1,15 +1,15 @@
 import numpy as np
 
-from ._quantized_lists import QuantizedLists
+from .._core.lists.inverted_lists import InvertedLists
 
 BLOCK: int
 MOST_NARROW: int
-PLACES: np.ndarray
+POSITIONS: np.ndarray
 
 class FastScan:
     def __init__(
         self,
-        lists: QuantizedLists,
+        lists: InvertedLists,
         queries: np.ndarray,
         routes: np.ndarray,
         count: int,

@@ -2,8 +2,8 @@
 
 The batch is grouped by list, so that codes are read once for several queries, and each
 query's nearest list goes first. A query gathers whatever passes its limit. When its
-buffer is full, a selection keeps the best and lowers the limit, which for long
-shortlists is far cheaper than a heap.
+buffer is full, a selection keeps the best and lowers the limit, which for many
+candidates is far cheaper than a heap.
 """
 
 cimport cython
@@ -37,15 +37,15 @@ import numpy as np
 from sknnx._core.utils.threads import stop_flag
 
 BLOCK, MOST_NARROW = LK_BLOCK, LK_MOST_NARROW
-PLACES = np.array([lk_place(slot) for slot in range(LK_BLOCK)])
+POSITIONS = np.array([lk_place(slot) for slot in range(LK_BLOCK)])
 
-cdef int64_t TILE_BYTES = 1 << 17  # Codes stay in cache while every query visits them.
+cdef int64_t TILE_BYTES = 1 << 17  # Codes stay in cache while every query scores them.
 
 
 cdef float weigh(
     const lk_books* books, const float* query, float gain, float* weights
 ) noexcept nogil:
-    """Write what a step of each evenly spaced book adds; return the first words' sum."""
+    """Write what a step of each evenly spaced codebook adds; return the starts' sum."""
     cdef double total = 0
     cdef int64_t m
     for m in range(books.n_books):
@@ -74,7 +74,7 @@ cdef class FastScan:
     cdef lk_books books
     cdef lk_run run
     cdef lk_scan scan
-    cdef lk_probe* probes
+    cdef lk_probe* states
     cdef uint8_t* tables
     cdef float* floats
     cdef float* residual
@@ -96,23 +96,24 @@ cdef class FastScan:
             self.run.masks = &masks[0]
         self.allocate(routes.shape[0])
         batch = np.arange(routes.shape[0], dtype=np.int64)
-        cdef QueriesByList nearest = QueriesByList(routes[:, :1], batch, self.sizes)
-        cdef QueriesByList others = QueriesByList(routes[:, 1:], batch, self.sizes)
+        cdef QueriesByList nearest = QueriesByList(routes[:, :1], batch, lists.layout)
+        cdef QueriesByList others = QueriesByList(routes[:, 1:], batch, lists.layout)
         cdef int64_t i
         with nogil:
             for i in range(0 if self.is_local else routes.shape[0]):
                 self.prepare(i, 0, self.tables + i * self.table_bytes)
-            self.visit(nearest)
-            self.visit(others)
+            self.scan_lists(nearest)
+            self.scan_lists(others)
 
     cdef read(self, lists, queries):
-        coder, tables = lists.coder, lists.coder.tables
-        self.centers, self.starts, self.sizes = lists.centers, lists.starts, lists.sizes
-        self.ids, self.owners, self.has_ids = lists.ids, lists.owners, lists.ids is not None
+        encoder, tables, layout = lists.encoder, lists.encoder.tables, lists.layout
+        self.centers, self.starts, self.sizes = lists.centers, layout.starts, layout.sizes
+        self.ids, self.owners = layout.ids, lists.owners
+        self.has_ids = layout.ids is not None
         self.columns, self.squares = tables.columns, tables.squares
         self.duals, self.d = tables.duals, len(lists.normalizer.offset)
         self.has_squares, self.has_duals = self.squares is not None, self.duals is not None
-        self.is_product, self.is_local = coder.is_product, coder.is_local
+        self.is_product, self.is_local = encoder.is_product, encoder.is_local
         cdef const int64_t[::1] starts = tables.starts, bounds = tables.bounds
         self.books = lk_books(
             NULL, &starts[0], &bounds[0], starts.shape[0], self.columns.shape[2]
@@ -121,9 +122,9 @@ cdef class FastScan:
         self.scan = self.lookups.scan_narrow if self.is_narrow else self.lookups.scan_wide
         if self.is_spaced:
             self.scan = self.lookups.scan_levels
-        cdef const uint8_t[:, :, ::1] codes = lists.blocks.codes
-        cdef const uint8_t[:, ::1] biases = lists.blocks.biases
-        cdef const float[::1] factors = lists.blocks.factors
+        cdef const uint8_t[:, :, ::1] codes = lists.packed.codes
+        cdef const uint8_t[:, ::1] biases = lists.packed.biases
+        cdef const float[::1] factors = lists.packed.factors
         self.run = lk_run(
             0, 0, codes.shape[1], tables.n_words == 16, &codes[0, 0, 0], NULL, NULL, NULL
         )
@@ -151,7 +152,7 @@ cdef class FastScan:
         self.floats = <float*>self.arena.take(4 * n_entries)
         self.residual = <float*>self.arena.take(4 * self.queries.shape[1])
         self.rotated = <float*>self.arena.take(4 * (self.d + 16))
-        self.probes = <lk_probe*>self.arena.take(n * sizeof(lk_probe))
+        self.states = <lk_probe*>self.arena.take(n * sizeof(lk_probe))
         self.key_array = np.empty((n, room + LK_BLOCK), np.uint64)
         cdef uint64_t[:, ::1] keys = self.key_array
         with nogil:
@@ -159,7 +160,7 @@ cdef class FastScan:
             if not self.is_narrow:
                 memset(self.tables, 0, n_tables * self.table_bytes)
             for i in range(n):
-                self.probes[i] = lk_probe(NULL, 0, 1, 0, INFINITY, &keys[i, 0], 0, room)
+                self.states[i] = lk_probe(NULL, 0, 1, 0, INFINITY, &keys[i, 0], 0, room)
 
     cdef void tabulate(self, int64_t query, int64_t which, float* table) noexcept nogil:
         """The float table of a query, for one list if tables are local."""
@@ -179,18 +180,18 @@ cdef class FastScan:
             vector = self.rotated
         self.books.columns = &self.columns[own, 0, 0]
         if self.is_spaced:
-            self.probes[query].low = weigh(&self.books, vector, gain, table)
+            self.states[query].low = weigh(&self.books, vector, gain, table)
             return
         cdef const float* squares = &self.squares[own, 0, 0] if self.has_squares else NULL
         self.lookups.tabulate(&self.books, vector, gain, squares, table)
 
     cdef void prepare(self, int64_t query, int64_t which, uint8_t* table) noexcept nogil:
-        cdef lk_probe* probe = self.probes + query
-        probe.table = table
+        cdef lk_probe* state = self.states + query
+        state.table = table
         self.tabulate(query, which, self.floats if self.is_narrow else <float*>table)
         if self.is_narrow:
             self.lookups.narrow(
-                self.floats, self.books.n_books, self.books.n_words, table, probe
+                self.floats, self.books.n_books, self.books.n_words, table, state
             )
 
     cdef inline float base(self, int64_t query, int64_t which) noexcept nogil:
@@ -201,21 +202,21 @@ cdef class FastScan:
             return -self.kernels.dot(vector, center, self.queries.shape[1])
         return self.kernels.squared_distance(vector, center, self.queries.shape[1])
 
-    cdef inline void prune(self, lk_probe* probe) noexcept nogil:
-        if probe.count > self.count:
-            keep_least(self.kernels, probe.keys, probe.count, self.count)
-            probe.count, probe.limit = self.count, lk_score(probe.keys[self.count - 1])
+    cdef inline void prune(self, lk_probe* state) noexcept nogil:
+        if state.count > self.count:
+            keep_least(self.kernels, state.keys, state.count, self.count)
+            state.count, state.limit = self.count, lk_score(state.keys[self.count - 1])
 
-    cdef void visit(self, QueriesByList visits) noexcept nogil:
-        cdef int64_t which = visits.next_list(0), first, query
+    cdef void scan_lists(self, QueriesByList by_list) noexcept nogil:
+        cdef int64_t which = by_list.next_list(0), first, query
         while which < self.sizes.shape[0]:
-            first = visits.first[which]
-            self.scan_list(which, visits.visitors + first, visits.first[which + 1] - first)
-            which = visits.next_list(which + 1)
+            first = by_list.first[which]
+            self.scan_list(which, by_list.queries + first, by_list.n_queries(which))
+            which = by_list.next_list(which + 1)
         for query in range(self.queries.shape[0]):
-            self.prune(self.probes + query)
+            self.prune(self.states + query)
 
-    cdef void scan_list(self, int64_t which, int32_t* visitors, int64_t n) noexcept nogil:
+    cdef void scan_list(self, int64_t which, int32_t* probing, int64_t n) noexcept nogil:
         cdef int64_t first = self.starts[which], end = first + self.sizes[which]
         cdef int64_t tile = (TILE_BYTES // LK_BLOCK // self.run.n_rows + 1) * LK_BLOCK
         cdef int64_t done, size, p, query
@@ -227,8 +228,8 @@ cdef class FastScan:
             while done < n:
                 size = min(n - done, most)
                 for p in range(size):
-                    query = visitors[done + p]
-                    group[p] = self.probes + query
+                    query = probing[done + p]
+                    group[p] = self.states + query
                     group[p].base = self.base(query, which)
                     if self.is_local:
                         self.prepare(query, which, self.tables + p * self.table_bytes)
@@ -252,8 +253,8 @@ cdef class FastScan:
         cdef int64_t i, j
         with nogil:
             for i in range(self.queries.shape[0]):
-                for j in range(self.probes[i].count, self.count):
-                    self.probes[i].keys[j] = UINT64_MAX
+                for j in range(self.states[i].count, self.count):
+                    self.states[i].keys[j] = UINT64_MAX
         self.key_array[:, :self.count].sort()
 
     def rows(self, bint ranked) -> np.ndarray:
@@ -265,40 +266,40 @@ cdef class FastScan:
             self.sort()
         with nogil:
             for i in range(out.shape[0]):
-                for j in range(self.probes[i].count):
-                    out[i, j] = self.row(<uint32_t>self.probes[i].keys[j])
+                for j in range(self.states[i].count):
+                    out[i, j] = self.row(<uint32_t>self.states[i].keys[j])
         return found
 
     def undecided(self) -> np.ndarray:
-        """Whether a query's full shortlist spans no more than its scores' rounding."""
+        """Whether a query's candidates, if full, span no more than its scores' rounding."""
         found = np.zeros(self.queries.shape[0], np.uint8)
         cdef uint8_t[::1] out = found
         cdef uint64_t least
-        cdef lk_probe* probe
+        cdef lk_probe* state
         cdef int64_t i, j
         with nogil:
             for i in range(out.shape[0]):
-                probe, least = self.probes + i, UINT64_MAX
-                for j in range(probe.count):
-                    least = min(least, probe.keys[j])
-                out[i] = probe.limit - lk_score(least) <= self.grain(probe)
+                state, least = self.states + i, UINT64_MAX
+                for j in range(state.count):
+                    least = min(least, state.keys[j])
+                out[i] = state.limit - lk_score(least) <= self.rounding(state)
         return found.view(bool)
 
-    cdef inline float grain(self, lk_probe* probe) noexcept nogil:
-        cdef float grain = 0
+    cdef inline float rounding(self, lk_probe* state) noexcept nogil:
+        cdef float rounding = 0
         cdef int64_t last
         if self.is_narrow and self.run.factors == NULL:
-            grain = probe.step * (1 if self.run.is_packed else 2 * sqrt(self.books.n_books))
-        if self.run.biases != NULL and probe.count:
-            last = <uint32_t>probe.keys[probe.count - 1]
-            grain += 2 * self.run.biases[last // LK_BLOCK].step
-        return grain
+            rounding = state.step * (1 if self.run.is_packed else 2 * sqrt(self.books.n_books))
+        if self.run.biases != NULL and state.count:
+            last = <uint32_t>state.keys[state.count - 1]
+            rounding += 2 * self.run.biases[last // LK_BLOCK].step
+        return rounding
 
     cdef inline const uint8_t* code(self, int64_t slot) noexcept nogil:
         cdef int64_t first = slot // LK_BLOCK * LK_BLOCK
         return self.run.codes + first * self.run.n_rows + lk_place(slot - first)
 
-    cdef inline float rescore(self, int64_t slot, lk_probe* probe) noexcept nogil:
+    cdef inline float rescore(self, int64_t slot, lk_probe* state) noexcept nogil:
         cdef const uint8_t* code = self.code(slot)
         cdef float low = 0, high = 0
         cdef int64_t j
@@ -308,17 +309,17 @@ cdef class FastScan:
                 high += self.floats[32 * j + 16 + (code[LK_BLOCK * j] >> 4)]
             else:
                 low += self.floats[256 * j + code[LK_BLOCK * j]]
-        return lk_finish(&self.run, probe, slot, low + high)
+        return lk_finish(&self.run, state, slot, low + high)
 
     cdef void refine(self, int64_t query) noexcept nogil:
-        """Score a query's shortlist again, from the float tables."""
+        """Score a query's candidates again, from the float tables."""
         cdef lk_probe exact = lk_probe(NULL, 0, 1, 0, 0, NULL, 0, 0)
-        cdef uint64_t* keys = self.probes[query].keys
+        cdef uint64_t* keys = self.states[query].keys
         cdef int64_t j, slot, which, tabulated = -1
         cdef int64_t[16] known  # Which lists' bases are at hand.
         cdef float[16] bases
         memset(known, -1, sizeof(known))
-        for j in range(self.probes[query].count):
+        for j in range(self.states[query].count):
             slot = <uint32_t>keys[j]
             which = self.owners[slot // LK_BLOCK] if self.has_ids else 0
             if tabulated < 0 or (self.is_local and which != tabulated):
@@ -336,21 +337,21 @@ cdef class FastScan:
             for i in range(scores.shape[0]):
                 if self.is_narrow:
                     if i + 1 < scores.shape[0]:
-                        self.prefetch(self.probes + i + 1)
+                        self.prefetch(self.states + i + 1)
                     self.refine(i)
         self.sort()
         with nogil:
             for i in range(scores.shape[0]):
                 for j in range(scores.shape[1]):
                     scores[i, j], rows[i, j] = INFINITY, -1
-                    if j < self.probes[i].count:
-                        scores[i, j] = lk_score(self.probes[i].keys[j])
-                        rows[i, j] = self.row(<uint32_t>self.probes[i].keys[j])
+                    if j < self.states[i].count:
+                        scores[i, j] = lk_score(self.states[i].keys[j])
+                        rows[i, j] = self.row(<uint32_t>self.states[i].keys[j])
 
-    cdef inline void prefetch(self, lk_probe* probe) noexcept nogil:
+    cdef inline void prefetch(self, lk_probe* state) noexcept nogil:
         cdef int64_t j, line, slot
-        for j in range(min(probe.count, 32)):
-            slot = <uint32_t>probe.keys[j]
+        for j in range(min(state.count, 32)):
+            slot = <uint32_t>state.keys[j]
             if self.has_ids:
                 sk_prefetch(&self.ids[slot])
             if self.is_narrow:

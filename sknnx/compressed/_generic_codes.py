@@ -18,6 +18,7 @@ from .._core.utils.arrays import (
     merge_neighbors,
     stack_rows,
 )
+from .._core.utils.blas import limit_blas
 from .._core.utils.threads import Workers, stop_flag
 from .._core.versioning import stored
 
@@ -49,10 +50,14 @@ class EncodedRows:
     ) -> EncodedRows:
         parts = [self.codes]
         if new.shape[0]:
-            parts.append(self.build(new, self.encoder, self.metric, workers).codes)
-        return replace(
-            self, codes=stack_rows(parts, np.r_[kept, np.ones(new.shape[0], bool)])
-        )
+            with limit_blas(workers.n_threads):
+                parts.append(self.build(new, self.encoder, self.metric, workers).codes)
+        is_kept = np.r_[kept, np.ones(new.shape[0], bool)]
+        return replace(self, codes=stack_rows(parts, is_kept))
+
+    @property
+    def n_rows(self) -> int:
+        return self.codes.shape[0]
 
     def check(self, X: Matrix) -> None:
         """Refuse rows that cannot be encoded."""
@@ -95,7 +100,8 @@ class EncodedRows:
         for first in range(0, len(rows), step):
             part = slice(first, first + step)
             codes = self.codes[part if allowed is None else rows[part]]
-            block = self.encoder.estimate_distances(Q, codes, metric=metric)
+            with limit_blas(1):  # The queries are split between threads already.
+                block = self.encoder.estimate_distances(Q, codes, metric=metric)
             shape = (Q.shape[0], codes.shape[0])
             if np.shape(block) != shape or not np.isfinite(block).all():
                 raise ValueError(
@@ -103,9 +109,9 @@ class EncodedRows:
                     "finite number for each query and code. If the data's values are "
                     "very large, rescale it."
                 )
-            least, places = empty_neighbors(shape[0], min(k, shape[1]))
-            measure_bounded(None, np.ascontiguousarray(block, float), least, places)
-            found = merge_neighbors([found, (least, rows[part][places])], k)
+            least, positions = empty_neighbors(shape[0], min(k, shape[1]))
+            measure_bounded(None, np.ascontiguousarray(block, float), least, positions)
+            found = merge_neighbors([found, (least, rows[part][positions])], k)
             if stop_flag()[0]:
                 break
         return found

@@ -1,4 +1,4 @@
-# Selecting among a probe's keys, which order by (score, slot).
+# Selecting among the keys of a query's candidates, which order by (score, slot).
 
 from libc.math cimport INFINITY
 from libc.stdint cimport int32_t, int64_t, uint64_t

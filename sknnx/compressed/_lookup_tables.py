@@ -1,4 +1,4 @@
-"""What a query's look-up tables are made from, and the form that they take."""
+"""The look-up tables that score codes: what a query's are made from, and their form."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ._fast_scan import MOST_NARROW
 
 
 def n_table_words(quantizer: Quantizer) -> int:
-    """16 or 256; or 2, for evenly spaced words, which a first and a step describe."""
+    """16 or 256; or 2, for evenly spaced codewords, which a first and a step describe."""
     if len(quantizer._books.words) <= 16:
         return 16
     return 2 if quantizer._is_evenly_spaced else 256
@@ -26,7 +26,7 @@ class LookupTables:
     starts: np.ndarray
     bounds: np.ndarray
     columns: np.ndarray
-    squares: np.ndarray | None  # The words' own, if they add up to a residual's.
+    squares: np.ndarray | None  # The codewords' own, if they add up to a residual's.
     duals: np.ndarray | None
     is_narrow: bool  # Whether entries are rounded to bytes, and looked up in registers.
 

@@ -12,31 +12,33 @@ from .._core.versioning import stored
 from ..quantization._engine import CHUNK_ENTRIES
 from ._residual_encoder import ResidualEncoder
 
-_MOST_STRAYS = 32
+_MOST_OUTLIERS = 32
 _N_SAMPLES = 256
 
 
 @stored("outlier_tracker")
 @dataclass(frozen=True)
 class OutlierTracker:
-    strays: np.ndarray  # The rows so far out that a query always measures them.
-    bar: float  # The squared norm from which a row is one.
+    rows: np.ndarray  # The rows so far out that a query always measures them.
+    threshold: float  # The squared norm from which a row is one.
     tolerance: float  # The squared error from which a late row counts.
     n_late: float = 0.0  # About how many of those there are.
 
     @classmethod
     def find(
-        cls, coder: ResidualEncoder, X: np.ndarray, labels: np.ndarray, workers: Workers
+        cls, encoder: ResidualEncoder, X: np.ndarray, labels: np.ndarray, workers: Workers
     ) -> OutlierTracker:
         rows = np.arange(len(X))
-        squares = _squares(coder.normalizer, X, rows, workers)
-        bar = 64 * float(np.quantile(squares, 0.9))
-        tolerance = 4 * float(np.quantile(_sample_errors(coder, X, labels, workers), 0.95))
-        return cls(_farthest(rows, squares, bar), bar, tolerance)
+        squares = _squares(encoder.normalizer, X, rows, workers)
+        threshold = 64 * float(np.quantile(squares, 0.9))
+        tolerance = 4 * float(
+            np.quantile(_sample_errors(encoder, X, labels, workers), 0.95)
+        )
+        return cls(_farthest(rows, squares, threshold), threshold, tolerance)
 
     def updated(
         self,
-        coder: ResidualEncoder,
+        encoder: ResidualEncoder,
         X: np.ndarray,
         kept: np.ndarray,
         new: np.ndarray,
@@ -45,14 +47,16 @@ class OutlierTracker:
     ) -> OutlierTracker:
         n_kept, n_late = int(np.count_nonzero(kept)), self.n_late * float(kept.mean())
         if len(new):
-            errors = _sample_errors(coder, new, labels, workers)
+            errors = _sample_errors(encoder, new, labels, workers)
             n_late += len(new) * float(np.mean(errors > self.tolerance))
-        old = (kept.cumsum() - 1)[self.strays[kept[self.strays]]]
+        old = (kept.cumsum() - 1)[self.rows[kept[self.rows]]]
         rows = np.r_[old, n_kept + np.arange(len(new))]
         if len(X) and len(rows):
-            rows = _farthest(rows, _squares(coder.normalizer, X, rows, workers), self.bar)
+            rows = _farthest(
+                rows, _squares(encoder.normalizer, X, rows, workers), self.threshold
+            )
         # With the rows dropped, none can be measured.
-        return replace(self, strays=rows if len(X) else rows[:0].copy(), n_late=n_late)
+        return replace(self, rows=rows if len(X) else rows[:0].copy(), n_late=n_late)
 
 
 def _squares(
@@ -66,19 +70,19 @@ def _squares(
     return np.concatenate(workers.map(measure, len(rows), normalizer.width, most=most))
 
 
-def _farthest(rows: np.ndarray, squares: np.ndarray, bar: float) -> np.ndarray:
-    (far,) = (squares > bar).nonzero()
-    return rows[far[np.argsort(-squares[far], kind="stable")[:_MOST_STRAYS]]]
+def _farthest(rows: np.ndarray, squares: np.ndarray, threshold: float) -> np.ndarray:
+    (far,) = (squares > threshold).nonzero()
+    return rows[far[np.argsort(-squares[far], kind="stable")[:_MOST_OUTLIERS]]]
 
 
 def _sample_errors(
-    coder: ResidualEncoder, X: np.ndarray, labels: np.ndarray, workers: Workers
+    encoder: ResidualEncoder, X: np.ndarray, labels: np.ndarray, workers: Workers
 ) -> np.ndarray:
     rows = np.arange(0, len(X), len(X) // _N_SAMPLES + 1)
     rows = rows[np.argsort(labels[rows, 0], kind="stable")]
 
     def measure(part: slice) -> np.ndarray:
-        return coder.errors(X[rows[part]], labels[rows[part], 0])
+        return encoder.errors(X[rows[part]], labels[rows[part], 0])
 
-    most = _N_SAMPLES if len(coder.quantizers) == 1 else 8
-    return np.concatenate(workers.map(measure, len(rows), coder.cost, most=most))
+    most = _N_SAMPLES if len(encoder.quantizers) == 1 else 8
+    return np.concatenate(workers.map(measure, len(rows), encoder.cost, most=most))

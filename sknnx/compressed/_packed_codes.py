@@ -11,7 +11,7 @@ import numpy as np
 from .._core.utils.memory import aligned_empty
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
-from ._fast_scan import BLOCK, PLACES
+from ._fast_scan import BLOCK, POSITIONS
 
 
 class EncodedBatch(NamedTuple):
@@ -44,20 +44,22 @@ class PackedCodes:
     def fill(
         cls,
         shape: tuple[int, int],
-        records: Callable[[np.ndarray], EncodedBatch],
+        encode: Callable[[np.ndarray], EncodedBatch],
         cost: float,
         most: int,
         workers: Workers,
     ) -> PackedCodes:
-        """Make ``shape`` = (blocks, bytes a code) from the records of ranges of slots.
+        """Make ``shape`` = (blocks, bytes a code) by encoding ranges of slots.
 
         ``cost`` and ``most`` are as in `Workers.map`, but count slots.
         """
         codes = aligned_empty((*shape, BLOCK), np.uint8)
 
         def write(part: slice) -> tuple[np.ndarray, np.ndarray | None]:
-            own = records(np.arange(BLOCK * part.start, BLOCK * part.stop))
-            codes[part, :, PLACES] = own.codes.reshape(-1, BLOCK, shape[1]).swapaxes(1, 2)
+            own = encode(np.arange(BLOCK * part.start, BLOCK * part.stop))
+            codes[part, :, POSITIONS] = own.codes.reshape(-1, BLOCK, shape[1]).swapaxes(
+                1, 2
+            )
             return _round_biases(own.biases.reshape(-1, BLOCK)), own.factors
 
         parts = workers.map(write, shape[0], BLOCK * cost, most=most // BLOCK + 1)
@@ -75,7 +77,7 @@ class PackedCodes:
             low, step = self.biases.view(np.float32)[blocks, :2].astype(float).T
             biases = low + step * self.biases.view(np.uint16)[blocks, 4 + turns]
         factors = None if self.factors is None else self.factors[slots]
-        return EncodedBatch(self.codes[blocks, :, PLACES[turns]], biases, factors)
+        return EncodedBatch(self.codes[blocks, :, POSITIONS[turns]], biases, factors)
 
 
 def _round_biases(biases: np.ndarray) -> np.ndarray:
@@ -89,6 +91,6 @@ def _round_biases(biases: np.ndarray) -> np.ndarray:
     step = np.ldexp(1.0, np.frexp(least_step)[1].clip(-126))
     is_coarse = (biases - low < 64 * step).sum(axis=1, keepdims=True) > BLOCK // 2
     low = np.where(is_coarse, low, (low / step).round() * step)
-    levels = ((biases - low) / step).round().clip(0).astype(np.uint16)
-    head = np.hstack([low, step * (least_step > 0)]).astype(np.float32)
-    return np.hstack([head.view(np.uint8), levels.view(np.uint8)])
+    n_steps = ((biases - low) / step).round().clip(0).astype(np.uint16)
+    header = np.hstack([low, step * (least_step > 0)]).astype(np.float32)
+    return np.hstack([header.view(np.uint8), n_steps.view(np.uint8)])

@@ -1,12 +1,12 @@
-"""From rows to what is stored of them.
+"""From rows to what `QuantizedLists` store of them: a code, a bias and maybe a factor.
 
 A row is its list's centre c plus a decoded residual r, and so
 
     |q - c - r|^2  =  |q - c|^2  -  2 <q, r>  +  (|r|^2 + 2 <c, r>).
 
-The last term is stored with the row, as its bias. One table of ``<q, word>`` then serves
-all of a query's lists. Where lists have codebooks of their own, or lie so far apart that
-rounding would drown the difference of the terms, each gets a table of ``q - c`` instead.
+The last term is stored with the row, as its bias. One table of ``<q, codeword>`` then
+serves all of a query's lists. Where lists have codebooks of their own, or lie so far apart
+that rounding would drown the terms' difference, each gets a table of ``q - c`` instead.
 """
 
 from __future__ import annotations
@@ -49,20 +49,20 @@ class ResidualEncoder:
         """Rough nanoseconds to encode a row."""
         return self.quantizers[0]._encoding_cost()
 
-    def recorder(self) -> Callable[[np.ndarray, np.ndarray], EncodedBatch]:
-        """A function that encodes on the calling thread. Making it may be dear."""
+    def batch_encoder(self) -> Callable[[np.ndarray, np.ndarray], EncodedBatch]:
+        """A function that encodes on the calling thread. Making it may be costly."""
         shared = self.quantizers[0]._encoder() if len(self.quantizers) == 1 else None
 
-        def record(X: np.ndarray, labels: np.ndarray) -> EncodedBatch:
+        def encode(X: np.ndarray, labels: np.ndarray) -> EncodedBatch:
             runs = self._encode(X, labels, shared)
             return EncodedBatch.join(
-                [self._record(own, codes, X[run], labels[run]) for own, codes, run in runs]
+                [self._batch(own, codes, X[run], labels[run]) for own, codes, run in runs]
             )
 
-        return record
+        return encode
 
     def errors(self, X: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """The squared distance from each row to its decoded code, in the frame."""
+        """The squared distance from each normalized row to its decoded code."""
         decoded = [own._decode(codes) for own, codes, _ in self._encode(X, labels, None)]
         return squared_norms(self._residuals(X, labels) - np.vstack(decoded))
 
@@ -87,7 +87,7 @@ class ResidualEncoder:
             sample = quantizer._in_basis(self._residuals(X[run], labels[run]), origins)
             yield quantizer, (shared or quantizer._encoder())(sample), run
 
-    def _record(
+    def _batch(
         self, quantizer: Quantizer, codes: Codes, X: np.ndarray, labels: np.ndarray
     ) -> EncodedBatch:
         biases = np.zeros(len(X))

@@ -1,33 +1,32 @@
-"""A scan of every row's code, and exact re-ranking of the best."""
+"""Search on short codes of the rows, from a quantizer, a sketch or any other encoder."""
 
 from __future__ import annotations
 
-from contextlib import nullcontext
 from typing import Any
 
-import numpy as np
 from sklearn.utils import get_tags
 
-from .._core.ranking.row_filter import RowFilter
+from .._core.distances.metrics import Metric
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
-from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
-from .._core.utils.param_checks import ParameterError, keep_parameters
-from .._core.utils.threads import Workers
-from .._legacy._approximate import Trial, effort_ladder
-from .._legacy._recall_curve import RecallCurve
+from .._core.utils.arrays import Matrix
+from .._core.utils.blas import limit_blas
+from .._core.utils.param_checks import ParameterError, check_flag, keep_parameters
+from ..base import ApproximateSearcher
 from ..base._docs import fill_docstring
+from ..base._params import BuildContext
+from ..base._searcher import index_attribute
 from ..quantization import ProductQuantizer
 from ._generic_codes import EncodedRows
-from ._lossy import LossySearcher, trial_ks
-from ._places import places_in, tolerated_share
+from ._index import CompressedIndex
+from ._lossy import nested_clone
 from ._quantized_lists import QuantizedLists
-from ._training import file_rows, is_scannable
+from ._training import encode_rows, is_scannable
 
 _ENCODER_METHODS = ("get_params", "fit", "transform", "estimate_distances")
 
 
 @fill_docstring
-class CompressedSearcher(LossySearcher):
+class CompressedSearcher(ApproximateSearcher):
     """Search that scans a short code of every row, and re-ranks the best.
 
     Only the codes need to be in memory. The rows can stay on disk as a memory map, of
@@ -73,10 +72,11 @@ class CompressedSearcher(LossySearcher):
 
     _metrics = DOT_PRODUCT_METRICS
     _effort_name = "n_candidates"
-    _holds_out = True
 
     encoder: Any
-    _codes: EncodedRows | QuantizedLists
+    keep_vectors: bool
+
+    encoder_ = index_attribute("encoder")
 
     def __init__(
         self,
@@ -99,21 +99,14 @@ class CompressedSearcher(LossySearcher):
 
     @property
     def n_candidates_(self) -> int:
-        return int(self._effort(self.n_neighbors))
+        return int(self._effort)
 
     @property
     def _takes_sparse(self) -> bool:
-        encoder = getattr(self, "encoder_", self.encoder)
+        encoder = self.encoder_ if "n_samples_fit_" in vars(self) else self.encoder
         return hasattr(encoder, "__sklearn_tags__") and get_tags(encoder).input_tags.sparse
 
-    @property
-    def _lossy_codes(self) -> EncodedRows | QuantizedLists:
-        return self._codes
-
-    def _max_effort(self) -> int:
-        return self._n_rows
-
-    def _check_parameters(self) -> Workers:
+    def _check_parameters(self) -> Metric:
         encoder = self.encoder
         is_encoder = all(hasattr(encoder, name) for name in _ENCODER_METHODS)
         if encoder is not None and (not is_encoder or isinstance(encoder, type)):
@@ -123,94 +116,17 @@ class CompressedSearcher(LossySearcher):
             )
         return super()._check_parameters()
 
-    def _build(self, X: Matrix) -> None:
-        workers, metric = self._workers(), self._metric.name
+    def _build_index(self, X: Matrix, context: BuildContext) -> CompressedIndex:
+        keeps_rows, metric = check_flag("keep_vectors", self.keep_vectors), context.metric
         default = ProductQuantizer(-(-X.shape[1] // 2), n_bits=4)
-        encoder = self._nested(default if self.encoder is None else self.encoder)
-        if is_scannable(encoder):
-            queries, held_out = self._typical_queries, self._held_out()
-            self._codes = file_rows(X, metric, encoder, queries, held_out, workers)
-        else:
-            self._codes = EncodedRows.build(X, encoder.fit(X), metric, workers)
-        self.encoder_ = encoder
-
-    def _update(self, kept: np.ndarray, new: Matrix) -> bool:
-        labels = np.zeros((new.shape[0], 1), np.int32)
-        try:
-            self._codes = self._codes.updated(self._X, kept, new, labels, self._workers())
-        except ValueError:  # An encoder that is fitted afresh may take these rows.
-            if not self._has_vectors:
-                raise
-            return False
-        return True
-
-    def _search(
-        self,
-        Q: Matrix,
-        k: int,
-        effort: float,
-        workers: Workers,
-        row_filter: RowFilter | None = None,
-    ) -> Neighbors:
-        count = max(int(effort), k) if self._has_vectors else k
-        allowed = None if row_filter is None else row_filter.allowed
-        distances, indices = empty_neighbors(Q.shape[0], k)
-
-        def solve(part: slice) -> None:
-            if self._has_vectors:
-                found = self._codes.measure(self._X, Q[part], k, count, allowed)
+        given = default if self.encoder is None else self.encoder
+        encoder = nested_clone(given, self.n_jobs, context.seed)
+        codes: EncodedRows | QuantizedLists
+        with limit_blas(context.workers.n_threads):
+            if is_scannable(encoder):
+                codes = encode_rows(X, encoder, context)
             else:
-                found = self._codes.estimate(Q[part], k, allowed)
-            distances[part], indices[part] = found
-
-        self._map(solve, Q.shape[0], count, workers)
-        return distances, indices
-
-    def _sift(
-        self, Q: Matrix, k: int, row_filter: RowFilter, workers: Workers
-    ) -> Neighbors:
-        """The scan meets every allowed row, so the reach only sets the candidates."""
-        return self._search(Q, k, self._effort(row_filter.n_fetched), workers, row_filter)
-
-    def _search_cost(self, k: int) -> float:
-        return self._codes.search_cost(max(int(self._effort(k)), k))
-
-    def _scan_cost(self, n_rows: int) -> float:
-        """The rows may be on disk, and a scan of codes is never in vain: favour that."""
-        return 4 * super()._scan_cost(n_rows)
-
-    def _map(self, task: Any, n_queries: int, count: int, workers: Workers) -> list[Any]:
-        cost, most = self._codes.search_cost(count), self._codes.batch_size(count)
-        with self._blas_limit(1) if isinstance(self._codes, EncodedRows) else nullcontext():
-            return workers.map(task, n_queries, cost, max(64 >> count // 2**14, 1), most)
-
-    def _exact_neighbors(self, Q: Matrix, k: int, workers: Workers) -> Neighbors:
-        return self._exact_by_slabs(Q, k, workers)
-
-    def _measure_curve(self, trial: Trial, workers: Workers) -> RecallCurve:
-        """Read the whole curve off the places where the codes put the true neighbours."""
-        distances, n = trial.truth[0], self._n_rows
-        ks = trial_ks(self.n_neighbors, distances.shape[1])
-        if not self._has_vectors:
-            ones = np.ones((len(ks), 1))
-            return self._discount(RecallCurve(ks, ones[0], ones, ones), trial, 1, workers)
-        needed = np.full(distances.shape, n)
-        pending, count = np.arange(len(needed)), min(1024, n)
-        while True:
-            needed[pending] = self._places(trial, pending, count, workers)
-            is_deeper = needed > count
-            if is_deeper.mean() <= tolerated_share(self.target_recall):
-                break
-            pending, count = np.flatnonzero(is_deeper.any(axis=1)), min(8 * count, n)
-        return RecallCurve.from_needs(ks, effort_ladder(n, 1.05), needed, distances)
-
-    def _places(
-        self, trial: Trial, chosen: np.ndarray, count: int, workers: Workers
-    ) -> np.ndarray:
-        """Where the true neighbours come among ``count`` candidates; else last of all."""
-
-        def locate(part: slice) -> np.ndarray:
-            ranking = self._codes.ranking(trial.queries[chosen[part]], count)
-            return places_in(ranking, trial.truth[1][chosen[part]], self._n_rows)
-
-        return np.vstack(self._map(locate, len(chosen), count, workers))
+                codes = EncodedRows.build(X, encoder.fit(X), metric.name, context.workers)
+        return CompressedIndex(
+            X=X, metric=metric, keeps_rows=keeps_rows, encoder=encoder, codes=codes
+        )

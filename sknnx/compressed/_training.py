@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
-from .._core.lists import layout
+from .._core.lists.layout import ListLayout
 from .._core.transforms.normalizer import Normalizer
 from .._core.utils.arrays import squared_norms
 from .._core.utils.param_checks import ParameterError, draw_seed
-from .._core.utils.threads import Workers
+from ..base._params import BuildContext
 from ..quantization._base import Quantizer
 from ..quantization._normalize import centered_normalizer, unpadded
 from ._fast_scan import BLOCK
@@ -19,7 +19,7 @@ from ._lookup_tables import LookupTables, n_table_words
 from ._quantized_lists import QuantizedLists
 from ._residual_encoder import ResidualEncoder, origins_from
 
-# The squared length of centres, over that of residuals, up to which lists can share
+# The squared length of centres, over that of residuals, up to which lists can part
 # a rounded table, and one of floats.
 _NEAR, _FAR = 12, 1e4
 
@@ -40,60 +40,56 @@ def check_scannable(quantizer: Any) -> None:
         )
 
 
-def file_rows(
-    X: np.ndarray,
-    metric: str,
-    quantizer: Quantizer,
-    queries: np.ndarray | None,
-    held_out: np.ndarray,
-    workers: Workers,
+def encode_rows(
+    X: np.ndarray, quantizer: Quantizer, context: BuildContext
 ) -> QuantizedLists:
     """Fit the quantizer to the rows, and put their codes in one list."""
-    normalizer = centered_normalizer(X, metric, workers)
-    quantizer._fit_checked(X, normalizer, queries, held_out)
-    coder = _make_coder(
-        normalizer, [quantizer], np.zeros((1, normalizer.width), np.float32), 0
-    )
+    normalizer = centered_normalizer(X, context.metric.name, context.workers)
+    quantizer._fit_checked(X, normalizer, _training_queries(context), context.held_out)
+    center = np.zeros((1, normalizer.width), np.float32)
+    encoder = _make_encoder(normalizer, [quantizer], center, 0)
     labels = np.zeros((len(X), 1), np.int32)
-    return QuantizedLists.build(
-        X, coder, layout.file_rows(labels, 1, BLOCK), labels, workers
-    )
+    layout = ListLayout.build(labels, 1, BLOCK)
+    return QuantizedLists.build(X, encoder, layout, labels, context.workers)
 
 
-def file_residuals(
+def encode_residuals(
     X: np.ndarray,
     normalizer: Normalizer,
     centers: np.ndarray,
     labels: np.ndarray,
     quantizer: Quantizer,
     per_cluster: bool,
-    queries: np.ndarray | None,
-    held_out: np.ndarray,
-    workers: Workers,
-) -> tuple[QuantizedLists, list[Quantizer]]:
-    """File row i of X in each of the lists ``labels[i]``. Also return what was fitted."""
-    starts, sizes, ids = slots = layout.file_rows(labels, len(centers), BLOCK)
-    seed = draw_seed(quantizer.random_state)
-    residual_normalizer = Normalizer(
-        "euclidean", np.zeros_like(normalizer.offset), normalizer.scale
+    context: BuildContext,
+) -> QuantizedLists:
+    """Fit clones of the quantizer, and put row i of X in the lists ``labels[i]``."""
+    layout = ListLayout.build(labels, len(centers), BLOCK)
+    queries, held_out, workers = (
+        _training_queries(context),
+        context.held_out,
+        context.workers,
     )
+    seed = draw_seed(quantizer.random_state)
+    uncentered = Normalizer("euclidean", np.zeros_like(normalizer.offset), normalizer.scale)
 
     def fit(rows: np.ndarray, around: np.ndarray, rng: np.random.Generator) -> Quantizer:
         residuals = unpadded(normalizer, normalizer.rows(X, rows) - around)
         origins = origins_from(normalizer, around)
         return clone(quantizer)._fit_normalized(
-            residuals, origins, residual_normalizer, queries, rng
+            residuals, origins, uncentered, queries, rng
         )
 
     def fit_list(which: int) -> Quantizer:
         rng = np.random.default_rng([seed, which])
-        rows = ids[starts[which] :][: sizes[which]] if sizes[which] else np.zeros(1, int)
-        rows = quantizer._sample_from(rows, held_out, rng)
+        rows = layout.ids[layout.starts[which] :][: layout.sizes[which]]
+        rows = quantizer._sample_from(
+            rows if len(rows) else np.zeros(1, int), held_out, rng
+        )
         return fit(rows, centers[np.full(len(rows), which)], rng)
 
     if per_cluster:
         quantizers = workers.stage("training", len(centers)).map(
-            lambda share: fit_list(share.start), len(centers), 1e7, most=1
+            lambda part: fit_list(part.start), len(centers), 1e7, most=1
         )
     else:
         rng = np.random.default_rng(seed)
@@ -103,21 +99,26 @@ def file_residuals(
     rows = np.arange(0, len(X), len(X) // 1000 + 1)
     around = centers[labels[rows, 0]]
     spread = float(np.median(squared_norms(normalizer.rows(X, rows) - around)))
-    reach = float(np.quantile(squared_norms(around), 0.9)) / (spread or 1e-300)
-    coder = _make_coder(normalizer, quantizers, centers, reach)
-    return QuantizedLists.build(X, coder, slots, labels, workers), quantizers
+    ratio = float(np.quantile(squared_norms(around), 0.9)) / (spread or 1e-300)
+    encoder = _make_encoder(normalizer, quantizers, centers, ratio)
+    return QuantizedLists.build(X, encoder, layout, labels, workers)
 
 
-def _make_coder(
-    normalizer: Normalizer, quantizers: list[Quantizer], centers: np.ndarray, reach: float
+def _training_queries(context: BuildContext) -> np.ndarray | None:
+    """Only inner product has an objective that depends on the queries."""
+    return context.queries if context.metric.name == "inner_product" else None
+
+
+def _make_encoder(
+    normalizer: Normalizer, quantizers: list[Quantizer], centers: np.ndarray, ratio: float
 ) -> ResidualEncoder:
     """Choose the scores, and the tables that lists this far apart allow."""
     is_product = normalizer.metric == "inner_product" or (
         normalizer.metric == "cosine" and quantizers[0]._is_for_products
     )
-    reach = 0 if is_product else reach
+    ratio = 0 if is_product else ratio
     greatest = _FAR if n_table_words(quantizers[0]) == 256 else _NEAR
-    is_local = len(quantizers) > 1 or reach > greatest
-    tables = LookupTables.of(quantizers, is_product, not is_local and reach <= _NEAR)
+    is_local = len(quantizers) > 1 or ratio > greatest
+    tables = LookupTables.of(quantizers, is_product, not is_local and ratio <= _NEAR)
     centers = np.pad(centers, ((0, 1), (0, 0)))
     return ResidualEncoder(normalizer, quantizers, tables, centers, is_product, is_local)

@@ -1,6 +1,6 @@
-/* Runs the grid's kernels on arrays from standard input; see tests/core/driver.c.
+/* Runs the PCA codes' kernels on arrays from standard input; see tests/core/driver.c.
  *
- *     driver LEVEL scan N_BLOCKS WIDTH N_QUERIES     codes, norms, heads
+ *     driver LEVEL scan N_BLOCKS WIDTH N_QUERIES     codes, norms, vectors
  *     driver LEVEL select N K                        scores
  *     driver LEVEL refine WIDTH                      a row, a query
  */
@@ -8,7 +8,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "../../sknnx/clustering/kernels/grid.h"
+#include "../../sknnx/clustering/kernels/pca.h"
 
 static void *input(size_t n_bytes)
 {
@@ -18,25 +18,25 @@ static void *input(size_t n_bytes)
     return array;
 }
 
-static void scan(const sk_grid_kernels *kernels, int n_blocks, int width, int n_queries)
+static void scan(const sk_pca_kernels *kernels, int n_blocks, int width, int n_queries)
 {
-    const int n = n_blocks * SK_GRID_BLOCK;
-    sk_grid_blocks blocks = {input(n * width), NULL, n_blocks, width, 0, 0};
+    const int n = n_blocks * SK_PCA_BLOCK;
+    sk_pca_blocks blocks = {input(n * width), NULL, n_blocks, width, 0, 0};
     blocks.norms = input(2 * n);
-    sk_grid_probe probes[SK_GRID_TILE];
+    sk_pca_query queries[SK_PCA_TILE];
     int16_t *scores = calloc(n * n_queries, 2);
-    int8_t *placed = calloc(width, 1);
+    int8_t *rounded = calloc(width, 1);
     for (int q = 0; q < n_queries; q++) {
-        const float *head = input(4 * width), shrink = kernels->place(head, width, placed);
-        kernels->aim(head, width, calloc(2, width), probes + q);
-        fwrite(&shrink, 4, 1, stdout), fwrite(&probes[q].lack, 4, 1, stdout);
-        fwrite(placed, 1, width, stdout);
+        const float *vector = input(4 * width), shrink = kernels->quantize(vector, width, rounded);
+        kernels->encode_query(vector, width, calloc(2, width), queries + q);
+        fwrite(&shrink, 4, 1, stdout), fwrite(&queries[q].offset, 4, 1, stdout);
+        fwrite(rounded, 1, width, stdout);
     }
-    kernels->scan(&blocks, probes, n_queries, scores, n);
+    kernels->scan(&blocks, queries, n_queries, scores, n);
     fwrite(scores, 2, n * n_queries, stdout);
 }
 
-static void choose(const sk_grid_kernels *kernels, int n, int k)
+static void choose(const sk_pca_kernels *kernels, int n, int k)
 {
     const int16_t *scores = input(2 * n), cut = kernels->cut(scores, n, k, calloc(n + 64, 2));
     int16_t least[33] = {INT16_MIN};
@@ -49,14 +49,14 @@ static void choose(const sk_grid_kernels *kernels, int n, int k)
     fwrite(positions, 4, kernels->under(scores, n, cut, n, positions), stdout);
 }
 
-static void refine(const sk_grid_kernels *kernels, int width)
+static void refine(const sk_pca_kernels *kernels, int width)
 {
-    sk_fine *fine = calloc(width + 8, 1);
+    sk_refine_code *refine = calloc(width + 8, 1);
     int16_t *code = calloc(width, 2);
-    kernels->refine_row(input(4 * width), width, fine);
-    const sk_fine own = kernels->refine_query(input(4 * width), width, code);
-    const float dot = own.step * fine->step * (float)kernels->fine_dot(fine, code, width);
-    const float results[3] = {dot, fine->bias, own.bias};
+    kernels->refine_row(input(4 * width), width, refine);
+    const sk_refine_code own = kernels->refine_query(input(4 * width), width, code);
+    const float dot = own.step * refine->step * (float)kernels->refine_dot(refine, code, width);
+    const float results[3] = {dot, refine->bias, own.bias};
     fwrite(results, 4, 3, stdout);
 }
 
@@ -67,7 +67,7 @@ int main(int argc, char **argv)
             puts(sk_level(i)->name);
         return 0;
     }
-    const sk_grid_kernels *kernels = sk_grid_level(argv[1]);
+    const sk_pca_kernels *kernels = sk_pca_level(argv[1]);
     if (strcmp(argv[2], "scan") == 0)
         scan(kernels, atoi(argv[3]), atoi(argv[4]), atoi(argv[5]));
     else if (strcmp(argv[2], "select") == 0)

@@ -105,11 +105,11 @@ def test_errors_do_not_add_up_over_many_moves():
 def test_the_target_holds_as_rows_turn_over_in_place(make, rng):
     X, Q = manifold(3200, 14)
     searcher = make(PRODUCT, target_recall=0.9).fit(X[:2000])
-    coder = searcher._lossy_codes.coder
+    encoder = searcher._index.lossy_codes.encoder
     for first in range(2000, 3200, 400):
         searcher.remove(rng.choice(searcher.live_indices_, 400, replace=False))
         searcher.partial_fit(X[first : first + 400])
-    assert searcher._lossy_codes.coder is coder
+    assert searcher._index.lossy_codes.encoder is encoder
     assert 0.87 < recall_among(searcher.live_indices_, searcher.kneighbors(Q), Q, X) < 0.99
 
 
@@ -118,8 +118,8 @@ def test_drift_refits_the_quantizer_or_warns(make):
     X, Q = manifold(1200, 14)
     X[1000:], Q = X[1000:] + 3, Q + 3
     searcher = make(PRODUCT).fit(X[:1000])
-    coder = searcher._lossy_codes.coder
-    assert searcher.partial_fit(X[1000:])._lossy_codes.coder is not coder
+    encoder = searcher._index.lossy_codes.encoder
+    assert searcher.partial_fit(X[1000:])._index.lossy_codes.encoder is not encoder
     with pytest.warns(UserWarning, match="unlike those that the quantizer was fitted on"):
         bare(make, PRODUCT).fit(X[:1000]).partial_fit(X[1000:])
 
@@ -182,9 +182,9 @@ def test_without_the_rows_a_mask_gives_the_least_allowed_estimates(make, name, r
 @pytest.mark.parametrize("make", [flat, inverted, spilled])
 @pytest.mark.parametrize("keep_vectors", [True, False])
 def test_masks_inside_the_scan_keep_the_recall(make, keep_vectors, rng, monkeypatch):
-    monkeypatch.setattr("sknnx.base._sifting._WAGER", np.inf)
+    monkeypatch.setattr("sknnx.base._filtering._BUDGET", np.inf)
     X, Q = manifold(2000, 14)
-    X[0] *= 50 if keep_vectors else 1  # A stray is always measured, unless it is masked.
+    X[0] *= 50 if keep_vectors else 1  # A odd is always measured, unless it is masked.
     quantizer = PRODUCT if keep_vectors else ScalarQuantizer()
     searcher = make(quantizer, keep_vectors=keep_vectors, target_recall=0.9).fit(X)
     exact, Q[0] = sknnx.BruteSearcher().fit(X), X[0]

@@ -17,7 +17,7 @@ from sklearn.random_projection import GaussianRandomProjection
 import sknnx
 from sknnx import IVFSearcher
 from sknnx._core.utils.arrays import unit_rows
-from sknnx.compressed import CompressedSearcher, _lists
+from sknnx.compressed import CompressedSearcher, _quantized_lists
 from sknnx.quantization import (
     AdditiveQuantizer,
     OptimizedProductQuantizer,
@@ -120,7 +120,7 @@ def test_lists_hold_residual_codes(name, metric, codebooks, apart):
     X[::2] += 9 * apart
     params = {"metric": metric, "codebooks": codebooks, "keep_vectors": False}
     searcher = inverted(QUANTIZERS[name], 4, n_clusters=4, **params).fit(X)
-    labels = searcher._lists.lists_of(np.arange(len(X))).ravel()
+    labels = searcher._index.lists.layout.lists_of(np.arange(len(X))).ravel()
     estimates = np.empty((len(Q), len(X)))
     for label, center in enumerate(searcher.cluster_centers_):
         own = searcher.quantizer_ if codebooks == "shared" else searcher.quantizer_[label]
@@ -244,13 +244,13 @@ def test_re_ranking_reads_only_its_candidates(make, tmp_path, monkeypatch):
     mapped = np.memmap(tmp_path / "X", X.dtype, "w+", shape=X.shape)
     mapped[:] = X
     searcher = make(QUANTIZERS["product-4"], 8).set_params(n_candidates=30).fit(mapped)
-    listed, measure = [], _lists.measure_listed
+    listed, measure = [], _quantized_lists.measure_listed
 
     def spy(computer, rows, *found):
         listed.extend(rows.ravel())
         measure(computer, rows, *found)
 
-    monkeypatch.setattr(_lists, "measure_listed", spy)
+    monkeypatch.setattr(_quantized_lists, "measure_listed", spy)
     expected = searcher.kneighbors(Q)
     assert len(listed) == 300
     mapped[np.setdiff1d(np.arange(5000), listed)] = Q[0]  # These would win if read.
@@ -268,7 +268,7 @@ class Projection(GaussianRandomProjection):
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_any_encoder_nests(form, monkeypatch):
-    monkeypatch.setattr("sknnx.compressed._encoded._BLOCK_ROWS", 700)
+    monkeypatch.setattr("sknnx.compressed._generic_codes._BLOCK_ROWS", 700)
     X, Q = manifold(2000, 30)
     searcher = flat(Projection(12)).fit(form(X))
     assert 0.93 < checked_recall(searcher.kneighbors(form(Q)), Q, X, "euclidean") < 0.99

@@ -1,1 +1,1 @@
-"""Inverted lists of scalar-quantized codes, and k-means and PCA on their scan."""
+"""Inverted lists: their layout, their scalar-quantized kind, and k-means and PCA on it."""

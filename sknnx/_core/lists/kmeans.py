@@ -1,4 +1,4 @@
-"""Lloyd's k-means, plain or spherical, on the kernel that scans the lists."""
+"""Lloyd's k-means, plain or spherical, on the kernel that scans inverted lists."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from .sq_lists import SQLists, scan_cost
 @stored("centroids")
 @dataclass(frozen=True)
 class Centroids:
-    """Vectors in a frame, with the codes to find the nearest of them quickly."""
+    """Normalized vectors, with the codes to find the nearest of them quickly."""
 
     vectors: np.ndarray
     table: SQLists
@@ -67,9 +67,9 @@ def kmeans(
     sphere: Normalizer | None = None,
     index: Callable[[np.ndarray], Centroids] = Centroids.of,
 ) -> np.ndarray:
-    """Cluster vectors of a frame, and return the centroids.
+    """Cluster normalized vectors, and return the centroids.
 
-    Given the cosine frame that the vectors are in, centroids stay on its sphere.
+    Given the vectors' normalizer for cosine, centroids stay on its sphere.
     """
     workers = workers.stage("clustering", n_rounds * len(vectors))
     centroids = vectors[rng.choice(len(vectors), n_clusters, replace=False)]

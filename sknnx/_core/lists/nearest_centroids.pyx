@@ -29,7 +29,7 @@ cdef class CentroidScores:
     cdef int64_t n, stride
     cdef int8_t* codes
     cdef float* scores
-    cdef sk_query[BATCH] probes
+    cdef sk_query[BATCH] encoded
     cdef Bounds[BATCH] bounds
 
     def __init__(self, lists):
@@ -49,17 +49,17 @@ cdef class CentroidScores:
         for i in range(count):
             vector = &vectors[first + i, 0]
             self.bounds[i] = self.lists.prepare(
-                vector, 0, False, self.codes + i * code_size, self.probes + i
+                vector, 0, False, self.codes + i * code_size, self.encoded + i
             )
             if not as_bounds:
-                self.probes[i].margin = 0
+                self.encoded[i].margin = 0
         while done < self.n:
             blocks = self.lists.blocks(done, min(self.lists.tile_size, self.n - done))
             i = 0
             while i < count:
                 self.lists.kernels.scan(
                     &blocks,
-                    self.probes + i,
+                    self.encoded + i,
                     min(<int64_t>SK_MAX_TILE, count - i),
                     self.scores + i * self.stride + done,
                     self.stride,
@@ -68,8 +68,8 @@ cdef class CentroidScores:
             done += self.lists.tile_size
         return count
 
-    cdef inline double gap(self, int64_t i, int64_t j) noexcept nogil:
-        """The distance between the bounds of vector i's score for entry j."""
+    cdef inline double spread(self, int64_t i, int64_t j) noexcept nogil:
+        """The interval between the bounds of vector i's score for entry j."""
         return self.bounds[i].spread + self.bounds[i].spread_per_step * self.lists.steps[j]
 
     cdef inline double lower(self, int64_t i, int64_t j) noexcept nogil:
@@ -107,7 +107,7 @@ cdef class CentroidTopK:
         self.ranks = <int32_t*>table.arena.take(4 * MOST_TO_RANK)
         self.heap = <Neighbor*>table.arena.take(k * sizeof(Neighbor))
 
-    cdef void shortlist(self, int64_t i, const float* vector) noexcept nogil:
+    cdef void collect(self, int64_t i, const float* vector) noexcept nogil:
         """Gather at least k centroids, and then all that might beat the worst of them."""
         cdef const float* scores = self.table.scores + i * self.table.stride
         cdef float cut = cut_for(
@@ -131,7 +131,7 @@ cdef class CentroidTopK:
             c = self.labels[h]
             key = self.table.lower(i, c)
             if key > self.table.bounds[i].near:
-                key += self.table.gap(i, c) / 2
+                key += self.table.spread(i, c) / 2
             else:
                 key = self.table.lists.kernels.squared_distance(
                     vector, &self.centroids[c, 0], self.table.lists.width
@@ -173,6 +173,6 @@ def nearest_centroids(
         while first < vectors.shape[0]:
             count = table.score(vectors, first, True)
             for i in range(count):
-                selector.shortlist(i, &vectors[first + i, 0])
+                selector.collect(i, &vectors[first + i, 0])
                 selector.write(&scores[first + i, 0], &labels[first + i, 0])
             first += count

@@ -1,4 +1,4 @@
-"""The leading principal components, for data whose variance lies in few of them."""
+"""PCA: the leading principal components, for data whose variance lies in few of them."""
 
 from __future__ import annotations
 
@@ -16,15 +16,15 @@ from .nearest_centroids import estimate_products
 from .sq_lists import SQLists
 
 _LEAST_RANK = 32
-# Above this share the axes describe a few wide directions, and the rounding of a
+# Above this fraction the axes describe a few wide directions, and the rounding of a
 # projection would drown what tells neighbours apart.
-_GREATEST_SHARE = 0.995
+_GREATEST_FRACTION = 0.995
 
 
 def principal_axes(
     sample: np.ndarray, rank: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The leading axes as rows, and the share of the variance that each holds."""
+    """The leading axes as rows, and the fraction of the variance that each holds."""
     centered = sample - sample.mean(axis=0)
     centered /= np.abs(centered).max() or 1
     with limit_blas(1):  # More threads would round differently.
@@ -43,21 +43,21 @@ def principal_axes(
 @stored("pca_projection")
 @dataclass(frozen=True)
 class PCAProjection:
-    """A projection of a frame's vectors, by codes. Without axes it is the whole space."""
+    """A projection of normalized vectors, by codes. Without axes it is the whole space."""
 
     axes: SQLists | None = None
 
     @classmethod
     def fit(
-        cls, sample: np.ndarray, share: float, most: int, rng: np.random.Generator
+        cls, sample: np.ndarray, fraction: float, most: int, rng: np.random.Generator
     ) -> PCAProjection:
-        """The fewest axes that hold a share of the variance, if ``most`` are enough."""
+        """The fewest axes that hold a fraction of the variance, if ``most`` are enough."""
         most = min(most, *sample.shape) // 16 * 16
         if most < _LEAST_RANK:
             return cls()
-        axes, shares = principal_axes(sample, most, rng)
+        axes, fractions = principal_axes(sample, most, rng)
         for rank in range(_LEAST_RANK, most + 1, 16):
-            if share <= shares[:rank].sum() <= _GREATEST_SHARE:
+            if fraction <= fractions[:rank].sum() <= _GREATEST_FRACTION:
                 return cls.of(axes[:rank])
         return cls()
 
@@ -67,11 +67,11 @@ class PCAProjection:
         return cls(SQLists.flat(axes, normalizer, Workers()))
 
     def width(self, normalizer: Normalizer) -> int:
-        return normalizer.width if self.axes is None else int(self.axes.sizes[0])
+        return normalizer.width if self.axes is None else int(self.axes.layout.sizes[0])
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         if self.axes is None:
             return vectors
-        projected = aligned_empty((len(vectors), self.axes.sizes[0]), np.float32)
+        projected = aligned_empty((len(vectors), self.axes.layout.sizes[0]), np.float32)
         estimate_products(self.axes, vectors, projected)
         return projected

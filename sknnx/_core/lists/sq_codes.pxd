@@ -21,7 +21,7 @@ cdef class SQListsView:
     cdef const sk_kernels* kernels
     cdef const float[:, ::1] centers
     cdef const float[::1] center_norms, steps, biases
-    cdef const int64_t[::1] starts, sizes
+    cdef const int64_t[::1] sizes
     cdef const int32_t[::1] ids
     cdef const uint8_t[:, ::1] codes
     cdef int64_t width, tile_size
@@ -35,7 +35,7 @@ cdef class SQListsView:
         int64_t which,
         bint exact,
         int8_t* code,
-        sk_query* probe,
+        sk_query* encoded,
     ) noexcept nogil
 
 

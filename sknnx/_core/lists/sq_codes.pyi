@@ -1,7 +1,7 @@
 from numpy import ndarray
 
-from .sq_lists import SQLists
+from .inverted_lists import InvertedLists
 
 def encode_blocks(
-    lists: SQLists, X: ndarray, owners: ndarray, first_block: int
+    lists: InvertedLists, X: ndarray, owners: ndarray, first_block: int
 ) -> tuple[float, float]: ...

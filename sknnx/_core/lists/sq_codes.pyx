@@ -1,4 +1,4 @@
-"""Writing short codes, and bounding what their scores can be off by.
+"""Writing the scalar-quantized codes of `SQLists`, and bounding their scores' errors.
 
 Let a and b be a query's and a point's residuals in steps, rounded to A and B. Then
 
@@ -42,19 +42,19 @@ def encode_blocks(lists, X, const int64_t[::1] owners, int64_t first_block) -> t
 
     Returns the largest norm and the largest rounding error, both in steps.
     """
-    cdef RowNormalizer projector = RowNormalizer(lists.normalizer, X)
+    cdef RowNormalizer normalizer = RowNormalizer(lists.normalizer, X)
     cdef const sk_kernels* kernels = current_kernels()
     cdef const float[:, ::1] centers = lists.centers
-    cdef const int32_t[::1] ids = lists.ids
+    cdef const int32_t[::1] ids = lists.layout.ids
     cdef uint8_t[:, ::1] codes = lists.codes
     cdef float[::1] steps = lists.steps, biases = lists.biases
-    cdef int64_t width = projector.width, block, slot, j
+    cdef int64_t width = normalizer.width, block, slot, j
     cdef Arena arena = Arena()
     cdef float* vector = <float*>arena.take(4 * width)
     cdef int8_t* code = <int8_t*>arena.take(sk_code_size(width))
     cdef bint is_product = lists.normalizer.metric == "inner_product"
     cdef double shrink = 0 if is_product else 1 - tolerance_for(width)
-    cdef double lack, norm = 0, error = 0
+    cdef double offset, norm = 0, error = 0
     cdef sk_encoding encoding
     cdef uint8_t* column
     cdef float squared_error = 0
@@ -63,11 +63,11 @@ def encode_blocks(lists, X, const int64_t[::1] owners, int64_t first_block) -> t
             memset(&codes[block, 0], SK_POINT_OFFSET, SK_BLOCK * width)
             for slot in range(block * SK_BLOCK, (block + 1) * SK_BLOCK):
                 if slot + 2 < ids.shape[0] and ids[slot + 2] >= 0:
-                    projector.rows.prefetch(ids[slot + 2])
+                    normalizer.rows.prefetch(ids[slot + 2])
                 if ids[slot] < 0:
                     steps[slot], biases[slot] = 0, INFINITY
                     continue
-                lack = projector.project(ids[slot], vector)
+                offset = normalizer.project(ids[slot], vector)
                 encoding = kernels.encode(
                     vector,
                     &centers[owners[block - first_block], 0],
@@ -77,7 +77,7 @@ def encode_blocks(lists, X, const int64_t[::1] owners, int64_t first_block) -> t
                     &squared_error,
                 )
                 steps[slot] = encoding.step
-                biases[slot] = shrink * (encoding.squared_norm + lack)
+                biases[slot] = shrink * (encoding.squared_norm + offset)
                 norm = max(norm, sqrt(encoding.squared_norm) / encoding.step)
                 error = max(error, sqrt(squared_error))
                 for j in range(width):
@@ -95,7 +95,7 @@ cdef class SQListsView:
     def __init__(self, lists):
         self.kernels = current_kernels()
         self.centers, self.center_norms = lists.centers, lists.center_norms
-        self.starts, self.sizes, self.ids = lists.starts, lists.sizes, lists.ids
+        self.sizes, self.ids = lists.layout.sizes, lists.layout.ids
         self.codes, self.steps, self.biases = lists.codes, lists.steps, lists.biases
         self.code_norm, self.code_error = lists.code_norm, lists.code_error
         self.is_product = lists.normalizer.metric == "inner_product"
@@ -119,7 +119,7 @@ cdef class SQListsView:
         int64_t which,
         bint exact,
         int8_t* code,
-        sk_query* probe,
+        sk_query* encoded,
     ) noexcept nogil:
         """Encode a query for one list, so that its scores come out as lower bounds."""
         # An inner product takes the query whole: the last centre is the origin.
@@ -141,22 +141,22 @@ cdef class SQListsView:
         cdef double deviation = sqrt((norm * norm + self.code_norm * self.code_norm) / 12)
         if not exact:
             margin = min(margin, deviation * (4 if self.is_product else 1.25))
-        probe.code, probe.margin = code, <int32_t>margin + 1
-        probe.factor = -encoding.step if self.is_product else -2 * encoding.step
+        encoded.code, encoded.margin = code, <int32_t>margin + 1
+        encoded.factor = -encoding.step if self.is_product else -2 * encoding.step
 
-        cdef double middle, slack, reach = self.center_norms[which]
+        cdef double middle, slack, center_norm = self.center_norms[which]
         if self.is_product:
             middle = -self.kernels.dot(query, &self.centers[which, 0], self.width)
-            slack = self.tolerance * reach
+            slack = self.tolerance * center_norm
         else:
-            # The second term covers the images' rounding, which grows with their
-            # distance from the frame's centre rather than from the list's.
+            # The second term covers the normalized vectors' rounding, which grows with
+            # their distance from the origin rather than from the list's centre.
             middle = encoding.squared_norm
-            slack = self.tolerance * middle + 1e-9 * reach * reach
+            slack = self.tolerance * middle + 1e-9 * center_norm * center_norm
         return Bounds(
             base=middle - slack,
             spread=2 * slack,
-            spread_per_step=-2.0 * probe.factor * probe.margin,
+            spread_per_step=-2.0 * encoded.factor * encoded.margin,
             near=-INFINITY if exact or self.is_product else NEAR * middle,
-            extra_per_step=-probe.factor * (rigorous - margin),
+            extra_per_step=-encoded.factor * (rigorous - margin),
         )

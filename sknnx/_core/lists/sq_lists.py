@@ -1,4 +1,8 @@
-"""Lists of rows as short codes of their residuals from the list's centre."""
+"""Inverted lists of scalar-quantized (SQ) residuals: a byte for each feature of a row.
+
+A score comes with bounds on its error, which decide the rows to re-rank. With a single
+list, and rigorous bounds, this is exact search.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,8 @@ from ..utils.arrays import Neighbors, empty_neighbors, row_norms, stable_order
 from ..utils.memory import aligned_empty
 from ..utils.threads import Workers
 from ..versioning import stored
-from .layout import ListLayout, file_rows, lists_of, refile
+from .inverted_lists import InvertedLists
+from .layout import ListLayout
 from .sq_codes import encode_blocks
 from .sq_scan import scan_lists
 
@@ -31,21 +36,19 @@ def scan_cost(n_points: Any, width: int) -> Any:
 
 @stored("sq_lists")
 @dataclass(frozen=True)
-class SQLists:
-    """The slots are laid out as `filing` says."""
-
+class SQLists(InvertedLists):
     normalizer: Normalizer
-    centers: np.ndarray  # One a list, and then the origin.
+    centers: np.ndarray
     center_norms: np.ndarray
-    starts: np.ndarray
-    sizes: np.ndarray
-    ids: np.ndarray
+    layout: ListLayout
     codes: np.ndarray
     steps: np.ndarray
     biases: np.ndarray
     has_repeats: bool
     code_norm: float = 0.0
     code_error: float = 0.0
+
+    passes_in_exact_search = 1
 
     @classmethod
     def build(
@@ -56,10 +59,9 @@ class SQLists:
         labels: np.ndarray,
         workers: Workers,
     ) -> SQLists:
-        """File row i of X in each of the lists ``labels[i]``."""
-        return cls._encode(
-            X, normalizer, centers, file_rows(labels, len(centers), BLOCK), workers
-        )
+        """Put row i of X in each of the lists ``labels[i]``."""
+        layout = ListLayout.build(labels, len(centers), BLOCK)
+        return cls._encode(X, normalizer, centers, layout, workers)
 
     @classmethod
     def _encode(
@@ -70,21 +72,18 @@ class SQLists:
         layout: ListLayout,
         workers: Workers,
     ) -> SQLists:
-        starts, sizes, ids = layout
-        owners = np.repeat(np.arange(len(centers)), -(-sizes // BLOCK))
+        owners = layout.owners(BLOCK).astype(np.int64)
         padded = aligned_empty((len(centers) + 1, normalizer.width), np.float32)
         padded[:-1], padded[-1] = centers, 0
         lists = cls(
             normalizer=normalizer,
             centers=padded,
             center_norms=row_norms(padded).astype(np.float32),
-            starts=starts,
-            sizes=sizes,
-            ids=ids,
+            layout=layout,
             codes=aligned_empty((len(owners), BLOCK * normalizer.width), np.uint8),
-            steps=aligned_empty(ids.shape, np.float32),
-            biases=aligned_empty(ids.shape, np.float32),
-            has_repeats=bool(sizes.sum() > len(X)),
+            steps=aligned_empty(layout.ids.shape, np.float32),
+            biases=aligned_empty(layout.ids.shape, np.float32),
+            has_repeats=bool(layout.sizes.sum() > len(X)),
         )
         extremes = workers.stage("encoding", len(owners)).map(
             lambda blocks: encode_blocks(lists, X, owners[blocks], blocks.start),
@@ -96,7 +95,7 @@ class SQLists:
 
     @classmethod
     def flat(cls, X: np.ndarray, normalizer: Normalizer, workers: Workers) -> SQLists:
-        """All rows in one list around the frame's centre."""
+        """All rows in one list around the normalizer's centre."""
         center = np.zeros((1, normalizer.width), np.float32)
         return cls.build(X, normalizer, center, np.zeros((len(X), 1), np.int32), workers)
 
@@ -109,17 +108,12 @@ class SQLists:
         workers: Workers,
     ) -> SQLists:
         """Encoding a row again is as quick as moving it between blocks."""
-        layout, _ = refile(self.ids, self.starts, kept, labels, BLOCK)
+        layout, _ = self.layout.updated(kept, labels, BLOCK)
         return self._encode(X, self.normalizer, self.centers[:-1], layout, workers)
 
-    def lists_of(self, rows: np.ndarray) -> np.ndarray:
-        return lists_of(self.ids, self.starts, rows)
-
-    def search_cost(self, k: int, n_lists: float) -> float:
-        n_points = n_lists * (self.sizes.mean() + 4 * BLOCK)
-        return scan_cost(n_points, self.normalizer.width) + k * (
-            150 + self.normalizer.width / 3
-        )
+    def search_cost(self, k: int, n_lists: float, depth: float = 0) -> float:
+        n_points, width = n_lists * (self.layout.sizes.mean() + 4 * BLOCK), self.query_width
+        return scan_cost(n_points, width) + k * (150 + width / 3)
 
     def search(
         self,
@@ -131,8 +125,8 @@ class SQLists:
         workers: Workers,
         exact: bool = False,
         row_filter: RowFilter | None = None,
+        depth: float = 0,
     ) -> Neighbors:
-        """Find each query's k nearest rows of X in the lists on its route."""
         found = empty_neighbors(len(Q), k)
         metric = Metric(self.normalizer.metric)
 
@@ -142,14 +136,14 @@ class SQLists:
                 self, computer, normalized, queries, routes, exact, row_filter, *found
             )
 
-        depth = k if exact or row_filter is None else row_filter.n_fetched
+        n_kept = k if exact or row_filter is None else row_filter.n_fetched
         costs = scan_cost(1, self.normalizer.width), k * (100 + X.shape[1] / 3)
-        scratch = 64 * (depth + 64) + self.normalizer.width
-        share_out(scan, routes, self.sizes, *costs, scratch, workers)
+        scratch = 64 * (n_kept + 64) + self.normalizer.width
+        scan_in_groups(scan, routes, self.layout.sizes, *costs, scratch, workers)
         return found
 
 
-def share_out(
+def scan_in_groups(
     scan: Callable[[np.ndarray], None],
     routes: np.ndarray,
     sizes: np.ndarray,
@@ -167,8 +161,8 @@ def share_out(
     finished = np.repeat(costs, 8)[: len(routes)].cumsum()
     finished = finished / finished[-1] * len(routes)
 
-    def run(share: slice) -> None:
-        first, last = np.searchsorted(finished, [share.start, share.stop], "right")
+    def run(part: slice) -> None:
+        first, last = np.searchsorted(finished, [part.start, part.stop], "right")
         scan(order[first:last])
 
     most = _SCRATCH_BYTES // (query_bytes + 4 * routes.shape[1]) + 1

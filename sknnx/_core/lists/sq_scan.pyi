@@ -3,10 +3,10 @@ from numpy import ndarray
 from ..distances.computer import DistanceComputer
 from ..ranking.row_filter import RowFilter
 from ..transforms.normalizer import NormalizedQueries
-from .sq_lists import SQLists
+from .inverted_lists import InvertedLists
 
 def scan_lists(
-    lists: SQLists,
+    lists: InvertedLists,
     computer: DistanceComputer,
     normalized: NormalizedQueries,
     queries: ndarray,

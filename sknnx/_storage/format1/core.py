@@ -1,8 +1,17 @@
 """Format 1 of the core, exact search and searchers with hooks."""
 
+from ..._core.lists.layout import ListLayout
 from ...base._hooks import HookIndex
 from ...exact._brute import BruteForceIndex, BruteSearcher
-from .tables import Estimators, Records, State, pack
+from .tables import Estimators, Records, State, pack, rename
+
+
+def edit_lists(state: State, **names: str) -> None:
+    """Pack the layout of any kind of inverted lists, and rename their fields."""
+    rename(state, {"frame": "normalizer", **names})
+    if "layout" not in state:
+        state["layout"] = ListLayout(*map(state.pop, ("starts", "sizes", "ids")))
+
 
 RECORDS: Records = {
     "sknnx._core.embedding:Embedding": ("mips_transform", {"frame": "normalizer"}),
@@ -10,7 +19,7 @@ RECORDS: Records = {
     "sknnx._core.frame:Frame": ("normalizer", {}),
     "sknnx._core.kmeans:Centroids": ("centroids", {}),
     "sknnx._core.lattice:Lattice": ("uint8_rows", {}),
-    "sknnx._core.lists:CodeLists": ("sq_lists", {"frame": "normalizer"}),
+    "sknnx._core.lists:CodeLists": ("sq_lists", edit_lists),
     "sknnx._core.metrics:Metric": ("metric", {}),
     "sknnx._core.postings:Entries": ("entries", {}),
     "sknnx._core.postings:Postings": ("postings", {}),

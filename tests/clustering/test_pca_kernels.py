@@ -1,4 +1,4 @@
-"""The grid's kernels against NumPy, on both architectures."""
+"""The PCA codes' kernels against NumPy, on both architectures."""
 
 from pathlib import Path
 
@@ -19,22 +19,24 @@ def test_scores_are_half_squared_distances(machine, name, rng):
         points *= 181 / np.linalg.norm(points, axis=1, keepdims=True)
         points[0, :4], points[0, 4:] = 90, 0  # The largest products that can be.
         points = np.trunc(points.clip(-90, 90))
-        heads = points[:n_queries] * np.array([1, -1, 0.5, 3, 1e25])[:n_queries, None]
+        vectors = points[:n_queries] * np.array([1, -1, 0.5, 3, 1e25])[:n_queries, None]
         codes = (points + 91).reshape(3, 32, -1, 2).transpose(0, 2, 1, 3).astype(np.uint8)
         norms = np.square(points).sum(axis=1)
-        arrays = codes, norms.astype(np.uint16), heads.astype(np.float32)
+        arrays = codes, norms.astype(np.uint16), vectors.astype(np.float32)
         output = run("scan", [3, width, n_queries], *arrays)
-        probe = np.dtype([("shrink", "f4"), ("lack", "f4"), ("head", "i1", width)])
-        probes = np.frombuffer(output, probe, n_queries)
-        scores = np.frombuffer(output, np.int16, offset=probes.nbytes).reshape(-1, 96)
-        for (shrink, lack, head), given, row in zip(probes, heads, scores, strict=True):
-            head, shrink = head.astype(float), float(shrink)
-            assert abs(head - given / shrink).max() <= 0.501
-            assert head @ head < 2**15
-            base = min(shrink * (head @ head) / 2 + 2, 32767)
-            expected = (base + norms / shrink / 2 - points @ head).clip(max=65535)
+        query = np.dtype([("shrink", "f4"), ("offset", "f4"), ("code", "i1", width)])
+        queries = np.frombuffer(output, query, n_queries)
+        scores = np.frombuffer(output, np.int16, offset=queries.nbytes).reshape(-1, 96)
+        for (shrink, offset, code), given, row in zip(
+            queries, vectors, scores, strict=True
+        ):
+            code, shrink = code.astype(float), float(shrink)
+            assert abs(code - given / shrink).max() <= 0.501
+            assert code @ code < 2**15
+            base = min(shrink * (code @ code) / 2 + 2, 32767)
+            expected = (base + norms / shrink / 2 - points @ code).clip(max=65535)
             assert_allclose(row + 32768.0, expected, atol=2.5)
-            assert (lack > 32768) == (shrink * (head @ head) / 2 > 32767)
+            assert (offset > 32768) == (shrink * (code @ code) / 2 > 32767)
 
 
 @every_target
@@ -57,7 +59,7 @@ def test_selection(machine, name, rng):
 
 
 @every_target
-def test_fine_codes(machine, name, rng):
+def test_refinement_codes(machine, name, rng):
     run = driver(machine, name, *SOURCES)
     for row, query in [rng.normal(size=(2, 104)) + 1, np.full((2, 4096), 1e12)]:
         output = run("refine", [len(row)], row.astype("f4"), query.astype("f4"))

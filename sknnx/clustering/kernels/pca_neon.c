@@ -1,36 +1,36 @@
-/* The grid's kernels for 64-bit Arm. */
-#include "grid.h"
+/* The PCA codes' kernels for 64-bit Arm. */
+#include "pca.h"
 
 #ifdef SK_HAS_NEON
 #include <arm_neon.h>
 
 #include "lanes.h"
 
-SK_INLINE int16x8_t finish(int16x8_t sums, const uint16_t *norms, const sk_grid_probe *probe)
+SK_INLINE int16x8_t finish(int16x8_t sums, const uint16_t *norms, const sk_pca_query *query)
 {
     const uint16x8_t squares = vld1q_u16(norms);
-    const uint16x8_t scaled = vcombine_u16(vshrn_n_u32(vmull_n_u16(vget_low_u16(squares), probe->gain), 16),
-                                           vshrn_n_u32(vmull_high_n_u16(squares, probe->gain), 16));
-    return vqaddq_s16(vaddq_s16(vreinterpretq_s16_u16(scaled), vdupq_n_s16(probe->base)), sums);
+    const uint16x8_t scaled = vcombine_u16(vshrn_n_u32(vmull_n_u16(vget_low_u16(squares), query->gain), 16),
+                                           vshrn_n_u32(vmull_high_n_u16(squares, query->gain), 16));
+    return vqaddq_s16(vaddq_s16(vreinterpretq_s16_u16(scaled), vdupq_n_s16(query->base)), sums);
 }
 
 /* The points lose their offset as they are loaded, so the sums need no start. */
-SK_INLINE void tile(const sk_grid_blocks *blocks, const sk_grid_probe *probes, const int n,
+SK_INLINE void tile(const sk_pca_blocks *blocks, const sk_pca_query *queries, const int n,
                     int16_t *scores, int64_t stride)
 {
     const int8_t *rows = (const int8_t *)blocks->codes;
     uintptr_t ahead = blocks->ahead;
-    for (int64_t first = 0; first < blocks->n_blocks * SK_GRID_BLOCK; first += SK_GRID_BLOCK) {
-        int16x8_t sums[SK_GRID_TILE][4] = {0};
+    for (int64_t first = 0; first < blocks->n_blocks * SK_PCA_BLOCK; first += SK_PCA_BLOCK) {
+        int16x8_t sums[SK_PCA_TILE][4] = {0};
         for (int64_t i = 0; i < 2 * blocks->width; i += 4, rows += 64) {
             const int8x16x2_t halves[2] = {vld2q_s8(rows), vld2q_s8(rows + 32)};
             sk_prefetch_far(ahead);
             ahead += blocks->ahead_step / 2;
             for (int c = 0; c < 2; c++)
                 for (int side = 0; side < 2; side++) {
-                    const int8x16_t points = vsubq_s8(halves[side].val[c], vdupq_n_s8(SK_GRID_OFFSET));
+                    const int8x16_t points = vsubq_s8(halves[side].val[c], vdupq_n_s8(SK_PCA_OFFSET));
                     for (int q = 0; q < n; q++) {
-                        const int8x16_t query = vld1q_dup_s8(probes[q].code + i + c);
+                        const int8x16_t query = vld1q_dup_s8(queries[q].code + i + c);
                         int16x8_t *pair = sums[q] + 2 * side;
                         pair[0] = vmlal_s8(pair[0], vget_low_s8(points), vget_low_s8(query));
                         pair[1] = vmlal_high_s8(pair[1], points, query);
@@ -40,7 +40,7 @@ SK_INLINE void tile(const sk_grid_blocks *blocks, const sk_grid_probe *probes, c
         for (int q = 0; q < n; q++)
             for (int part = 0; part < 4; part++)
                 vst1q_s16(scores + q * stride + first + 8 * part,
-                          finish(sums[q][part], blocks->norms + first + 8 * part, probes + q));
+                          finish(sums[q][part], blocks->norms + first + 8 * part, queries + q));
     }
 }
 
@@ -56,7 +56,7 @@ SK_INLINE uint64_t passing(const int16_t *scores, int16_t cut)
     return vgetq_lane_u64(vreinterpretq_u64_u8(vpaddq_u8(sums, sums)), 0);
 }
 
-#include "grid_loops.h"
+#include "pca_loops.h"
 
-const sk_grid_kernels sk_grid_neon = SK_GRID_TABLE;
+const sk_pca_kernels sk_pca_neon = SK_PCA_TABLE;
 #endif

@@ -1,4 +1,4 @@
-/* The grid's loops that are written once. A level defines `tile` and `passing` first. */
+/* The PCA codes' loops that are written once. A level defines `tile` and `passing` first. */
 #include <math.h>
 #include <string.h>
 
@@ -34,22 +34,22 @@ SK_INLINE float squares_of(const float *x, float scale, int64_t width)
     return total(sums);
 }
 
-static float place(const float *restrict head, int64_t width, int8_t *restrict code)
+static float quantize(const float *restrict vector, int64_t width, int8_t *restrict code)
 {
     /* Rounding adds at most half a step a coordinate to the norm. */
-    const float radius = SK_GRID_RADIUS - 0.01f - sqrtf((float)width) / 2;
-    float shrink = SK_MAX(peak_of(head, width) / SK_GRID_LIMIT, 1.0f);
-    shrink *= SK_MAX(sqrtf(squares_of(head, 1 / shrink, width)) / radius, 1.0f);
+    const float radius = SK_PCA_RADIUS - 0.01f - sqrtf((float)width) / 2;
+    float shrink = SK_MAX(peak_of(vector, width) / SK_PCA_LIMIT, 1.0f);
+    shrink *= SK_MAX(sqrtf(squares_of(vector, 1 / shrink, width)) / radius, 1.0f);
     const float scale = 1 / shrink;
     for (int64_t i = 0; i < width; i++)
-        code[i] = (int8_t)(int32_t)whole(head[i] * scale);
+        code[i] = (int8_t)(int32_t)whole(vector[i] * scale);
     return shrink;
 }
 
-static void aim(const float *head, int64_t width, int8_t *code, sk_grid_probe *probe)
+static void encode_query(const float *vector, int64_t width, int8_t *code, sk_pca_query *query)
 {
     int8_t *plain = code + width;
-    const float shrink = place(head, width, plain);
+    const float shrink = quantize(vector, width, plain);
     int32_t sum = 0, squares = 0;
     for (int64_t i = 0; i < width; i++) {
         sum += plain[i], squares += plain[i] * plain[i];
@@ -65,14 +65,14 @@ static void aim(const float *head, int64_t width, int8_t *code, sk_grid_probe *p
     /* The base keeps the least score from wrapping, if it does not give the distance. */
     const float half = SK_MIN(shrink, 1e20f) * (float)squares / 2;
     const int32_t base = (int32_t)SK_MIN(half + 2, 32767.0f);
-    probe->code = code;
-    probe->lack = SK_MAX(half - (float)base, 0.0f) + 32768;
-    probe->gain = (uint16_t)(32768 / shrink);
-    probe->base = (int16_t)(base - 32768);
-    probe->start = (int16_t)(uint16_t)(SK_GRID_OFFSET * sum);
+    query->code = code;
+    query->offset = SK_MAX(half - (float)base, 0.0f) + 32768;
+    query->gain = (uint16_t)(32768 / shrink);
+    query->base = (int16_t)(base - 32768);
+    query->start = (int16_t)(uint16_t)(SK_PCA_OFFSET * sum);
 }
 
-static SK_SCAN_OF(sk_grid_blocks, sk_grid_probe, int16_t, scan, tile)
+static SK_SCAN_OF(sk_pca_blocks, sk_pca_query, int16_t, scan, tile)
 
 SK_INLINE int count_bits(uint64_t bits)
 {
@@ -99,22 +99,22 @@ static int64_t under(const int16_t *scores, int64_t n, int16_t cut, int64_t most
                      int32_t *positions)
 {
     int64_t count = 0;
-    for (int64_t start = 0; start < n; start += SK_GRID_RUN) {
+    for (int64_t start = 0; start < n; start += SK_PCA_RUN) {
         /* Masks first and their bits after: that keeps unpredictable branches few. */
-        const int64_t length = SK_MIN((int64_t)SK_GRID_RUN, n - start), first = count;
-        uint64_t masks[SK_GRID_RUN / 64 + 1];
-        int32_t places[SK_GRID_RUN / 64 + 1], n_masks = 0;
+        const int64_t length = SK_MIN((int64_t)SK_PCA_RUN, n - start), first = count;
+        uint64_t masks[SK_PCA_RUN / 64 + 1];
+        int32_t firsts[SK_PCA_RUN / 64 + 1], n_masks = 0;
         for (int64_t i = 0; i < length; i += 64) {
             uint64_t mask = passing(scores + start + i, cut);
             mask &= ~(uint64_t)0 >> SK_MAX(i + 64 - length, 0);
-            masks[n_masks] = mask, places[n_masks] = (int32_t)(start + i);
+            masks[n_masks] = mask, firsts[n_masks] = (int32_t)(start + i);
             n_masks += mask != 0, count += count_bits(mask);
         }
         if (count > most)
             continue;
         for (int64_t i = first, m = 0; i < count; i++) {
             const uint64_t mask = masks[m], rest = mask & (mask - 1);
-            positions[i] = places[m] + lowest_bit(mask);
+            positions[i] = firsts[m] + lowest_bit(mask);
             masks[m] = rest, m += rest == 0;
         }
     }
@@ -171,10 +171,10 @@ static void admit(int16_t *sorted, int64_t n, int16_t value)
     }
 }
 
-static void refine_row(const float *restrict x, int64_t width, sk_fine *restrict fine)
+static void refine_row(const float *restrict x, int64_t width, sk_refine_code *restrict refine)
 {
     const float step = SK_MAX(peak_of(x, width) / 127, 1e-18f), scale = 1 / step;
-    int8_t *code = (int8_t *)(fine + 1);
+    int8_t *code = (int8_t *)(refine + 1);
     float sums[8] = {0};
     for (int64_t i = 0; i < width; i += 8)
         SK_LANES for (int j = 0; j < 8; j++) {
@@ -183,25 +183,25 @@ static void refine_row(const float *restrict x, int64_t width, sk_fine *restrict
         }
     for (int64_t i = 0; i < width; i++)
         code[i] = (int8_t)(int32_t)whole(x[i] * scale);
-    *fine = (sk_fine){step, total(sums) * step * step};
+    *refine = (sk_refine_code){step, total(sums) * step * step};
 }
 
-static sk_fine refine_query(const float *restrict x, int64_t width, int16_t *restrict code)
+static sk_refine_code refine_query(const float *restrict x, int64_t width, int16_t *restrict code)
 {
     const float limit = (float)SK_MIN(INT32_MAX / 128 / width, 32000);
     const float step = SK_MAX(peak_of(x, width) / limit, 1e-18f), scale = 1 / step;
     for (int64_t i = 0; i < width; i++)
         code[i] = (int16_t)(int32_t)whole(x[i] * scale);
-    return (sk_fine){step, squares_of(x, 1, width)};
+    return (sk_refine_code){step, squares_of(x, 1, width)};
 }
 
-static int32_t fine_dot(const sk_fine *fine, const int16_t *query, int64_t width)
+static int32_t refine_dot(const sk_refine_code *refine, const int16_t *query, int64_t width)
 {
-    const int8_t *code = (const int8_t *)(fine + 1);
+    const int8_t *code = (const int8_t *)(refine + 1);
     int32_t sum = 0;
     for (int64_t i = 0; i < width; i++)
         sum += (int16_t)code[i] * query[i];
     return sum;
 }
 
-#define SK_GRID_TABLE {place, aim, scan, under, cut, admit, refine_row, refine_query, fine_dot}
+#define SK_PCA_TABLE {quantize, encode_query, scan, under, cut, admit, refine_row, refine_query, refine_dot}

@@ -1,0 +1,99 @@
+"""What an inverted file asks of its lists, whichever codes they hold.
+
+The index chooses each query's *route*, the lists that it probes. The lists scan their codes
+along it, and re-rank the best rows by true distance.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from ..ranking.row_filter import RowFilter
+from ..transforms.normalizer import NormalizedQueries, Normalizer
+from ..utils.arrays import Matrix, Neighbors
+from ..utils.threads import Workers
+from .layout import ListLayout
+
+
+class RerankOptions(NamedTuple):
+    n_candidates: int | None = None  # The rows to measure; None leaves it to the effort.
+    n_own: int = 0  # Of the k asked for, how many are the query itself, in calibration.
+
+
+class RoutedSample(NamedTuple):
+    """Calibration queries, with the rows that they have to find."""
+
+    queries: Matrix
+    neighbors: np.ndarray
+    own_rows: np.ndarray | None  # Where the queries are in the index, if they are.
+    probes: np.ndarray  # The least effort at which a route takes in each neighbour.
+    route: Callable[[Matrix, float], tuple[NormalizedQueries, np.ndarray]]
+    efforts: np.ndarray  # Those that the curve is kept for, up to the number of lists.
+    target_recall: float
+    options: RerankOptions
+
+
+class InvertedLists(ABC):
+    # Each kind is a frozen dataclass. The centres are normalized, and the origin is last.
+    layout: ListLayout
+    normalizer: Normalizer
+    centers: np.ndarray
+
+    # Scanning up to this many times all the lists is quicker than other exact search.
+    passes_in_exact_search: ClassVar[int] = 0
+
+    @abstractmethod
+    def search(
+        self,
+        X: Any,
+        Q: Any,
+        normalized: NormalizedQueries,
+        routes: np.ndarray,
+        k: int,
+        workers: Workers,
+        exact: bool = False,
+        row_filter: RowFilter | None = None,
+        depth: Any = 0,
+    ) -> Neighbors:
+        """Each query's k nearest rows of X on its route. If ``exact``, on all lists."""
+
+    @abstractmethod
+    def search_cost(self, k: int, n_lists: float, depth: Any = 0) -> float:
+        """Rough nanoseconds for one query that scans that many lists."""
+
+    @abstractmethod
+    def updated(
+        self, X: Any, kept: np.ndarray, new: Any, labels: np.ndarray, workers: Workers
+    ) -> InvertedLists:
+        """Close up the kept rows, and add new ones to the lists ``labels``. X has both."""
+
+    @property
+    def query_width(self) -> int:
+        return self.normalizer.width
+
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        """Normalized queries, as `search` takes them."""
+        return vectors
+
+    def rerank_depth(self, k: int, effort: float, options: RerankOptions) -> float:
+        """How far past the k best scores `search` is to look. Error bounds need none."""
+        return 0
+
+    def needed_effort(
+        self, sample: RoutedSample, ks: np.ndarray, workers: Workers
+    ) -> Callable[[int], np.ndarray]:
+        """From one of the ks to the least effort that finds each of the neighbours."""
+        return lambda k: sample.probes
+
+    def refitted(
+        self, draw: Callable[[Self, int], RoutedSample | None], workers: Workers
+    ) -> Self | None:
+        """The lists, with what they learn from searches; None if that shows them unfit.
+
+        ``draw(lists, k)`` gives some typical queries, and the k rows that lists find them.
+        """
+        return self
