@@ -1,4 +1,4 @@
-"""Measure what this x86-64 machine can do, and the share of it that the scans reach.
+"""Measure what this x86-64 machine can do, and the fraction of it that the scans reach.
 
     python examples/benchmarks/ceilings.py
 
@@ -76,14 +76,14 @@ def bare_scans(loops: ctypes.CDLL) -> dict[str, Work]:
     }
 
 
-def scanning(searcher: BruteSearcher | IVFSearcher, share: float) -> Work:
+def scanning(searcher: BruteSearcher | IVFSearcher, fraction: float) -> Work:
     """Whole calls of `kneighbors`, credited with the products of their scans alone."""
     X, Q = np.split(np.random.default_rng(0).random((55_000, 256), np.float32), [50_000])
     searcher.fit(X)
 
     def search(n_threads: int) -> float:
         searcher.set_params(n_jobs=n_threads).kneighbors(Q)
-        return share * X.size * len(Q)
+        return fraction * X.size * len(Q)
 
     return search
 
@@ -111,8 +111,8 @@ def main() -> None:
                 rates[name][n_threads - 1] = max(rates[name][n_threads - 1], rate)
     print(f"{'Billions a second':36} 1 thread  2 threads")
     for name, (one, two) in rates.items():
-        shares = rates[name] / rates["byte products"]
-        note = ", {:.0%} and {:.0%} of the ceiling".format(*shares) * (" of " in name)
+        fractions = rates[name] / rates["byte products"]
+        note = ", {:.0%} and {:.0%} of the ceiling".format(*fractions) * (" of " in name)
         print(f"{name:36} {one:8.1f} {two:10.1f}  {two / one:.2f} times{note}")
 
 

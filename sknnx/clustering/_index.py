@@ -142,8 +142,6 @@ class IVFIndex(LossyIndex):
             # A searcher's order of the lists depends on how many it is asked for.
             options = context.params.options._replace(n_own=sample.n_own)
             context = replace(context, params=replace(context.params, options=options))
-            # A sweep may take only the first queries, and the rows may be sorted.
-            sample = sample.subset(context.rng(7).permutation(len(sample.truth[0])))
             efforts = effort_grid(self.max_effort, 1.3)
             return replace(self, curve=self.swept(sample, efforts, context))
         distances, workers = sample.truth[0], context.workers.quiet

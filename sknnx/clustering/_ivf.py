@@ -167,8 +167,7 @@ class IVFSearcher(ApproximateSearcher):
         return RerankOptions(check_count("n_candidates", self.n_candidates, or_auto=True))
 
     def _build_index(self, X: Matrix, context: BuildContext) -> IVFIndex:
-        self._check_router()
-        self._check_quantizer()
+        self._check_parts()
         width = SKETCH_WIDTH if sp.issparse(X) else X.shape[1]
         n_clusters, n_assignments = self._choose_shape(X.shape[0], width)
         router, quantizer = (
@@ -189,7 +188,7 @@ class IVFSearcher(ApproximateSearcher):
             uses_pca=self._uses_pca,
         ).build()
 
-    def _check_router(self) -> None:
+    def _check_parts(self) -> None:
         if not isinstance(self.router, NeighborsSearcher | None):
             raise ParameterError(
                 f"router must be a sknnx searcher or None, got {self.router!r}."
@@ -199,8 +198,6 @@ class IVFSearcher(ApproximateSearcher):
             raise ValueError(
                 'partition="multi-index" does its own routing: set router=None.'
             )
-
-    def _check_quantizer(self) -> None:
         check_choice("codebooks", self.codebooks, ("shared", "per-cluster"))
         if self.quantizer is not None:
             check_scannable(self.quantizer)

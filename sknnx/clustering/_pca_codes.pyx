@@ -37,10 +37,10 @@ def quantize_vectors(const float[:, ::1] vectors, int8_t[:, ::1] out) -> None:
 
 def refine_rows(const float[:, ::1] vectors, uint8_t[:, ::1] out) -> None:
     cdef const sk_pca_kernels* kernels = pca_kernels()
-    cdef int64_t i
+    cdef int64_t i, width = vectors.shape[1]
     with nogil:
         for i in range(vectors.shape[0]):
-            kernels.refine_row(&vectors[i, 0], vectors.shape[1], <sk_refine_code*>&out[i, 0])
+            kernels.refine_row(&vectors[i, 0], width, <sk_refine_code*>&out[i, 0])
 
 
 def fill_blocks(
@@ -147,6 +147,7 @@ def nearest_codes(
     cdef sk_pca_query[BATCH] queries
     cdef sk_pca_blocks blocks
     cdef const int32_t* order
+    cdef const int16_t* own
     with nogil:
         while first < vectors.shape[0]:
             count, done = min(<int64_t>BATCH, vectors.shape[0] - first), 0
@@ -169,10 +170,11 @@ def nearest_codes(
                     i += SK_PCA_TILE
                 done += run
             for i in range(count):
-                order = ranker.least(scores + i * stride)
+                own = scores + i * stride
+                order = ranker.least(own)
                 for j in range(ranker.k):
                     labels[first + i, j] = order[j]
-                    distances[first + i, j] = queries[i].offset + scores[i * stride + order[j]]
+                    distances[first + i, j] = own[order[j]] + queries[i].offset
             first += count
 
 

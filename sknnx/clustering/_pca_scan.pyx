@@ -97,6 +97,7 @@ cdef class PCAScan:
         self.minima = <int16_t*>self.arena.take(2 * STRIDE)
         self.hits = <int32_t*>self.arena.take(4 * SK_PCA_RUN)
         cdef CandidateBuffer* kept
+        cdef const float* vector
         cdef int8_t* code
         with nogil:
             for i in range(n):
@@ -104,7 +105,8 @@ cdef class PCAScan:
                     fetch(&vectors[queries[i + 4], 0], 4 * self.width)
                 kept = self.buffers + i
                 code = codes_and_least + i * size
-                self.kernels.encode_query(&vectors[queries[i], 0], self.width, code, &kept.query)
+                vector = &vectors[queries[i], 0]
+                self.kernels.encode_query(vector, self.width, code, &kept.query)
                 kept.least = <int16_t*>(code + size) - self.n_least
                 (kept.least - 1)[0] = INT16_MIN
                 for j in range(self.n_least):
@@ -188,10 +190,10 @@ cdef class PCAScan:
                 count = self.make_room(i)
         kept.count = count
 
-    cdef inline void lower_cut(self, CandidateBuffer* kept, int32_t kth) noexcept nogil:
-        cdef double cut = kth + (self.margin - 1) * (kth + kept.query.offset) + self.rounding
-        if cut < kept.cut:
-            kept.cut = <int16_t>(<int32_t>(cut + 32768) - 32768)
+    cdef inline void lower_cut(self, CandidateBuffer* own, int32_t kth) noexcept nogil:
+        cdef double cut = kth + (self.margin - 1) * (kth + own.query.offset) + self.rounding
+        if cut < own.cut:
+            own.cut = <int16_t>(<int32_t>(cut + 32768) - 32768)
 
     cdef int64_t make_room(self, int64_t i) noexcept nogil:
         cdef CandidateBuffer* kept = self.buffers + i

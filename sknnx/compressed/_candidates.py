@@ -51,9 +51,6 @@ class CandidateSearch:
             queries, routes = self.queries[part], self.routes[part]
             yield part, replace(self, queries=queries, normalized=normalized, routes=routes)
 
-    def ranking(self, count: int) -> np.ndarray:
-        return self.candidates(count, ranked=True)[0]
-
     def candidates(self, count: int, ranked: bool) -> tuple[np.ndarray, np.ndarray]:
         """The rows of each query's best slots, and whether those all score alike."""
         scan = self._scan(count)

@@ -286,14 +286,14 @@ cdef class FastScan:
         return found.view(bool)
 
     cdef inline float rounding(self, lk_probe* state) noexcept nogil:
-        cdef float rounding = 0
+        cdef float error = 0
         cdef int64_t last
         if self.is_narrow and self.run.factors == NULL:
-            rounding = state.step * (1 if self.run.is_packed else 2 * sqrt(self.books.n_books))
+            error = state.step * (1 if self.run.is_packed else 2 * sqrt(self.books.n_books))
         if self.run.biases != NULL and state.count:
             last = <uint32_t>state.keys[state.count - 1]
-            rounding += 2 * self.run.biases[last // LK_BLOCK].step
-        return rounding
+            error += 2 * self.run.biases[last // LK_BLOCK].step
+        return error
 
     cdef inline const uint8_t* code(self, int64_t slot) noexcept nogil:
         cdef int64_t first = slot // LK_BLOCK * LK_BLOCK

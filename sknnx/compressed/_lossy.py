@@ -23,8 +23,6 @@ from ..base._calibration import CalibrationSample
 from ..base._index import Index
 from ..base._params import SearchParams
 from ..base._recall_curve import RecallCurve
-from ._generic_codes import EncodedRows
-from ._quantized_lists import QuantizedLists
 
 _BATCH_SIZE = 2**12  # Each query may have a route through every list.
 
@@ -92,8 +90,7 @@ class LossyIndex(Index):
 
     def _unless_stale(self, updated: Self) -> Self | None:
         """None, to be rebuilt, if the codes have gone stale. Without rows, only warn."""
-        codes: EncodedRows | QuantizedLists | None = updated.lossy_codes
-        if codes is None or not codes.is_stale:
+        if self.lossy_codes is None or not updated.lossy_codes.is_stale:
             return updated
         if self.keeps_rows:
             return None

@@ -134,16 +134,10 @@ class QuantizedLists(InvertedLists):
     def centers(self) -> np.ndarray:  # type: ignore[override]
         return self.encoder.centers
 
-    @property
-    def row_cost(self) -> float:
-        return self.encoder.tables.row_cost
-
     def search_cost(self, k: int, n_lists: float = 1, depth: int = 0) -> float:
-        n_tables = n_lists if self.encoder.is_local else 1
-        scanning = n_lists * (
-            self.row_cost * self.layout.sizes.sum() / len(self.layout.sizes) + 50
-        )
-        tabulating = n_tables * self.encoder.tables.columns[0].size / 10
+        tables, n_tables = self.encoder.tables, n_lists if self.encoder.is_local else 1
+        scanning = n_lists * (tables.row_cost * self.layout.sizes.mean() + 50)
+        tabulating = n_tables * tables.columns[0].size / 10
         return scanning + tabulating + max(self._n_measured(k, depth), k) * 150
 
     def rerank_depth(self, k: int, effort: float, options: RerankOptions) -> int:
@@ -152,7 +146,7 @@ class QuantizedLists(InvertedLists):
         if options.n_candidates is not None:
             return min(options.n_candidates, n)
         # Measuring takes about as long as scanning, until at the top it covers all.
-        rate = min(self.row_cost / 100, 0.01) + fraction**2
+        rate = min(self.encoder.tables.row_cost / 100, 0.01) + fraction**2
         return min(int(k + (k - options.n_own) * sqrt(effort) + n * fraction * rate), n)
 
     def _n_measured(self, k: int, depth: int) -> int:
@@ -168,7 +162,7 @@ class QuantizedLists(InvertedLists):
         self, Q: np.ndarray, count: int, routes: np.ndarray | None = None
     ) -> np.ndarray:
         """The best rows, in order. By default, those of the first list."""
-        return CandidateSearch.of(self, Q, routes).ranking(count)
+        return CandidateSearch.of(self, Q, routes).candidates(count, ranked=True)[0]
 
     def measure(
         self, X: np.ndarray, Q: np.ndarray, k: int, count: int, allowed: np.ndarray | None

@@ -88,7 +88,7 @@ def test_a_late_copy_gets_its_originals_estimates_and_moves_keep_them(make, name
     expected[:, :400:3] = np.inf
     searcher.remove(range(0, 400, 3)).partial_fit(X[200:300])
     assert_allclose(estimates(searcher, Q), expected, atol=1e-3)
-    assert searcher._X.shape[0] == 0
+    assert searcher._index.X.shape[0] == 0
 
 
 def test_errors_do_not_add_up_over_many_moves():
