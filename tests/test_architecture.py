@@ -7,7 +7,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
-from rosters import each
+from searchers import each
 
 import sknnx
 from sknnx._core.versioning import TAGS

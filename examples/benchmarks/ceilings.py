@@ -1,4 +1,4 @@
-"""Measure what this x86-64 machine can do, and the share of it that the scans reach.
+"""Measure what this x86-64 machine can do, and the fraction of it that the scans reach.
 
     python examples/benchmarks/ceilings.py
 
@@ -20,10 +20,10 @@ import numpy as np
 
 from sknnx import BruteSearcher, IVFSearcher
 from sknnx._core import simd
-from sknnx.clustering import _simd as grid_simd
+from sknnx.clustering import _simd as pca_simd
 
 Work = Callable[[int], float]  # From a number of threads to the amount that they did.
-LOOPS = ("byte_products", "float_products", "read_rows", "scan_residuals", "scan_heads")
+LOOPS = ("byte_products", "float_products", "read_rows", "scan_residuals", "scan_pca_codes")
 N_ROUNDS = 11
 
 
@@ -62,28 +62,28 @@ def reading(loops: ctypes.CDLL, memory: np.ndarray, row_bytes: int, shuffle: boo
 def bare_scans(loops: ctypes.CDLL) -> dict[str, Work]:
     """The two scan kernels of the installed package, on codes that stay in cache."""
     level = simd.current_level()
-    core, grid = (ctypes.CDLL(module.__file__) for module in (simd, grid_simd))
-    core.sk_level.restype = grid.sk_grid_level.restype = ctypes.c_void_p
+    core, pca = (ctypes.CDLL(module.__file__) for module in (simd, pca_simd))
+    core.sk_level.restype = pca.sk_pca_level.restype = ctypes.c_void_p
     residuals = ctypes.c_void_p(core.sk_level(simd.levels().index(level)))
-    heads = ctypes.c_void_p(grid.sk_grid_level(level.encode()))
+    pca_codes = ctypes.c_void_p(pca.sk_pca_level(level.encode()))
     return {
         "products of the residuals' scan": partial(
             on_threads, lambda _: loops.scan_residuals(residuals)
         ),
-        "products of the heads' scan": partial(
-            on_threads, lambda _: loops.scan_heads(heads)
+        "products of the PCA codes' scan": partial(
+            on_threads, lambda _: loops.scan_pca_codes(pca_codes)
         ),
     }
 
 
-def scanning(searcher: BruteSearcher | IVFSearcher, share: float) -> Work:
+def scanning(searcher: BruteSearcher | IVFSearcher, fraction: float) -> Work:
     """Whole calls of `kneighbors`, credited with the products of their scans alone."""
     X, Q = np.split(np.random.default_rng(0).random((55_000, 256), np.float32), [50_000])
     searcher.fit(X)
 
     def search(n_threads: int) -> float:
         searcher.set_params(n_jobs=n_threads).kneighbors(Q)
-        return share * X.size * len(Q)
+        return fraction * X.size * len(Q)
 
     return search
 
@@ -111,8 +111,8 @@ def main() -> None:
                 rates[name][n_threads - 1] = max(rates[name][n_threads - 1], rate)
     print(f"{'Billions a second':36} 1 thread  2 threads")
     for name, (one, two) in rates.items():
-        shares = rates[name] / rates["byte products"]
-        note = ", {:.0%} and {:.0%} of the ceiling".format(*shares) * (" of " in name)
+        fractions = rates[name] / rates["byte products"]
+        note = ", {:.0%} and {:.0%} of the ceiling".format(*fractions) * (" of " in name)
         print(f"{name:36} {one:8.1f} {two:10.1f}  {two / one:.2f} times{note}")
 
 

@@ -15,8 +15,8 @@ from .._core.utils.atomic import atomic, shallow_copy
 from .._core.utils.param_checks import (
     check_choice,
     check_count,
+    check_fraction,
     check_real,
-    check_share,
     draw_seed,
     is_auto,
     keep_parameters,
@@ -173,7 +173,7 @@ class AutoSearcher(NeighborsSearcher):
             X,
             context.metric,
             min(int(self.n_neighbors), X.shape[0]),
-            check_share("target_recall", self.target_recall),
+            check_fraction("target_recall", self.target_recall),
             self._n_expected(),
             self.query_mode == "single",
         )

@@ -12,8 +12,8 @@ from .._core.distances.metrics import Metric
 from .._core.utils.arrays import Matrix
 from .._core.utils.param_checks import (
     check_count,
+    check_fraction,
     check_real,
-    check_share,
     draw_seed,
     is_auto,
     keep_parameters,
@@ -99,7 +99,7 @@ class ApproximateSearcher(NeighborsSearcher):
 
     def _search_params(self) -> SearchParams:
         effort = self._fixed_effort()
-        target = check_share("target_recall", self.target_recall)
+        target = check_fraction("target_recall", self.target_recall)
         return SearchParams(effort or 1, effort is not None, target, self._search_options())
 
     def _query_params(self, k: int) -> SearchParams:

@@ -49,12 +49,13 @@ class CalibrationSample:
         search_exact: Callable[[Matrix, int, Workers], Neighbors],
         most: int = 2 * N_SAMPLES,
     ) -> CalibrationSample:
-        own_rows, Q = None, context.queries
+        """At most that many queries, shuffled: rows may come sorted by their kind."""
+        own_rows, Q, rng = None, context.queries, context.rng(7)
         if Q is None:
-            own_rows = context.held_out[:: -(-len(context.held_out) // most)]
+            own_rows = rng.permutation(context.held_out)[:most]
             Q = X[own_rows]
-        elif Q.shape[0] > most:
-            Q = Q[:: -(-Q.shape[0] // most)]
+        else:
+            Q = Q[rng.permutation(Q.shape[0])[:most]]
         n_own = own_rows is not None
         k = min(max(context.n_neighbors + 1, LARGEST_K), X.shape[0] - n_own)
         truth = search_exact(Q, k + n_own, context.workers.stage("calibrating", Q.shape[0]))

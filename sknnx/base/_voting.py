@@ -17,7 +17,7 @@ from .._core.ranking.sq4_codes import SQ4Scorer
 from .._core.ranking.sq4_filter import SQ4Filter
 from .._core.ranking.vote_counter import VoteCounter
 from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
-from .._core.utils.param_checks import check_share, is_auto
+from .._core.utils.param_checks import check_fraction, is_auto
 from .._core.utils.threads import Workers
 from ._calibration import N_SAMPLES, CalibrationSample, effort_grid
 from ._index import Index
@@ -86,7 +86,7 @@ def voting_fields(
 ) -> dict[str, Any]:
     """The fields that do not depend on the buckets. A voter is a tree or a table."""
     metric, is_given = context.metric, not is_auto(candidate_share)
-    share = check_share("candidate_share", candidate_share) if is_given else None
+    share = check_fraction("candidate_share", candidate_share) if is_given else None
     sq4_filter = SQ4Filter.build(X, metric.name, context.rng(2), context.workers.quiet)
     # By default spend about as long on candidates as on votes, unless voters are too few.
     share = share or max(_VOTE_COST / _candidate_cost(X, sq4_filter), n_voters**-1.5)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.utils.param_checks import check_count, check_share
+from .._core.utils.param_checks import check_count, check_fraction
 from ._distance_sample import DistanceSample, Profile, apart, sample_rows, typical
 from ._docs import fill_docstring
 
@@ -51,7 +51,7 @@ def expansion_rate(
         0 if no ball of ``min_count`` rows can grow.
     """
     min_count = check_count("min_count", min_count)
-    quantile = check_share("quantile", quantile)
+    quantile = check_fraction("quantile", quantile)
     sample = sample_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
     return expansion_of(sample.profiles(), min_count, quantile)
 
@@ -122,7 +122,7 @@ def doubling_dimension(
     dimension : float
         From 0 to 8.
     """
-    quantile = check_share("quantile", quantile)
+    quantile = check_fraction("quantile", quantile)
     sample = sample_rows(X, metric, metric_params, n_queries, random_state, n_jobs)
     return doubling_of(sample, quantile)
 

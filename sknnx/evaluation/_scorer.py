@@ -8,7 +8,7 @@ from typing import Any
 
 from sklearn.pipeline import Pipeline
 
-from .._core.utils.param_checks import check_share
+from .._core.utils.param_checks import check_fraction
 from ..base import NeighborsSearcher
 from ._costs import best_times, check_timing
 from ._setup import EvaluationSetup
@@ -42,7 +42,7 @@ def make_speed_scorer(
         falls short it is ``-1e6 * (1 + shortfall)``: where all fail, the best recall wins.
     """
     check_timing(batch_size, n_repeats)
-    return _SpeedScorer(check_share("min_recall", min_recall), batch_size, n_repeats)
+    return _SpeedScorer(check_fraction("min_recall", min_recall), batch_size, n_repeats)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from libc.string cimport memset
 from sknnx._core.distances.computer cimport (
     COSINE, EUCLIDEAN, HAMMING, INNER_PRODUCT, SQEUCLIDEAN
 )
-from sknnx._core.simd cimport SK_LARGEST_GAP, SK_ROW_SQUARES
+from sknnx._core.simd cimport SK_MAX_ABS_DIFF, SK_ROW_SQUARES
 from sknnx.graphs._simd cimport (
     SK_NODE_ABSOLUTE, SK_NODE_PRODUCTS, SK_NODE_SQUARES, SK_NODE_UNEQUAL
 )
@@ -89,7 +89,7 @@ cdef class NodeDistance:
         cdef double largest
         self.is_exact = not self.has_codes
         if self.computer.formula == INNER_PRODUCT:
-            largest = self.computer.kernels.reduce_double[<int>SK_LARGEST_GAP](
+            largest = self.computer.kernels.reduce_double[<int>SK_MAX_ABS_DIFF](
                 query, origin, self.computer.d, query
             )
             largest = max(largest, 1e-200)

@@ -15,7 +15,7 @@ from libc.stdint cimport int32_t, int64_t, uint64_t
 
 from sknnx._core.ranking.vote_counter cimport VoteCounter, Bucket
 from sknnx._core.ranking.bucket_queue cimport (
-    BucketQueue, Entry, open_queue, queue_clear, queue_pop, queue_push
+    BucketQueue, Entry, new_queue, queue_clear, queue_pop, queue_push
 )
 from sknnx._core.utils.memory cimport Arena
 from sknnx._core.utils.random cimport below, scramble
@@ -121,7 +121,7 @@ cdef class MultiProbe(VoteCounter):
         self.order = <int32_t*>self.arena.take(4 * self.values.shape[1])
         self.weights = make_weights(self.arena, self.length)
         self.probes = <Probe*>self.arena.take(most * sizeof(Probe))
-        self.queue = open_queue(self.arena, most)
+        self.queue = new_queue(self.arena, most)
 
     def locate(self, double radius, int64_t budget, int64_t[::1] found) -> None:
         """For each query, the first row within the radius, among ``budget``; or -1."""
@@ -139,7 +139,7 @@ cdef class MultiProbe(VoteCounter):
                         slot, left = slot + 1, left - 1
 
     cdef void gather(self, int64_t query) noexcept nogil:
-        cdef int64_t i, j, table, n_tables = min(self.starts.shape[0], self.most_buckets)
+        cdef int64_t i, j, table, n_tables = min(self.starts.shape[0], self.max_buckets)
         cdef uint64_t key
         cdef Entry entry
         self.query, self.n_probes = query, 0
@@ -149,10 +149,10 @@ cdef class MultiProbe(VoteCounter):
             for j in range(self.length):
                 key += self.weights[j] * self.values[query, table * self.length + j, 0]
             self.visit(table, key)
-            if self.most_buckets > n_tables and self.values.shape[2] > 1:
+            if self.max_buckets > n_tables and self.values.shape[2] > 1:
                 self.sort_hashes(table)
                 self.propose(Probe(key, 0, table, 0, 1))
-        while self.n_buckets < self.most_buckets and self.queue.size:
+        while self.n_buckets < self.max_buckets and self.queue.size:
             if self.stop[0]:
                 break
             entry = queue_pop(&self.queue)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._core.utils.arrays import row_norms, squared_norms
-from .._core.utils.param_checks import check_choice, check_share, keep_parameters
+from .._core.utils.param_checks import check_choice, check_fraction, keep_parameters
 from .._core.utils.threads import Workers
 from ._base import Quantizer
 from ._codebooks import Basis, Codebooks
@@ -95,7 +95,7 @@ class RaBitQuantizer(Quantizer):
         # A coordinate of a random unit vector in m dimensions exceeds t with a chance
         # of at most 2 exp(-m t^2 / 2).
         m = max(self.n_features_in_ - 1, 1)
-        deviation = min(np.sqrt(2 * np.log(2 / check_share("delta", delta)) / m), 1)
+        deviation = min(np.sqrt(2 * np.log(2 / check_fraction("delta", delta)) / m), 1)
         lengths = row_norms(Q) if is_product else 2 * row_norms(Q - normalizer.offset)
         tangents = np.sqrt(1 - cosines**2) / cosines
         return np.outer(lengths, deviation * tangents * norms / normalizer.scale)

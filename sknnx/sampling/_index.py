@@ -42,9 +42,8 @@ class SamplingIndex(Index):
 
     def calibrated(self, context: BuildContext) -> Self:
         """Spare the re-ranking: a true neighbour is found if it is a candidate."""
-        held_out = context.held_out[:: len(context.held_out) // _N_QUERIES + 1]
-        context, most = replace(context, held_out=held_out), 2**22 // self.n_rows + 1
-        sample = CalibrationSample.draw(self.X, context, self.search_exact)
+        sample = CalibrationSample.draw(self.X, context, self.search_exact, _N_QUERIES)
+        most = 2**22 // self.n_rows + 1
         truth, workers = sample.truth[0], context.workers.quiet
 
         def search(which: np.ndarray, k: int, effort: float) -> np.ndarray:

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from .._core.distances.postings import as_csr, locate, number_columns
 from .._core.utils.arrays import Matrix
 from .._core.utils.atomic import on_snapshot
-from .._core.utils.param_checks import check_count, check_share, is_auto, keep_parameters
+from .._core.utils.param_checks import check_count, check_fraction, is_auto, keep_parameters
 from .._core.utils.resources import require_memory
 from .._core.versioning import stored
 from ..base import ApproximateSearcher
@@ -204,7 +204,7 @@ class WedgeSamplingSearcher(ApproximateSearcher):
         """
         Q, workers = self._check_queries(X)
         check_k(1, 1, self._dynamic.id_map.n_live, False)
-        check_share("delta", delta)
+        check_fraction("delta", delta)
         live = self._dynamic.live_rows()
         columns, entries = number_columns(weighed_rows(live, self._index.metric.name))
         rows = entries.matrix(len(columns))

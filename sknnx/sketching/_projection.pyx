@@ -3,7 +3,7 @@
 from libc.math cimport M_PI, cos, log, sin, sqrt
 from libc.stdint cimport int32_t, int64_t, uint64_t
 
-from sknnx._core.transforms.hadamard cimport butterflies
+from sknnx._core.transforms.hadamard cimport hadamard_transform
 from sknnx._core.utils.memory cimport Arena
 from sknnx._core.utils.random cimport below, fraction, mix
 from sknnx._core.distances.row_reader cimport RowReader
@@ -118,6 +118,6 @@ def project_hadamard(
             rows.load(i, row)
             for j in range(size):
                 row[j] = row[j] * signs[j] if j < rows.d else 0
-            butterflies(row, size)
+            hadamard_transform(row, size)
             for j in range(out.shape[1]):
                 out[i, j] = row[picks[j]]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
 from .._core.utils.arrays import Matrix, Neighbors
-from .._core.utils.param_checks import check_share, keep_parameters
+from .._core.utils.param_checks import check_fraction, keep_parameters
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
 from ..base import ApproximateSearcher
@@ -165,7 +165,7 @@ class InvertedIndexSearcher(ApproximateSearcher):
         return super().estimated_recall_ if was_measured else float("nan")
 
     def _fixed_effort(self) -> float | None:
-        is_exact = check_share("target_recall", self.target_recall) == 1
+        is_exact = check_fraction("target_recall", self.target_recall) == 1
         return super()._fixed_effort() or (EXACT if is_exact else None)
 
     def _build_index(self, X: Matrix, context: BuildContext) -> Index:

@@ -9,7 +9,7 @@ from libc.stdint cimport int32_t, int64_t
 
 from sknnx._core.ranking.vote_counter cimport VoteCounter
 from sknnx._core.ranking.bucket_queue cimport (
-    BucketQueue, Entry, open_queue, queue_clear, queue_pop, queue_push
+    BucketQueue, Entry, new_queue, queue_clear, queue_pop, queue_push
 )
 from sknnx._core.simd cimport sk_prefetch
 from sknnx.trees._planes cimport LEAF, Cut, Directions, open_directions, project
@@ -39,15 +39,15 @@ cdef class LeafSearch(VoteCounter):
         self.cuts, self.starts = forest.cuts, forest.starts
         self.directions = open_directions(forest.weights, forest.columns)
         size = min(n_leaves * forest.shape.height, len(forest.cuts)) + 1
-        self.queue = open_queue(self.arena, size)
+        self.queue = new_queue(self.arena, size)
 
     cdef void gather(self, int64_t query) noexcept nogil:
         cdef int64_t i, n_paths, n_trees = self.starts.shape[0]
         cdef Path[N_PATHS] paths
         cdef Entry entry
         queue_clear(&self.queue)
-        while self.n_buckets < self.most_buckets and not self.stop[0]:
-            n_paths = min(N_PATHS, self.most_buckets - self.n_buckets)
+        while self.n_buckets < self.max_buckets and not self.stop[0]:
+            n_paths = min(N_PATHS, self.max_buckets - self.n_buckets)
             if self.n_buckets < n_trees:
                 n_paths = min(n_paths, n_trees - self.n_buckets)
                 for i in range(n_paths):
@@ -85,7 +85,7 @@ cdef class LeafSearch(VoteCounter):
                 margin = project(self.computer.kernels, self.directions, first, vector)
                 margin -= cut.threshold
                 path.node = cut.first + (margin > 0)
-                if self.most_buckets > self.starts.shape[0]:
+                if self.max_buckets > self.starts.shape[0]:
                     queue_push(
                         &self.queue,
                         path.cost + margin * margin,

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_same, checked_recall, true_distances
-from rosters import ALL_METRICS, each, each_metric
+from searchers import ALL_METRICS, each, each_metric
 
 
 @each_metric(*ALL_METRICS)

@@ -1,4 +1,4 @@
-from rosters import entries
+from searchers import entries
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 # Scikit-learn's checks use up to 10 features.

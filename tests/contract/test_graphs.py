@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 import sklearn
 from numpy.testing import assert_allclose, assert_array_equal
-from rosters import each, each_metric
+from searchers import each, each_metric
 from sklearn.cluster import DBSCAN
 from sklearn.neighbors import KNeighborsClassifier, LocalOutlierFactor
 from sklearn.pipeline import make_pipeline

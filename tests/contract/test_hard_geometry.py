@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from oracle import true_distances
-from rosters import each, each_metric
+from searchers import each, each_metric
 
 
 def agreement(indices, others):

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 from oracle import assert_same, checked_recall
-from rosters import ALL_METRICS, each, each_metric
+from searchers import ALL_METRICS, each, each_metric
 from sklearn.exceptions import NotFittedError
 
 

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import joblib
 import pytest
 from oracle import assert_same
-from rosters import each
+from searchers import each
 from sklearn.model_selection import GridSearchCV
 
 from sknnx._core.utils.progress import Progress

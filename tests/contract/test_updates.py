@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 from oracle import assert_same, checked_recall, true_distances
-from rosters import each, each_metric
+from searchers import each, each_metric
 
 import sknnx
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_same, checked_recall, manifold
-from rosters import MAIN_METRICS
 from scipy.spatial.distance import cdist
+from searchers import MAIN_METRICS
 from sklearn.metrics import pairwise_distances
 
 from sknnx import BruteSearcher

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import checked_recall
-from rosters import MAIN_METRICS
+from searchers import MAIN_METRICS
 from sklearn.feature_extraction.text import TfidfTransformer
 
 from sknnx import BruteSearcher

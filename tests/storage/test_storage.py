@@ -12,7 +12,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_array_equal
 from oracle import assert_same, manifold
-from rosters import each, each_metric
+from searchers import each, each_metric
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 

@@ -13,7 +13,7 @@ from sknnx._core.distances.row_reader cimport RowReader
 from sknnx._core.simd cimport (
     SK_ABS_DIFFS,
     SK_ANY_NONZERO,
-    SK_LARGEST_GAP,
+    SK_MAX_ABS_DIFF,
     SK_ONE_NONZERO,
     SK_PRODUCTS,
     SK_ROW_SQUARES,
@@ -120,7 +120,7 @@ cdef class DistanceComputer:
         if self.formula == MANHATTAN:
             return self.reduce(SK_ABS_DIFFS)
         if self.formula == CHEBYSHEV:
-            return self.reduce(SK_LARGEST_GAP)
+            return self.reduce(SK_MAX_ABS_DIFF)
         if self.formula == MINKOWSKI:
             return self.minkowski()
         if self.formula == HAMMING:
@@ -160,7 +160,7 @@ cdef class DistanceComputer:
     @cython.final
     cdef double minkowski(self) noexcept nogil:
         # Divided by the largest, the differences' powers neither overflow nor all vanish.
-        cdef double largest = self.reduce(SK_LARGEST_GAP), total = 0, value
+        cdef double largest = self.reduce(SK_MAX_ABS_DIFF), total = 0, value
         cdef int64_t j
         if largest == 0:
             return 0.0

@@ -40,7 +40,7 @@ typedef enum {
     SK_PRODUCTS,
     SK_ROW_SQUARES,
     SK_ABS_DIFFS,
-    SK_LARGEST_GAP,
+    SK_MAX_ABS_DIFF,
     SK_UNEQUAL,
     SK_ONE_NONZERO,
     SK_ANY_NONZERO,

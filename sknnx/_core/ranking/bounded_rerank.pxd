@@ -12,7 +12,7 @@ cdef struct Candidates:
     int32_t* ids
     float* lower
     float* upper
-    float* tightest  # The least upper bounds, ascending.
+    float* least_uppers  # The least upper bounds, ascending.
 
 
 cdef class BoundedReranker:

@@ -80,8 +80,8 @@ cdef class BoundedReranker:
         with nogil:
             for i in range(n):
                 candidates = self.lists + i
-                candidates.tightest = memory + i * size + 8
-                candidates.ids = <int32_t*>(candidates.tightest + self.n_bounds)
+                candidates.least_uppers = memory + i * size + 8
+                candidates.ids = <int32_t*>(candidates.least_uppers + self.n_bounds)
                 candidates.lower = <float*>(candidates.ids + self.capacity)
                 candidates.upper = candidates.lower + self.capacity
                 candidates.count = 0
@@ -91,9 +91,9 @@ cdef class BoundedReranker:
     cdef void clear_bounds(self, Candidates* candidates) noexcept nogil:
         cdef int64_t j
         candidates.threshold = INFINITY
-        (candidates.tightest - 1)[0] = -INFINITY
+        (candidates.least_uppers - 1)[0] = -INFINITY
         for j in range(self.n_bounds):
-            candidates.tightest[j] = INFINITY
+            candidates.least_uppers[j] = INFINITY
 
     cdef void offer(self, int64_t i, int32_t row, float lower, float upper) noexcept nogil:
         cdef Candidates* candidates = self.lists + i
@@ -106,8 +106,8 @@ cdef class BoundedReranker:
         candidates.ids[count] = row
         candidates.lower[count], candidates.upper[count] = lower, upper
         candidates.count = count + 1
-        self.kernels.insert(candidates.tightest, self.n_bounds, upper)
-        candidates.threshold = candidates.tightest[self.k - 1]
+        self.kernels.insert(candidates.least_uppers, self.n_bounds, upper)
+        candidates.threshold = candidates.least_uppers[self.k - 1]
         if candidates.count == self.capacity:
             self.make_room(i)
 
@@ -125,9 +125,9 @@ cdef class BoundedReranker:
             candidates.ids[j] = self.best[j].index
             candidates.lower[j] = candidates.upper[j] = -INFINITY
             score = self.score(i, self.best[j].distance)
-            candidates.tightest[j] = score + 2e-7 * fabs(score)  # Rounded up.
+            candidates.least_uppers[j] = score + 2e-7 * fabs(score)  # Rounded up.
         candidates.count = self.k
-        candidates.threshold = candidates.tightest[self.k - 1]
+        candidates.threshold = candidates.least_uppers[self.k - 1]
 
     cdef void write(
         self, int64_t i, double[:, ::1] distances, int64_t[:, ::1] indices
@@ -141,7 +141,7 @@ cdef class BoundedReranker:
         if i + 1 < self.queries.shape[0]:  # Sorting leaves the memory bus idle.
             self.computer.prefetch_query(self.queries[i + 1])
             for j in range(0, 256, 16):
-                sk_prefetch(self.lists[i + 1].tightest + j)
+                sk_prefetch(self.lists[i + 1].least_uppers + j)
         heap_write(self.best, k, &distances[query, 0], &indices[query, 0])
 
     cdef void rerank_allowed(self, int64_t i, int64_t k) noexcept nogil:
@@ -155,10 +155,10 @@ cdef class BoundedReranker:
                 candidates.ids[kept] = candidates.ids[j]
                 candidates.lower[kept] = candidates.lower[j]
                 candidates.upper[kept] = candidates.upper[j]
-                self.kernels.insert(candidates.tightest, n_bounds, candidates.upper[j])
+                self.kernels.insert(candidates.least_uppers, n_bounds, candidates.upper[j])
                 kept += 1
         candidates.count = kept if kept >= k else 0
-        self.rerank_top(i, candidates.tightest[k - 1], k)
+        self.rerank_top(i, candidates.least_uppers[k - 1], k)
 
     cdef void rerank_top(self, int64_t i, double cutoff, int64_t k) noexcept nogil:
         """Leave the exact top k in `best`, measuring rows within the cutoff first."""

@@ -27,7 +27,7 @@ cdef struct BucketQueue:
     int64_t low, high  # All buckets outside these are empty.
 
 
-cdef inline BucketQueue open_queue(Arena arena, int64_t max_pushes) except *:
+cdef inline BucketQueue new_queue(Arena arena, int64_t max_pushes) except *:
     """A new queue, which must be cleared before each use."""
     cdef Entry* entries = <Entry*>arena.take((N_BUCKETS + max_pushes) * sizeof(Entry))
     cdef uint32_t* tails = <uint32_t*>arena.take(4 * N_BUCKETS)

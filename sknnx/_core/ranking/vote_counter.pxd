@@ -14,7 +14,7 @@ cdef class VoteCounter:
     cdef const uint8_t[::1] stop
     cdef const int32_t[::1] rows
     cdef Bucket* buckets
-    cdef int64_t n_buckets, most_buckets
+    cdef int64_t n_buckets, max_buckets
     cdef uint8_t* votes  # By row.
     cdef int32_t* repeated  # The rows with two votes or more.
     cdef uint8_t* repeated_votes

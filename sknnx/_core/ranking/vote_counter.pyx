@@ -43,10 +43,10 @@ cdef int64_t add_votes(
 cdef class VoteCounter:
     """A subclass gathers each query's buckets, which are runs of ``rows``."""
 
-    def __init__(self, DistanceComputer computer, rows, int64_t most_buckets):
-        self.computer, self.rows, self.most_buckets = computer, rows, most_buckets
+    def __init__(self, DistanceComputer computer, rows, int64_t max_buckets):
+        self.computer, self.rows, self.max_buckets = computer, rows, max_buckets
         self.arena, self.stop = Arena(), stop_flag()
-        self.buckets = <Bucket*>self.arena.take(most_buckets * sizeof(Bucket))
+        self.buckets = <Bucket*>self.arena.take(max_buckets * sizeof(Bucket))
         self.votes = <uint8_t*>self.arena.take(computer.n)
         self.repeated_votes = <uint8_t*>self.arena.take(computer.n)
         self.repeated = <int32_t*>self.arena.take(4 * computer.n + 4)
@@ -87,7 +87,7 @@ cdef class VoteCounter:
                     break
 
     cdef void gather(self, int64_t query) noexcept nogil:
-        """Add up to `most_buckets` buckets, the most promising first."""
+        """Add up to `max_buckets` buckets, the most promising first."""
 
     cdef void add(self, int64_t first, int64_t last) noexcept nogil:
         self.buckets[self.n_buckets] = Bucket(first, last)

@@ -2,7 +2,7 @@ from cython cimport floating
 from libc.stdint cimport int64_t
 
 
-cdef inline void butterflies(floating* x, int64_t length) noexcept nogil:
+cdef inline void hadamard_transform(floating* x, int64_t length) noexcept nogil:
     """The Walsh-Hadamard transform in place; the length is a power of two, 4 or more."""
     cdef int64_t i, j, start = 0, half = 4
     cdef floating a, b, c, d

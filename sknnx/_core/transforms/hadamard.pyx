@@ -24,5 +24,5 @@ def rotate(const float[:, ::1] rows, const float[:, ::1] signs) -> np.ndarray:
             for step in range(signs.shape[0]):
                 for j in range(width):
                     out[i, j] *= signs[step, j] * scale
-                butterflies(&out[i, 0], width)
+                hadamard_transform(&out[i, 0], width)
     return rotated

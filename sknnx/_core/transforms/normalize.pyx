@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, sqrt
 from libc.stdint cimport int64_t
 
-from sknnx._core.simd cimport SK_LARGEST_GAP, SK_PRODUCTS, SK_ROW_SQUARES, current_kernels
+from sknnx._core.simd cimport SK_MAX_ABS_DIFF, SK_PRODUCTS, SK_ROW_SQUARES, current_kernels
 
 # The longest vector whose products with others are safe in float32.
 cdef double MAX_NORM = 2.0 ** 60
@@ -88,7 +88,7 @@ def normalize_queries(normalizer, Q, float[:, ::1] out, double[:, ::1] terms) ->
             squares = current_kernels().dot(&out[i, 0], &out[i, 0], out.shape[1])
             if not squares < MAX_NORM**2:
                 reader.rows.load(i, row)
-                extent = current_kernels().reduce_double[<int>SK_LARGEST_GAP](
+                extent = current_kernels().reduce_double[<int>SK_MAX_ABS_DIFF](
                     row, offset, d, row
                 )
                 # It would overflow. Keep its direction, to choose lists by; trust no bound.

@@ -41,7 +41,7 @@ def check_real(name: str, value: Any, least: float = -inf, or_auto: bool = False
     return float(value)
 
 
-def check_share(name: str, value: Any) -> float:
+def check_fraction(name: str, value: Any) -> float:
     if not 0 < check_real(name, value) <= 1:
         raise ParameterError(f"{name} must be above 0 and at most 1, got {value!r}.")
     return float(value)

@@ -1,4 +1,4 @@
-from rosters import Entry
+from searchers import Entry
 
 from sknnx.compressed import CompressedSearcher
 from sknnx.sketching import JLSketch

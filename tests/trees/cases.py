@@ -1,4 +1,4 @@
-from rosters import Entry
+from searchers import Entry
 
 from sknnx import trees
 

@@ -1,4 +1,4 @@
-"""The searchers under contract: those that a ``tests/<family>/roster.py`` lists."""
+"""The searchers under contract: those that a ``tests/<family>/cases.py`` lists."""
 
 import runpy
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ class Entry:
 
 @cache
 def entries():
-    paths = sorted(Path(__file__).parent.glob("*/roster.py"))
+    paths = sorted(Path(__file__).parent.glob("*/cases.py"))
     return [entry for path in paths for entry in runpy.run_path(str(path))["ENTRIES"]]
 
 
