@@ -16,14 +16,7 @@ from ..base import NeighborsSearcher
 from ..evaluation import index_bytes
 from ..exact import BruteSearcher
 from ..sparse import InvertedIndexSearcher
-from ._cost_model import (
-    Difficulty,
-    Plan,
-    UncodedBruteSearcher,
-    Workload,
-    indexes,
-    scans,
-)
+from ._cost_model import Difficulty, Plan, UncodedBruteSearcher, Workload, indexes, scans
 from ._difficulty import DifficultyEstimator
 
 _EASIEST = Difficulty(exponent=0.2, dimension=2)
@@ -126,7 +119,8 @@ class Selector:
 
     def _cause(self, plan: Plan) -> str:
         workload, is_exact = self.workload, self.workload.target_recall == 1
-        load = f"{workload.n_queries:,} {'single' if workload.is_single else 'batched'} queries"
+        manner = "single" if workload.is_single else "batched"
+        load = f"{workload.n_queries:,} {manner} queries"
         if plan.rests_on is not None:
             return (
                 f"{self._evidence(plan.rests_on)}, so the fit and {load} should take about "

@@ -177,11 +177,7 @@ def potential(
 
 @fill_docstring
 def coincidence_rate(
-    X: Any,
-    *,
-    n_queries: int = 256,
-    random_state: Any = None,
-    n_jobs: int | None = -1,
+    X: Any, *, n_queries: int = 256, random_state: Any = None, n_jobs: int | None = -1
 ) -> float:
     """The fraction of the rows that are their own best inner product.
 

@@ -9,9 +9,7 @@ from ...hashing._lsh import LSHIndex
 from ...hashing._projections import _ProjectingFamily
 from .tables import Estimators, Records, State, pack, rename
 
-RECORDS: Records = {
-    "sknnx.hashing._tables:Tables": ("hash_tables", {}),
-}
+RECORDS: Records = {"sknnx.hashing._tables:Tables": ("hash_tables", {})}
 
 
 def pack_voting(state: State, kind: type[VotingIndex], **fields: Any) -> None:

@@ -8,6 +8,4 @@ RECORDS: Records = {
     "sknnx.quantization._codebooks:Codebooks": ("codebooks", {}),
 }
 
-ESTIMATORS: Estimators = {
-    Quantizer: lambda state: rename(state, {"_frame": "_normalizer"}),
-}
+ESTIMATORS: Estimators = {Quantizer: lambda state: rename(state, {"_frame": "_normalizer"})}

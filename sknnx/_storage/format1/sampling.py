@@ -4,9 +4,7 @@ from ...sampling._bounded_me import BoundedMEIndex, BoundedMESearcher
 from ...sampling._wedge import WedgeIndex, WedgeSamplingSearcher
 from .tables import Estimators, Records, State, pack
 
-RECORDS: Records = {
-    "sknnx.sampling._tables:AliasTables": ("alias_tables", {}),
-}
+RECORDS: Records = {"sknnx.sampling._tables:AliasTables": ("alias_tables", {})}
 
 
 def _wedge(state: State) -> None:

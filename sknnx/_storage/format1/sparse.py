@@ -14,7 +14,7 @@ RECORDS: Records = {
             "reaches": "max_norms",
             "shares": "norm_codes",
         },
-    ),
+    )
 }
 
 
