@@ -74,8 +74,11 @@ def test_nested_estimators_names_and_labels_come_back(path, seed):
 
 
 def test_a_shared_array_is_stored_once(path):
-    sknnx.save(BruteSearcher().fit(X), path)
+    searcher = BruteSearcher().fit(X)
+    searcher.rows = X
+    sknnx.save(searcher, path)
     loaded = sknnx.load(path)
+    assert loaded.rows is loaded._index.X
 
 
 def test_a_mapped_index_can_be_saved_over_its_own_file(path):
