@@ -5,8 +5,6 @@ sides differ: `transform` is for the rows, and `transform_queries` for the queri
 Sparse input gives sparse output.
 """
 
-from __future__ import annotations
-
 from typing import Any, Self
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Building an inverted file: cluster the rows, and store them in the lists that suit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

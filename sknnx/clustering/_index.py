@@ -15,8 +15,6 @@ lists, and re-ranking takes in its score. So calibration reads the recall at eve
 and for every k, off one wide search.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self

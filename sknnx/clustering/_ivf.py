@@ -1,7 +1,5 @@
 """The inverted file: cluster the rows, and search only the clusters nearest a query."""
 
-from __future__ import annotations
-
 from math import isqrt, sqrt
 from typing import Any, ClassVar
 

@@ -6,8 +6,6 @@ They are then mixed at random, so that no coordinate runs out of range before th
 but those that routing reads, only among themselves.
 """
 
-from __future__ import annotations
-
 from math import sqrt
 from typing import NamedTuple
 

@@ -4,16 +4,13 @@ Rows are searched one region at a time, so that a batch shares most of its reads
 pair that one of its rows finds is offered to the other, so fewer lists meet the target.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 
 from .._core.utils.arrays import Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
-from ..base._index import Index
-from ..base._params import BuildContext, SearchParams
+from ..base._index import BuildContext, Index, SearchParams
 from ..base._recall_curve import RecallCurve
 from ..base._search import search_until_full
 

@@ -3,8 +3,6 @@
 The effort is the number of candidates that get their true distance.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self

@@ -4,8 +4,6 @@ With ``keep_vectors=False`` the rows are dropped once the index is calibrated. D
 then estimates, and the encoder can never be fitted again.
 """
 
-from __future__ import annotations
-
 import warnings
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -20,8 +18,7 @@ from .._core.ranking.row_filter import RowFilter
 from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
 from ..base._calibration import CalibrationSample
-from ..base._index import Index
-from ..base._params import SearchParams
+from ..base._index import Index, SearchParams
 from ..base._recall_curve import RecallCurve
 
 _BATCH_SIZE = 2**12  # Each query may have a route through every list.

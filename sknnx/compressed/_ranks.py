@@ -3,8 +3,6 @@
 A search that re-ranks that many candidates finds it, so one scan serves every effort.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 

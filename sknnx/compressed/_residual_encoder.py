@@ -9,8 +9,6 @@ serves all of a query's lists. Where lists have codebooks of their own, or lie s
 that rounding would drown the terms' difference, each gets a table of ``q - c`` instead.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise

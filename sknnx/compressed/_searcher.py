@@ -1,7 +1,5 @@
 """Search on short codes of the rows, from a quantizer, a sketch or any other encoder."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from sklearn.utils import get_tags

@@ -1,7 +1,5 @@
 """Fitting quantizers to rows or to their residuals, for one list or for many."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

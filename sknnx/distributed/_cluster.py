@@ -1,7 +1,5 @@
 """Which Dask client to use, and the local cluster that stands in for a missing one."""
 
-from __future__ import annotations
-
 import atexit
 import os
 import threading

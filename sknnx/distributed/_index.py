@@ -20,8 +20,7 @@ from .._core.utils.threads import Workers
 from .._core.versioning import stored
 from ..base._dynamic import DynamicIndex, require_allowed
 from ..base._id_map import IdMap
-from ..base._index import Index
-from ..base._params import SearchParams
+from ..base._index import Index, SearchParams
 from ..base._results import drop_self
 from . import _shard
 from ._lineage import Change, split_rows

@@ -1,7 +1,5 @@
 """The estimator whose rows are split between the workers of a Dask cluster."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any, Self
 

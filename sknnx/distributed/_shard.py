@@ -4,8 +4,6 @@ A shard is a fitted searcher and the global id of each of its rows. Those ascend
 searcher's own, so ties are broken alike in both. An update makes a new shard.
 """
 
-from __future__ import annotations
-
 import zlib
 from copy import copy
 from dataclasses import dataclass

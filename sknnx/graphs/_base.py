@@ -1,7 +1,5 @@
 """What the approximate graph searchers share, from their build to their docstrings."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from copy import copy
 from dataclasses import replace

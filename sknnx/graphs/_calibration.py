@@ -1,7 +1,5 @@
 """Measuring a graph's recall against its beam: for new queries, and for its own rows."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 from math import ceil
@@ -13,8 +11,7 @@ from .._core.lists.sq_lists import SQLists
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS, Normalizer
 from .._core.utils.arrays import empty_neighbors
 from ..base._calibration import LARGEST_K, Search, effort_grid, n_swept, sweep_efforts
-from ..base._index import Index
-from ..base._params import BuildContext, SearchParams
+from ..base._index import BuildContext, Index, SearchParams
 from ..base._recall_curve import RecallCurve
 from ._graph import Graph
 

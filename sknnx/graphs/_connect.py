@@ -1,7 +1,5 @@
 """Making a neighbour graph symmetric and connected."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

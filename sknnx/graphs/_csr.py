@@ -1,7 +1,5 @@
 """Converting between lists of edges and SciPy's CSR graphs, and checking such input."""
 
-from __future__ import annotations
-
 from copy import copy
 from typing import Any
 

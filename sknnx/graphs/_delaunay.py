@@ -22,8 +22,7 @@ from .._core.utils.threads import Workers
 from .._core.versioning import stored
 from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
-from ..base._index import Index
-from ..base._params import BuildContext, SearchParams
+from ..base._index import BuildContext, Index, SearchParams
 from ._csr import live_graph, to_edges
 from ._greedy import Greedy
 from ._small_worlds import long_edges

@@ -1,7 +1,5 @@
 """The hierarchical navigable small world: a graph on each of a series of samples."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

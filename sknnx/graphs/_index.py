@@ -4,8 +4,6 @@ A row that has been linked flatters the graph. So a build holds the last nodes o
 they have served as queries, and a later calibration takes some out of a copy.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
@@ -16,8 +14,7 @@ import numpy as np
 from .._core.utils.arrays import Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
-from ..base._index import Index
-from ..base._params import BuildContext, SearchParams
+from ..base._index import BuildContext, Index, SearchParams
 from ..base._search import search_until_full
 from ._calibration import WIDEST_BEAM, beam_curve, self_join_width, stretched
 from ._graph import Graph, PruneParams, n_held_out_nodes

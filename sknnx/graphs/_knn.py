@@ -1,7 +1,5 @@
 """The k-NN graph, by NN-descent from the leaves of random trees."""
 
-from __future__ import annotations
-
 from math import inf
 from typing import Any
 

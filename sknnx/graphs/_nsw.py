@@ -1,7 +1,5 @@
 """The navigable small world: links to the nearest rows at the time of insertion."""
 
-from __future__ import annotations
-
 from math import inf
 from typing import Any
 

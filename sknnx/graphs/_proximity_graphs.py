@@ -1,7 +1,5 @@
 """The book's exact graphs, and greedy search on any graph."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

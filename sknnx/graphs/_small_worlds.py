@@ -1,7 +1,5 @@
 """Graphs on which greedy search takes few hops: Kleinberg's, VoroNet and RayNet."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -3,8 +3,6 @@
 Edges are arrays of shape (n_edges, 2) that list both directions.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from itertools import permutations
 from math import comb, prod

@@ -5,8 +5,6 @@ node that left. New nodes are inserted as in the build. The old graph is only re
 pass writes the new one, repaired and numbered afresh, so that no trace of a node remains.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

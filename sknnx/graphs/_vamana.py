@@ -5,8 +5,6 @@ to what RobustPrune keeps of the nodes that it visited (`Pruner.robust_prune`), 
 offered to those in return (`Graph.link_back`). `Graph.link` does this for a batch.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 from .._core.utils.param_checks import check_count, check_real, keep_parameters

@@ -1,7 +1,5 @@
 """The base of the hash families: transformers that also tell multi-probe what to try."""
 
-from __future__ import annotations
-
 from abc import ABCMeta, abstractmethod
 from copy import copy
 from typing import Any, ClassVar, Self, TypeAlias

@@ -1,7 +1,5 @@
 """Locality-sensitive hashing as a searcher: tables, multi-probe and votes."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self, TypeAlias

@@ -1,7 +1,5 @@
 """LSH with the book's guarantees: point location in equal balls, at one radius or many."""
 
-from __future__ import annotations
-
 from math import ceil, log
 from typing import Any, NamedTuple, Self
 

@@ -1,7 +1,5 @@
 """Hash families that project rows at random: for angles, and for L2 and L1 distance."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

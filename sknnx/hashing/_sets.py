@@ -1,7 +1,5 @@
 """Hash families that look at coordinates: for Hamming and Jaccard distance."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 

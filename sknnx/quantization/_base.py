@@ -1,7 +1,5 @@
 """The base of all quantizers: fit, encode, decode, and estimate distances to codes."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, Self
 

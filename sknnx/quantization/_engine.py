@@ -1,7 +1,5 @@
 """The steps of fitting and encoding, which quantizers override and searchers call."""
 
-from __future__ import annotations
-
 from abc import ABCMeta, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace

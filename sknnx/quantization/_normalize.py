@@ -1,7 +1,5 @@
 """Preparing rows for quantization (centring, rotating), and turning scores to distances."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """Vector and product quantization: k-means in the whole space, or in each subspace."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

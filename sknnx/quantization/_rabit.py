@@ -5,8 +5,6 @@ the rotation, ``|r|^2 <q, y> / <r, y>`` is an unbiased estimate of ``<q, r>``, a
 error is that of a random direction across r: about ``1 / sqrt(d)``.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

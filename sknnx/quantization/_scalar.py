@@ -1,7 +1,5 @@
 """Scalar quantization: each feature is rounded to one of some evenly spaced values."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

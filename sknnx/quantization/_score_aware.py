@@ -4,8 +4,6 @@ The queries for which a row scores high point roughly its way, so an error along
 costs them more than one across it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -4,8 +4,6 @@ Every loss here is quadratic in the codewords. For plain product codes its minim
 mean, which makes the turns Lloyd's algorithm; otherwise conjugate gradients find it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple

@@ -5,8 +5,6 @@ reading on along a row. The proof bounds an expected number of rows that err, so
 may share their samples. For Euclidean distance the terms are the squared differences.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from math import ceil, inf, log
 from typing import Any

@@ -1,7 +1,5 @@
 """What the two sampling methods share: they propose candidates, and those are re-ranked."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Self
@@ -13,8 +11,7 @@ from .._core.ranking.rerank import measure_listed
 from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
 from ..base._calibration import CalibrationSample, effort_grid, sweep_efforts
-from ..base._index import Index
-from ..base._params import BuildContext, SearchParams
+from ..base._index import BuildContext, Index, SearchParams
 
 _N_QUERIES = 1000
 

@@ -4,8 +4,6 @@ A draw takes a feature t with a chance that follows ``|q_t| * sum(|u_t|)``, then
 with a chance that follows ``|u_t|``, and adds the sign of ``q_t u_t`` to its count.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from math import ceil
 from typing import Any

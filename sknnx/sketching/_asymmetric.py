@@ -11,8 +11,6 @@ exact    Their indices, as those of a CSR row. Its values, which would be idle, 
 =======  ==========================================================================
 """
 
-from __future__ import annotations
-
 from math import ceil, log
 from typing import Any
 

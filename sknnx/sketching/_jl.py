@@ -5,8 +5,6 @@ its sparse one misses most features of a sparse row. Here a feature's column is 
 out from the seed whenever a row has that feature.
 """
 
-from __future__ import annotations
-
 from math import ceil, sqrt
 from typing import Any
 

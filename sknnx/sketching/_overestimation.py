@@ -1,7 +1,5 @@
 """The book's formulas for the asymmetric sketch's error, and for the size it needs."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from math import floor, log1p, sqrt
 from typing import Any

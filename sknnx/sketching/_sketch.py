@@ -1,7 +1,5 @@
 """The base of all sketches: validation, threads, and distances from estimated products."""
 
-from __future__ import annotations
-
 from abc import ABCMeta, abstractmethod
 from typing import Any, Self
 

@@ -7,8 +7,6 @@ seen. A code is a CSR row: the kept entries, then the norm, and then the cutoff 
 does not follow from the norm.
 """
 
-from __future__ import annotations
-
 from math import sqrt
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The inverted index: read only the lists of a query's features, and not all of those."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -15,8 +13,7 @@ from .._core.versioning import stored
 from ..base import ApproximateSearcher
 from ..base._calibration import CalibrationSample, sweep_efforts
 from ..base._docs import fill_docstring
-from ..base._index import Index
-from ..base._params import BuildContext, SearchParams
+from ..base._index import BuildContext, Index, SearchParams
 from ..base._recall_curve import RecallCurve
 from ._block_max import BlockMaxLists
 

@@ -1,7 +1,5 @@
 """The ball tree: each node is a ball around the mean of its rows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .._core.versioning import stored

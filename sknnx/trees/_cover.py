@@ -4,8 +4,6 @@ Its invariants are kept on `COVER_NODE` records, one a row. Searches use a `Tree
 laid out from those, in which small subtrees are leaves.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Self
 

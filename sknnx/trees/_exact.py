@@ -1,7 +1,5 @@
 """What the four exact trees share: an index that runs branch and bound, and parameters."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
@@ -15,8 +13,7 @@ from .._core.utils.param_checks import check_count, check_real, keep_parameters
 from .._core.utils.resources import require_memory
 from .._core.utils.threads import Workers
 from ..base import NeighborsSearcher, _docs
-from ..base._index import Index
-from ..base._params import SearchParams
+from ..base._index import Index, SearchParams
 from ._branch_and_bound import TreeSearch
 from ._tree import Tree
 

@@ -1,7 +1,5 @@
 """Randomised trees: the random-projection forest and the spill tree."""
 
-from __future__ import annotations
-
 from math import sqrt
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The k-d tree: boxes, halved along one axis at a time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """The vantage-point tree: rows halved by their distance from one of them."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 
