@@ -134,11 +134,8 @@ class PCALists(InvertedLists):
         self, sample: RoutedSample, ks: np.ndarray, workers: Workers
     ) -> Callable[[int], np.ndarray]:
         """A neighbour is found once its list is probed and its score is in the margin."""
-        margin, probes, n_own = (
-            self.rerank_margin,
-            sample.probes,
-            sample.own_rows is not None,
-        )
+        margin, probes = self.rerank_margin, sample.probes
+        n_own = sample.own_rows is not None
         assert margin is not None
         (vectors, _), routes = sample.route(sample.queries, np.quantile(probes, 0.95))
         least = np.empty((len(vectors), probes.shape[1] + n_own), np.float32)

@@ -238,10 +238,8 @@ class QuantizedLists(InvertedLists):
             is_open = (probes > effort) | ((most > effort) & (most < np.inf))
             if is_open.mean() <= tolerated_fraction(sample.target_recall):
                 return needed
-            pending, effort = (
-                np.flatnonzero(is_open.any(axis=1)),
-                min(2 * effort, efforts[-2]),
-            )
+            pending = np.flatnonzero(is_open.any(axis=1))
+            effort = min(2 * effort, efforts[-2])
 
     def _ranks(
         self, sample: RoutedSample, chosen: np.ndarray, effort: float, workers: Workers

@@ -62,11 +62,8 @@ def encode_residuals(
 ) -> QuantizedLists:
     """Fit clones of the quantizer, and put row i of X in the lists ``labels[i]``."""
     layout = ListLayout.build(labels, len(centers), BLOCK)
-    queries, held_out, workers = (
-        _training_queries(context),
-        context.held_out,
-        context.workers,
-    )
+    held_out, workers = context.held_out, context.workers
+    queries = _training_queries(context)
     seed = draw_seed(quantizer.random_state)
     uncentered = Normalizer("euclidean", np.zeros_like(normalizer.offset), normalizer.scale)
 

@@ -47,7 +47,7 @@ class AsymmetricSketch(Sketch):
         The bounds in a sketch: half upper and half lower, or all upper if
         ``non_negative``. An odd one out is left unused.
     n_mappings : int, default=1
-        The buckets that each feature goes to. The least_uppers of them is read.
+        The buckets that each feature goes to. The tightest of them is read.
     non_negative : bool, default=False
         Whether rows have no negative value, and so need no lower bounds.
     support : {"auto", "exact", "bloom", "dense"}, default="auto"
