@@ -5,8 +5,6 @@ Work is counted from sizes and from the data's `Difficulty`. Its unit is that of
 matter, and where two plans come close, either will do.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import log2, sqrt

@@ -6,8 +6,6 @@ whole, which overstates the difficulty. Where it matters, the queries' true neig
 found among all the rows and added to the sample, which then shows what an index would need.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 from math import ceil, sqrt
 

@@ -1,7 +1,5 @@
 """`AutoSearcher`, which chooses a searcher for the data and then uses that one's index."""
 
-from __future__ import annotations
-
 from collections.abc import Sized
 from dataclasses import replace
 from math import inf
@@ -25,8 +23,7 @@ from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
 from ..base._dynamic import DynamicIndex
 from ..base._id_map import IdMap
-from ..base._index import Index
-from ..base._params import BuildContext, SearchParams
+from ..base._index import BuildContext, Index, SearchParams
 from ._cost_model import Workload
 from ._difficulty import DifficultyEstimator
 from ._selection import Selector, fits

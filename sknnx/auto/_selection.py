@@ -4,9 +4,8 @@ The data counts as the hardest of its shape until a measurement shows otherwise.
 taken if the best that it could show would save several times its own work.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
+from dataclasses import dataclass
 from math import inf
 
 import numpy as np
@@ -31,21 +30,15 @@ def fits(searcher: NeighborsSearcher, max_bytes: float) -> bool:
     return max_bytes == inf or index_bytes(searcher) <= max_bytes
 
 
+@dataclass
 class Selector:
-    def __init__(
-        self,
-        workload: Workload,
-        estimator: DifficultyEstimator,
-        max_bytes: float,
-        fit: Callable[[NeighborsSearcher], NeighborsSearcher],
-    ):
-        self.workload, self.estimator, self.max_bytes, self.fit = (
-            workload,
-            estimator,
-            max_bytes,
-            fit,
-        )
-        self.difficulty = Difficulty(exponent=1, dimension=workload.X.shape[1])
+    workload: Workload
+    estimator: DifficultyEstimator
+    max_bytes: float
+    fit: Callable[[NeighborsSearcher], NeighborsSearcher]
+
+    def __post_init__(self) -> None:
+        self.difficulty = Difficulty(exponent=1, dimension=self.workload.X.shape[1])
         self.measured: dict[str, float] = {}
         self.exact: NeighborsSearcher | None = None  # If the estimator needed one.
 

@@ -1,7 +1,5 @@
 """The base of the searchers that take a ``target_recall`` or a fixed effort."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import replace
 from typing import Any, ClassVar

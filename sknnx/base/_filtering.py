@@ -6,8 +6,6 @@ farther. Once that would cost more than a fraction of an exact scan of the allow
 gets that scan. So the recall holds for any mask, and no mask costs much more than the scan.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from math import ceil, sqrt
@@ -17,8 +15,7 @@ import numpy as np
 from .._core.ranking.row_filter import RowFilter
 from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
-from ._index import Index
-from ._params import SearchParams
+from ._index import Index, SearchParams
 
 _BUDGET = 0.3  # The fraction of the exact scan's cost that a query may spend to avoid it.
 _WIDENING = 4

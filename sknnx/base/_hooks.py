@@ -4,8 +4,6 @@ Those hooks keep their state on the estimator, which an index never holds. So th
 estimator's bound ``_candidates`` comes with each search, as the parameters' options.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -19,8 +17,7 @@ from .._core.utils.atomic import shallow_copy
 from .._core.utils.blas import limit_blas
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
-from ._index import Index
-from ._params import BuildContext, SearchParams
+from ._index import BuildContext, Index, SearchParams
 
 
 @stored("hook_index")

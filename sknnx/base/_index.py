@@ -6,8 +6,6 @@ search it. A method has to write `search` alone. The rest have defaults, which i
 where it knows a quicker way.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from math import ceil

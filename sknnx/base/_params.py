@@ -37,9 +37,7 @@ class BuildContext:
     n_neighbors: int
     params: SearchParams
     seed: int
-    held_out: (
-        np.ndarray
-    )  # Rows to index but not to learn from, so that they can be queries.
+    held_out: np.ndarray  # Rows to index but not learn from, so that they can be queries.
     queries: Any  # Typical queries, if `fit` was given any.
     will_calibrate: bool = False
     has_drifted: bool = False  # In an update: many rows changed since the last such one.

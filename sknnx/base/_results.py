@@ -1,7 +1,5 @@
 """Reshaping found neighbours: without self, within a radius, as a sparse graph."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

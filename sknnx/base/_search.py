@@ -1,7 +1,5 @@
 """From an index's search, which may come up short, to k neighbours for every query."""
 
-from __future__ import annotations
-
 from math import ceil
 
 import numpy as np

@@ -4,8 +4,6 @@ The estimator holds parameters and validates input. Its fitted state is one `Dyn
 which `fit`, `partial_fit` and `remove` replace whole and which queries only read.
 """
 
-from __future__ import annotations
-
 from abc import ABCMeta, abstractmethod
 from dataclasses import replace
 from operator import attrgetter
@@ -33,8 +31,7 @@ from ._docs import fill_docstring
 from ._dynamic import DynamicIndex
 from ._hooks import build_from_hooks
 from ._id_map import IdMap
-from ._index import Index
-from ._params import BuildContext, SearchParams
+from ._index import BuildContext, Index, SearchParams
 from ._results import drop_self, neighbors_graph, put_self_first
 from ._validation import check_k, check_mask, check_metric, check_radius, check_vectors
 

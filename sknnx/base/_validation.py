@@ -1,7 +1,5 @@
 """Checks of a searcher's metric, rows and arguments, with errors that name a remedy."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable
 from typing import Any

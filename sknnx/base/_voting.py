@@ -5,8 +5,6 @@ the most votes are the candidates. An SQ4 filter rules out the hopeless ones, an
 are measured.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -20,8 +18,7 @@ from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
 from .._core.utils.param_checks import check_fraction, is_auto
 from .._core.utils.threads import Workers
 from ._calibration import N_SAMPLES, CalibrationSample, effort_grid
-from ._index import Index
-from ._params import BuildContext, SearchParams
+from ._index import BuildContext, Index, SearchParams
 
 # Costs are rough nanoseconds, worked out from sizes.
 _BUCKET_COST, _VOTE_COST = 60, 2

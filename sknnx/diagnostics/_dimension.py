@@ -1,7 +1,5 @@
 """Intrinsic dimension and aspect ratio: the book's measures of a collection's shape."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 
@@ -41,9 +39,7 @@ def expansion_rate(
         Ignore balls of fewer rows, whose growth is mostly chance. The definition
         takes them all: 1.
     {quantile}
-    {metric}
-    {n_queries}
-    {running}
+    {metric_and_sampling}
 
     Returns
     -------
@@ -78,9 +74,7 @@ def local_dimension(
     {X}
     n_neighbors : int, default=32
         The rows in a ball, copies of its centre aside. At least 3.
-    {metric}
-    {n_queries}
-    {running}
+    {metric_and_sampling}
 
     Returns
     -------
@@ -113,9 +107,7 @@ def doubling_dimension(
     ----------
     {X}
     {quantile}
-    {metric}
-    {n_queries}
-    {running}
+    {metric_and_sampling}
 
     Returns
     -------
@@ -146,9 +138,7 @@ def aspect_ratio(
     Parameters
     ----------
     {X}
-    {metric}
-    {n_queries}
-    {running}
+    {metric_and_sampling}
 
     Returns
     -------

@@ -1,11 +1,6 @@
 """Descriptions of the parameters that the measures share."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
 from .._core.utils.docs import DocstringFiller
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ENTRIES = {
     "X": """
@@ -28,16 +23,14 @@ _ENTRIES = {
             and "inner_product" are first turned into Euclidean distances.
         metric_params : dict, default=None
             Keyword arguments of the metric, such as ``p`` for "minkowski".""",
-    "n_queries": """
+    "sampling": """
         n_queries : int, default=256
-            The most queries to sample.""",
-    "running": """
+            The most queries to sample.
         random_state : int, RandomState, Generator or None, default=None
             Fixes the samples.
         n_jobs : int or None, default=-1
             Threads. -1 is every core that the process may use.""",
 }
+_ENTRIES["metric_and_sampling"] = _ENTRIES.pop("metric") + _ENTRIES["sampling"]
 
-
-def fill_docstring(function: Function) -> Function:
-    return DocstringFiller(_ENTRIES)(cast(Any, function))
+fill_docstring = DocstringFiller(_ENTRIES)

@@ -1,7 +1,5 @@
 """`describe`: every measure from one sample, and what they mean for search."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from textwrap import fill
 from typing import Any
@@ -170,9 +168,7 @@ def describe(
         The tolerance of `share_within`.
     {n_neighbors}
     {queries}
-    {metric}
-    {n_queries}
-    {running}
+    {metric_and_sampling}
 
     Returns
     -------

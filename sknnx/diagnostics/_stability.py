@@ -4,8 +4,6 @@ A query's copies are at distance 0, which would make every ratio infinite. They 
 the query itself, and are left out with it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 
@@ -41,9 +39,7 @@ def relative_contrast(
     {X}
     {n_neighbors}
     {queries}
-    {metric}
-    {n_queries}
-    {running}
+    {metric_and_sampling}
 
     Returns
     -------
@@ -77,9 +73,7 @@ def variance_ratio(
     ----------
     {X}
     {queries}
-    {metric}
-    {n_queries}
-    {running}
+    {metric_and_sampling}
 
     Returns
     -------
@@ -116,9 +110,7 @@ def share_within(
         How much farther than the nearest a row may be, as a fraction.
     {n_neighbors}
     {queries}
-    {metric}
-    {n_queries}
-    {running}
+    {metric_and_sampling}
 
     Returns
     -------
@@ -158,9 +150,7 @@ def potential(
         Take only this many of each query's nearest rows, as a cell of a tree would hold.
         None takes all.
     {queries}
-    {metric}
-    {n_queries}
-    {running}
+    {metric_and_sampling}
 
     Returns
     -------
@@ -187,8 +177,7 @@ def coincidence_rate(
     Parameters
     ----------
     {X}
-    {n_queries}
-    {running}
+    {sampling}
 
     Returns
     -------

@@ -1,7 +1,5 @@
 """Scoring found neighbours by their distances, so that a tie is as good as its twin."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

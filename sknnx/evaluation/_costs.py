@@ -1,7 +1,5 @@
 """What a search costs: time, true distances and memory."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import is_dataclass
 from time import perf_counter

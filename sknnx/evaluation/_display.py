@@ -1,7 +1,5 @@
 """A sweep as a plot. Matplotlib is imported only when one is drawn."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """Routing as ranking: how early an inverted file comes to the list that matters."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A score that a grid search can maximise: speed, provided that recall is met."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

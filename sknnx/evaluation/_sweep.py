@@ -1,7 +1,5 @@
 """Recall against its costs, over the values of a parameter that queries read."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

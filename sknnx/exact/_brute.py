@@ -1,7 +1,5 @@
 """Exact search by looking at every row: the book's exhaustive search."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +13,7 @@ from .._core.utils.threads import Workers
 from .._core.versioning import stored
 from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
-from ..base._index import Index
-from ..base._params import BuildContext, SearchParams
+from ..base._index import BuildContext, Index, SearchParams
 
 
 @stored("brute_force_index")

@@ -1,7 +1,5 @@
 """The base of the k-NN classifier and regressor: a searcher, and the votes' weights."""
 
-from __future__ import annotations
-
 from copy import copy
 from typing import Any, Self
 

@@ -1,7 +1,5 @@
 """Classification by a vote among the nearest neighbours."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any, Self
 

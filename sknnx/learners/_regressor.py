@@ -1,7 +1,5 @@
 """Regression by the mean target of the nearest neighbours."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

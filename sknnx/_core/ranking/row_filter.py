@@ -1,7 +1,5 @@
 """Filtered search: which rows a search may return."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

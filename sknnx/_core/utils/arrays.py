@@ -1,7 +1,5 @@
 """Types and small helpers for dense or CSR rows, and for search results."""
 
-from __future__ import annotations
-
 from typing import Any, TypeAlias
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Checks of an estimator's parameters, with errors that say what was expected."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from math import inf
 from numbers import Integral, Real

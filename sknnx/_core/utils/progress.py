@@ -1,7 +1,5 @@
 """Progress on standard error, with an estimate of the time left."""
 
-from __future__ import annotations
-
 import sys
 import threading
 import time
