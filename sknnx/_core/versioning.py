@@ -132,8 +132,8 @@ def _realign(records: list[Any], state: dict[str, Any]) -> None:
             return value
         is_ours = value.flags.writeable and value.flags.c_contiguous
         if is_ours and value.ctypes.data % 64 and id(value) not in moves:
-            moves[id(value)] = value, aligned_empty(value.shape, value.dtype.type)
-            np.copyto(moves[id(value)][1], value)
+            np.copyto(moved := aligned_empty(value.shape, value.dtype.type), value)
+            moves[id(value)] = value, moved
         return moves.get(id(value), (value, value))[1]
 
     for record in records:

@@ -144,7 +144,7 @@ class AutoSearcher(NeighborsSearcher):
             shape = getattr(X, "shape", None) or [len(X) if isinstance(X, Sized) else 0]
             searcher.expected_queries = max(self._n_expected(), shape[0] or 0)
         graph = NeighborsSearcher.fit_transform(searcher, X, y, **fit_params)
-        vars(self).update(vars(searcher), expected_queries=expected)
+        self.__dict__.update(vars(searcher), expected_queries=expected)
         return graph
 
     def _configured(self, searcher: NeighborsSearcher) -> NeighborsSearcher:

@@ -104,7 +104,7 @@ class DynamicIndex:
 
         def search(queries: Any, mask: np.ndarray, workers: Workers) -> Neighbors:
             is_among = own is not None and bool(mask[own[queries]].any())
-            require_allowed(k, np.count_nonzero(self.id_map.passing(mask)) - is_among)
+            require_allowed(k, int(np.count_nonzero(self.id_map.passing(mask))) - is_among)
             found = self.search(Q[queries], k + is_among, params, workers, mask)
             return drop_self(found, own[queries]) if own is not None and is_among else found
 

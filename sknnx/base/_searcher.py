@@ -408,7 +408,7 @@ class NeighborsSearcher(
     def _fit_checked(self, X: Matrix, queries: Matrix | None) -> Self:
         """Fit on rows that a searcher has validated already."""
         metric = self._check_parameters()
-        vars(self).pop("_dynamic", None)
+        self.__dict__.pop("_dynamic", None)
         self.n_features_in_ = X.shape[1]
         self.effective_metric_ = metric.function or metric.name
         self._hold(self._fit_index(X, metric, queries, IdMap.of(X, metric)))

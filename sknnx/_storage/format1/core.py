@@ -1,6 +1,7 @@
 """Format 1 of the core, exact search, `AutoSearcher` and searchers with hooks."""
 
 from dataclasses import replace
+from typing import Any
 
 from ..._core.lists.layout import ListLayout
 from ...auto import AutoSearcher
@@ -47,7 +48,8 @@ def _auto(state: State) -> None:
 def pack_hooks(kind: type, state: State) -> None:
     greatest = None
     if hasattr(kind, "_effort_name"):
-        vars(searcher := object.__new__(kind)).update(state)
+        searcher: Any = object.__new__(kind)
+        vars(searcher).update(state)
         greatest = searcher._max_effort()
     pack(state, HookIndex, greatest_effort=greatest)
 
