@@ -12,6 +12,8 @@ KERNELS = Path("sknnx/_core/kernels")
 CHECKED = os.environ.get("SKNNX_BOUNDSCHECK") == "1"
 # Fused multiply-adds would round differently from one instruction set to the next.
 FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+if sys.platform == "win32":
+    FLAGS = ["/std:c11"]  # Without it, MSVC does not know `restrict`.
 # Cython writes this module: the memoryview code that every other would compile again.
 SHARED = Path("sknnx/_core/cython_shared.c")
 
@@ -29,7 +31,7 @@ def extension(source: Path) -> Extension:
             numpy.get_include(),
         ],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_22_API_VERSION")],
-        extra_compile_args=[] if sys.platform == "win32" else FLAGS,
+        extra_compile_args=FLAGS,
     )
 
 

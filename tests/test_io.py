@@ -7,7 +7,7 @@ from sknnx import BruteSearcher
 from sknnx.io import read_vectors
 
 DTYPES = {"fvecs": "f4", "ivecs": "i4", "bvecs": "u1", "fbin": "f4", "u8bin": "u1"}
-DTYPES |= {"i8bin": "i1", "npy": "f8", "hdf5": "f4"}
+DTYPES |= {"i8bin": "i1", "npy": "f8", "hdf5": "f4", "ibin": "i4", "f16bin": "f2"}
 
 
 def write(folder, suffix, n=9):
@@ -34,7 +34,7 @@ def test_every_format_is_mapped_and_searched_in_place(tmp_path, suffix):
     assert_array_equal(read, X, strict=True)
     assert (mapped.flags.writeable, read.flags.writeable) == (False, True)
     searcher = BruteSearcher(1).fit(mapped)
-    assert np.shares_memory(searcher._X, mapped)
+    assert np.shares_memory(searcher._index.X, mapped)
     assert_array_equal(searcher.kneighbors(X)[1].ravel(), np.arange(9))
 
 
@@ -80,6 +80,60 @@ def test_hdf5_datasets(tmp_path):
     assert_array_equal(read_vectors(path, dataset="test"), X[:2])
     with pytest.raises(ValueError, match="It has: test, train"):
         read_vectors(path, dataset="base")
+
+
+def test_ground_truth_gives_its_indices_and_int64_is_not_taken_for_it(tmp_path):
+    path, X = write(tmp_path, "ibin")
+    path.write_bytes(path.read_bytes() + np.ones(X.shape, "<f4").tobytes())
+    assert_array_equal(np.asarray(read_vectors(path)), X, strict=True)
+    path.write_bytes(path.read_bytes()[:8] + X.astype("<i8").tobytes())
+    with pytest.raises(ValueError, match="not of the format"):
+        read_vectors(path)
+
+
+def bfloat16():
+    kind = h5py.h5t.IEEE_F32LE.copy()
+    kind.set_fields(15, 7, 8, 0, 7)
+    kind.set_precision(16)
+    kind.set_size(2)
+    return kind
+
+
+def twelve_bits(offset):
+    kind = h5py.h5t.STD_I16LE.copy()
+    kind.set_precision(12)
+    kind.set_offset(offset)
+    return kind
+
+
+@pytest.mark.parametrize("kind", [bfloat16(), twelve_bits(0), twelve_bits(4)])
+def test_hdf5_types_that_are_not_numpys_are_converted(tmp_path, kind):
+    X = np.arange(-10, 10).reshape(5, 4)
+    with h5py.File(tmp_path / "X.h5", "w") as file:
+        h5py.h5d.create(file.id, b"train", kind, h5py.h5s.create_simple(X.shape))
+        file["train"][...] = X
+        file["after"] = np.ones(100)
+    assert_array_equal(read_vectors(tmp_path / "X.h5"), X)
+
+
+@pytest.mark.parametrize("dtype", ["?", "f2", ">f4", "u8"])
+def test_hdf5_types_that_are_numpys_are_mapped(tmp_path, dtype):
+    with h5py.File(tmp_path / "X.h5", "w", userblock_size=512) as file:
+        file["train"] = np.eye(3, dtype=dtype)
+    vectors = read_vectors(tmp_path / "X.h5")
+    assert isinstance(vectors, np.memmap)
+    assert_array_equal(vectors, np.eye(3))
+
+
+@pytest.mark.parametrize("userblock_size", [0, 512])
+def test_an_unwritten_hdf5_dataset(tmp_path, userblock_size):
+    with h5py.File(tmp_path / "X.h5", "w", userblock_size=userblock_size) as file:
+        file.create_dataset("train", (3, 2), "f4", fillvalue=7)
+        file.create_dataset("test", (2**40, 100), "f4")
+    with pytest.warns(UserWarning, match="never written"):
+        assert_array_equal(read_vectors(tmp_path / "X.h5"), np.full((3, 2), 7))
+    with pytest.raises(ValueError, match="stores only 0"):
+        read_vectors(tmp_path / "X.h5", dataset="test")
 
 
 def test_unknown_and_missing_files(tmp_path):

@@ -17,7 +17,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .utils.atomic import shallow_copy
+from .utils.atomic import atomic_update, shallow_copy
 from .utils.memory import aligned_empty
 
 Kind = TypeVar("Kind", bound=type)
@@ -67,6 +67,24 @@ class VersionedEstimator(BaseEstimator):
         if cls.__module__.startswith("sknnx."):  # A user's subclass goes by its own path.
             TAGS[cls] = f"sknnx:{cls.__name__}"
             CLASSES[TAGS[cls]] = cls
+            if "set_params" in vars(cls):  # All of an override is one change.
+                cls.set_params = atomic_update(cls.set_params)  # type: ignore[method-assign]
+
+    @atomic_update
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, once any change that another thread is making has ended.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values. Those of a nested estimator are named ``<nested>__<name>``.
+
+        Returns
+        -------
+        self : object
+            This estimator.
+        """
+        return super().set_params(**params)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_format_version": FORMAT_VERSION}

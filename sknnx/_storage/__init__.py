@@ -21,7 +21,7 @@ def save(estimator: Any, path: str | os.PathLike[str]) -> None:
     ----------
     estimator : estimator
         One of sknnx's, or of scikit-learn's around them, such as a Pipeline. It cannot
-        hold a callable, because the file holds no code.
+        hold a function of your own, because the file holds no code.
     path : str or path-like
         The file to write.
     """
@@ -30,7 +30,13 @@ def save(estimator: Any, path: str | os.PathLike[str]) -> None:
             f"save takes an estimator and then a path, but got {type(estimator).__name__}."
         )
     encoder = Encoder()
-    manifest = encoder.encode(estimator, type(estimator).__name__)
+    try:
+        manifest = encoder.encode(estimator, type(estimator).__name__)
+    except RecursionError:
+        raise TypeError(
+            f"Cannot save this {type(estimator).__name__}: it holds itself, or is nested "
+            "too deeply. Use pickle or joblib for it."
+        ) from None
     write_container(Path(path), manifest, encoder.arrays)
 
 
@@ -49,6 +55,17 @@ def load(path: str | os.PathLike[str], mmap: bool = False) -> Any:
     -------
     estimator : estimator
         The stored estimator.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is not of this kind, or is from a newer sknnx.
     """
     manifest, arrays = read_container(Path(path), mmap)
-    return Decoder(arrays).decode(manifest)
+    try:
+        return Decoder(arrays).decode_estimator(manifest)
+    except Warning:  # The caller has asked for it to be raised.
+        raise
+    except Exception as error:  # Estimators that are given a wrong state raise any kind.
+        cause = error if isinstance(error, ValueError) else repr(error)
+        raise ValueError(f"{path} holds no valid estimator: {cause}") from error

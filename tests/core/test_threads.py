@@ -1,4 +1,5 @@
 import _thread
+import signal
 import threading
 
 import joblib
@@ -51,6 +52,15 @@ def test_an_error_stops_the_rest_and_reaches_the_caller():
     assert len(started) <= 2
 
 
+@pytest.fixture
+def _ctrl_c_raises():
+    """A shell starts its background jobs with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("_ctrl_c_raises")
 def test_ctrl_c_returns_at_once_and_kernels_give_up(monkeypatch, rng):
     X = rng.normal(size=(4000, 64))
     searcher, scan_lists = BruteSearcher(n_jobs=1).fit(X), lists.scan_lists

@@ -74,14 +74,14 @@ def test_nested_estimators_names_and_labels_come_back(path, seed):
 
 
 def test_a_shared_array_is_stored_once(path):
-    sknnx.save(BruteSearcher().fit(X), path)
+    sknnx.save(BruteSearcher(metric_params={"V": X, "VI": X}), path)
     loaded = sknnx.load(path)
-    assert loaded._rows.X is loaded._X
+    assert loaded.metric_params["V"] is loaded.metric_params["VI"]
 
 
 def test_a_mapped_index_can_be_saved_over_its_own_file(path):
     mapped = sknnx.load(path, mmap=True)
-    assert not mapped._X.flags.writeable
+    assert not mapped._index.X.flags.writeable
     sknnx.save(mapped, path)
     assert_same(sknnx.load(path).kneighbors(Q), mapped.kneighbors(Q))
 

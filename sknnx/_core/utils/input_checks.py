@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import mmap
 from typing import Any
 
+import joblib
 import numpy as np
 import scipy.sparse as sp
 from sklearn.utils import check_array
@@ -16,11 +18,14 @@ from .threads import Workers
 MAX_ROWS = 2**31 - 1
 # Within these, no sum of squares overflows or vanishes in double precision.
 SMALLEST, LARGEST = 1e-100, 1e100
+# Older ones take a 1-D memory map, and so every view of it, to be in Fortran order.
+_JOBLIB_KNOWS_FLAT_MAPS = tuple(map(int, joblib.__version__.split(".")[:2])) >= (1, 6)
 
 
 def check_rows(estimator: Any, X: Any, *, reset: bool, workers: Workers) -> Matrix:
     """Validate X against the estimator's features; copy only if the layout forces it."""
     is_plain = type(X) is np.ndarray and is_readable(X) and X.size > 0
+    X = X if is_plain else unwrap_vectors(X)
     shape = getattr(X, "shape", None)
     if reset and shape and (shape[0] or 0) > MAX_ROWS:
         raise ValueError(f"X has {shape[0]:,} rows, but the limit is {MAX_ROWS:,}.")
@@ -36,7 +41,87 @@ def check_rows(estimator: Any, X: Any, *, reset: bool, workers: Workers) -> Matr
         or hasattr(estimator, "feature_names_in_")
     ):
         validate_data(estimator, rows, reset=reset, skip_check_array=True)
-    return rows
+    return _safe_for_joblib(rows) if reset else rows
+
+
+def unwrap_vectors(X: Any) -> Any:
+    """The matrix in a column of vectors or a DLPack object. Other input stays as it is."""
+    if hasattr(X, "__dlpack__") and not hasattr(X, "__array__"):
+        return _from_dlpack(X)
+    if (column := _only_column(X)) is None:
+        return X
+    values = np.asarray(column)
+    if values.ndim == 2:  # polars does this for lists of a fixed size.
+        return values
+    is_nested = values.ndim == 1 and values.dtype == object and any(map(_is_vector, values))
+    return _stack(values) if is_nested else X
+
+
+def _from_dlpack(X: Any) -> Any:
+    try:
+        return np.from_dlpack(X)
+    except (BufferError, RuntimeError, TypeError) as error:
+        if np.ndim(X):  # NumPy has another way to read it.
+            return X
+        raise ValueError(
+            f"X cannot be read through DLPack: {error}. Move it to the CPU, and give it a "
+            "dtype that NumPy has, such as float32."
+        ) from error
+
+
+def _only_column(X: Any) -> Any:
+    """X if it is a column, its column if it is a table with only one, and else None."""
+    if not hasattr(X, "__array__") or np.ma.is_masked(X):
+        return None
+    shape = getattr(X, "shape", None)
+    if shape is None:  # Arrow's arrays have none.
+        return X if hasattr(X, "null_count") else None
+    if len(shape) != 2 or shape[1] != 1:
+        return X if len(shape) == 1 else None
+    if hasattr(X, "iloc"):
+        return X.iloc[:, 0]
+    if hasattr(X, "to_series"):
+        return X.to_series()
+    if hasattr(X, "column_names"):
+        return X.column(0)
+    return X[:, 0] if type(X) is np.ndarray else None
+
+
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+
+
+def _stack(vectors: np.ndarray) -> np.ndarray:
+    for row, vector in enumerate(vectors):
+        if not _is_vector(vector):
+            raise ValueError(
+                f"X is a column of vectors, but row {row:,} holds {vector!r:.40}. "
+                "Fill or drop the rows that have no vector."
+            )
+        if len(vector) != len(vectors[0]):
+            raise ValueError(
+                f"Row {row:,} of X has length {len(vector):,}, but the first has "
+                f"{len(vectors[0]):,}. All must be equally long."
+            )
+    return np.array(vectors.tolist())
+
+
+def _safe_for_joblib(X: Matrix) -> Matrix:
+    """The same memory, but with its file hidden if joblib's workers would scramble it.
+
+    They map the file again, in the order of the whole map and with forward strides,
+    whatever the view's are. A view whose file they cannot see is copied for them.
+    """
+    whole = X
+    while isinstance(base := getattr(whole, "base", None), np.ndarray):
+        whole = base
+    if not isinstance(whole, np.memmap) or not isinstance(base, mmap.mmap):
+        return X
+    is_fortran = whole.flags.f_contiguous and (
+        whole.ndim > 1 or not _JOBLIB_KNOWS_FLAT_MAPS
+    )
+    is_scrambled = min(X.strides) < 0 or (is_fortran and X.flags.c_contiguous)
+    return np.asarray(X.data) if is_scrambled else X
 
 
 def is_lazy(X: Any) -> bool:

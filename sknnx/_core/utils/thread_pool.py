@@ -1,62 +1,109 @@
 """Helper threads that linger for a moment between jobs.
 
 A thread that wakes goes back to its own core, while a new one may wait milliseconds
-for the scheduler to move it off a busy one. A forked child starts with none.
+for the scheduler to move it off a busy one. Idle threads end before a fork, because
+Python 3.12 and later warn of any that are alive then.
 """
 
 from __future__ import annotations
 
 import os
+import sys
 import threading
+import time
 from collections.abc import Callable
 from queue import Empty, SimpleQueue
 from typing import TypeAlias
 
 _Job: TypeAlias = Callable[[], None]
-_Inbox: TypeAlias = "SimpleQueue[tuple[_Job, SimpleQueue[None]]]"
 _LINGER_SECONDS = 2.0
 
+
+class _Helper(threading.Thread):
+    """Runs the jobs in its inbox, until none comes for a while or it is sent None."""
+
+    def __init__(self) -> None:
+        super().__init__(name="sknnx", daemon=True)
+        self.inbox: SimpleQueue[tuple[_Job, SimpleQueue[None]] | None] = SimpleQueue()
+
+    def run(self) -> None:
+        while True:
+            try:
+                order = self.inbox.get(timeout=_LINGER_SECONDS)
+            except Empty:
+                try:
+                    _idle.remove(self)
+                except ValueError:
+                    continue  # Someone has just claimed this thread.
+                return
+            if order is None:
+                return
+            job, finished = order
+            job()
+            del job, order  # They may hold large arrays.
+            _idle.append(self)
+            finished.put(None)
+
+
 # Single list operations are atomic, so no lock can be left held by a fork or Ctrl-C.
-_idle: list[_Inbox] = []
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_idle.clear)
+_idle: list[_Helper] = []
 
 
-def run_together(job: _Job, n_threads: int, meanwhile: _Job | None = None) -> None:
-    """Run a job that raises nothing on each of several threads, and wait for all."""
+def run_together(
+    job: _Job, n_threads: int, meanwhile: _Job | None = None, alone: _Job | None = None
+) -> None:
+    """Run a job that raises nothing on up to so many threads, and wait for all.
+
+    The caller runs ``meanwhile`` beside them. There may be no thread to be had, as when
+    Python is exiting. If nothing else would then do the work, the caller runs ``alone``.
+    """
     finished: SimpleQueue[None] = SimpleQueue()
-    for inbox in [_claim_thread() for _ in range(n_threads)]:
-        inbox.put((job, finished))
+    n_running = 0
+    while n_running < n_threads and (helper := _claim_thread()):
+        helper.inbox.put((job, finished))
+        n_running += 1
     if meanwhile is not None:
         meanwhile()
-    while n_threads:
+    elif n_threads and not n_running:
+        if alone is None:
+            raise RuntimeError("No thread can be started.")
+        alone()
+    while n_running:
         try:
             finished.get(timeout=0.05)  # An endless wait would miss some interrupts.
         except Empty:
             continue
-        n_threads -= 1
+        n_running -= 1
 
 
-def _claim_thread() -> _Inbox:
+def _claim_thread() -> _Helper | None:
+    if sys.is_finalizing():  # No other thread will ever run again.
+        return None
     try:
         return _idle.pop()
     except IndexError:
-        inbox: _Inbox = SimpleQueue()
-        threading.Thread(target=_serve, args=(inbox,), name="sknnx", daemon=True).start()
-        return inbox
+        helper = _Helper()
+    try:
+        helper.start()
+    except RuntimeError:  # Python is exiting, or the system allows no more threads.
+        return None
+    return helper
 
 
-def _serve(inbox: _Inbox) -> None:
-    while True:
+def _end_idle_threads() -> None:
+    while not sys.is_finalizing():
         try:
-            job, finished = inbox.get(timeout=_LINGER_SECONDS)
-        except Empty:
-            try:
-                _idle.remove(inbox)
-            except ValueError:
-                continue  # Someone has just claimed this thread.
+            helper = _idle.pop()
+        except IndexError:
             return
-        job()
-        del job  # It may hold large arrays.
-        _idle.append(inbox)
-        finished.put(None)
+        helper.inbox.put(None)
+        helper.join()
+        # Python counts the system's threads, which before 3.13 outlive `join` a little.
+        for _ in range(1000):
+            if not os.path.exists(f"/proc/self/task/{helper.native_id}"):
+                break
+            time.sleep(1e-4)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_end_idle_threads, after_in_child=_idle.clear)
