@@ -62,7 +62,7 @@ def test_overlapping_changes_all_take_effect(entry):
     [
         (ScalarQuantizer(), "n_jobs"),
         (JLSketch(2), "random_state"),
-        (HyperplaneHash(), "n_jobs"),
+        (HyperplaneHash(), "random_state"),
     ],
 )
 def test_a_fit_does_not_undo_set_params(estimator, name):
