@@ -141,7 +141,7 @@ def _realign(records: list[Any], state: dict[str, Any]) -> None:
     whatever is mapped or read-only.
     """
     shared = [*state.values(), *(getattr(record, "X", None) for record in records)]
-    moves = {id(item): (item, item) for item in shared}
+    moves: dict[int, Any] = {id(item): (item, item) for item in shared}
 
     def aligned(value: Any) -> Any:
         if type(value) in (list, tuple):

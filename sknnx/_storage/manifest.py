@@ -148,8 +148,8 @@ class Decoder:
                 return slice(*map(self.decode, ends))
             case ["dict" | "Bunch" as kind, list(pairs)]:
                 keys = self._decode_keys([key for key, _ in pairs])
-                items = dict(zip(keys, (self.decode(v) for _, v in pairs), strict=True))
-                return items if kind == "dict" else Bunch(**items)
+                mapping = dict(zip(keys, (self.decode(v) for _, v in pairs), strict=True))
+                return mapping if kind == "dict" else Bunch(**mapping)
             case ["scalar", array]:
                 return self.decode(array).reshape(())[()]
             case ["array", int(number)] if 0 <= number < len(self.arrays):

@@ -95,15 +95,17 @@ def test_copies_and_forked_children_do_not_wait_for_the_original():
 def test_ctrl_c_ends_the_wait_for_a_turn():
     searcher, main = BruteSearcher().fit(X), threading.get_ident()
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    ctrl_c = threading.Timer(0.2, signal.pthread_kill, (main, signal.SIGINT))
 
     def remove_until_interrupted():
-        threading.Timer(0.2, signal.pthread_kill, (main, signal.SIGINT)).start()
+        ctrl_c.start()
         searcher.remove(0)
 
     try:
         with halfway(searcher.partial_fit, X), pytest.raises(KeyboardInterrupt):
             remove_until_interrupted()
     finally:
+        ctrl_c.cancel()
         signal.signal(signal.SIGINT, before)
     assert len(searcher.remove(0).live_indices_) == 79
 

@@ -27,7 +27,7 @@ from sknnx import BruteSearcher
 X = np.random.default_rng(0).random((12, 3))
 TEXTS = [f"word{i} and word{i // 2} or wörd{i % 3}" for i in range(12)]
 FRAME = pd.DataFrame(X, columns=list("abc")).assign(text=TEXTS, kind=["x", "y", None] * 4)
-NUMERIC = FRAME.select_dtypes("number").columns
+NUMERIC = pd.Index(["a", "c"], dtype=object)
 STEPS = {
     "tfidf": (TfidfVectorizer(stop_words=["and"], max_features=9), TEXTS),
     "lsa": (make_pipeline(TfidfVectorizer(dtype=np.float32), TruncatedSVD(3)), TEXTS),
