@@ -74,11 +74,9 @@ def test_nested_estimators_names_and_labels_come_back(path, seed):
 
 
 def test_a_shared_array_is_stored_once(path):
-    searcher = BruteSearcher().fit(X)
-    searcher.rows = X
-    sknnx.save(searcher, path)
+    sknnx.save(BruteSearcher(metric_params={"V": X, "VI": X}), path)
     loaded = sknnx.load(path)
-    assert loaded.rows is loaded._index.X
+    assert loaded.metric_params["V"] is loaded.metric_params["VI"]
 
 
 def test_a_mapped_index_can_be_saved_over_its_own_file(path):
