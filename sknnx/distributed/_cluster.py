@@ -5,8 +5,7 @@ from __future__ import annotations
 import atexit
 import os
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from typing import Any
 from weakref import WeakSet
 
@@ -118,22 +117,3 @@ class Connection:
     def close(self) -> None:
         self._client = None
         _local_cluster.leave(self)
-
-
-@contextmanager
-def watching(client: Any, addresses: set[str], futures: list[Any]) -> Iterator[None]:
-    """Cancel the futures if one of the workers leaves: pinned tasks would wait for ever."""
-    is_over = threading.Event()
-
-    def watch() -> None:
-        with suppress(Exception):  # A client that closes cancels its futures itself.
-            while not is_over.wait(0.25):
-                if not addresses <= client.nthreads().keys():
-                    client.cancel(futures)
-                    return
-
-    threading.Thread(target=watch, name="sknnx-watch", daemon=True).start()
-    try:
-        yield
-    finally:
-        is_over.set()

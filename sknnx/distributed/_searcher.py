@@ -12,7 +12,7 @@ from sklearn.utils.validation import validate_data
 
 from .._core.distances.metrics import Metric
 from .._core.utils.arrays import Matrix, Neighbors, row_norms
-from .._core.utils.atomic import atomic, atomic_update
+from .._core.utils.atomic import atomic, atomic_update, shallow_copy
 from .._core.utils.input_checks import check_rows, is_lazy
 from .._core.utils.param_checks import (
     ParameterError,
@@ -28,7 +28,8 @@ from ..base._params import BuildContext
 from ..base._validation import check_vectors
 from ._index import EmptyIndex, RemoteRows, ShardedIndex
 from ._lineage import Lineage
-from ._shard_set import RequestOptions, ShardSet, workers_of
+from ._shard_set import RequestOptions, ShardSet
+from ._workers import workers_of
 
 
 def _of_searcher(name: str) -> Any:
@@ -199,9 +200,12 @@ class ShardedSearcher(NeighborsSearcher):
         )
 
     def __sklearn_clone__(self) -> Self:
-        return type(self)(
-            clone(self.searcher, safe=False), self.client, n_shards=self.n_shards
-        )
+        """The usual clone, metadata requests and all, but for the client: it is shared."""
+        detached = shallow_copy(self)
+        detached.client = None
+        twin = super(ShardedSearcher, detached).__sklearn_clone__()
+        twin.client = self.client
+        return twin
 
     def __sklearn_tags__(self) -> Tags:
         if not isinstance(self.searcher, NeighborsSearcher):

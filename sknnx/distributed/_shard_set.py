@@ -2,7 +2,8 @@
 
 Every task is pinned to its shard's worker, so that Dask never moves a shard. In return a
 request does its own recovery: it rebuilds a lost shard from its lineage on another worker,
-and asks again. An answer is handed on only when every shard has given its part.
+and asks again. A shard whose worker stays paused counts as lost. An answer is handed on
+only when every shard has given its part.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ import operator
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import CancelledError
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,12 +23,19 @@ import numpy as np
 from .._core.utils.arrays import Matrix
 from .._core.versioning import stored
 from ..base import NeighborsSearcher
-from ._cluster import Connection, import_dask, watching
+from ._cluster import Connection, import_dask
 from ._lineage import Change, Lineage
 from ._shard import BlockHeader, update
+from ._workers import (
+    KEY_PREFIX,
+    PAUSED,
+    WorkerMonitor,
+    reserving,
+    running_workers,
+    workers_of,
+)
 
 _ATTEMPTS = 4
-_SECONDS_FOR_A_WORKER = 60
 _LARGEST_IN_A_TASK = 2**20  # The scheduler keeps a task's arguments, so more is scattered.
 
 
@@ -88,6 +97,7 @@ class ShardRequest:
     def __init__(self, shards: ShardSet, live: np.ndarray | None, options: RequestOptions):
         self.shards, self.live = shards, live
         self.client = shards.connection.open(options.client)
+        self.monitor = WorkerMonitor(self.client)
         known = shards.template.get_params(deep=False).keys() & options.settings.keys()
         self.settings = {name: options.settings[name] for name in known}
 
@@ -100,33 +110,49 @@ class ShardRequest:
 
         The lineages hold the changes already, so a shard that is rebuilt needs none.
         """
-        distributed, changes = import_dask(), dict(changes or {})
-        losses = (
-            CancelledError,
-            distributed.KilledWorker,
-            distributed.comm.CommClosedError,
-        )
-        for _ in range(_ATTEMPTS):
-            self._find_workers()
-            try:
-                return self._attempt(tasks, changes)
-            except Exception as error:
-                self.shards.connection.open(self.client)  # Says so if it has been closed.
-                is_lost = not self.threads.keys() <= self.client.nthreads().keys()
-                if not (is_lost or isinstance(error, losses)):
-                    raise
-                cause = error
-        raise RuntimeError(
+        changes, n_attempts = dict(changes or {}), 0
+        while True:
+            n_attempts += 1
+            self._forget_lost_shards()
+            is_placed = tasks.keys() <= self.shards.locations.keys()
+            n_shards = len(self.shards.numbers)
+            with nullcontext() if is_placed else reserving(self.client, n_shards):
+                self.threads = workers_of(self.client)
+                self.monitor = WorkerMonitor(self.client)
+                try:
+                    return self._attempt(tasks, changes)
+                except Exception as error:
+                    if not self._is_loss(error):
+                        raise
+                    if n_attempts == _ATTEMPTS:
+                        raise RuntimeError(self._reason_for_losses()) from error
+                    # Dask holds the error in a cycle, and its frames hold lost shards.
+                    error.__traceback__ = None
+
+    def _is_loss(self, error: Exception) -> bool:
+        """Whether a worker is to blame, and not the task."""
+        distributed = import_dask()
+        losses = CancelledError, distributed.KilledWorker, distributed.comm.CommClosedError
+        self.shards.connection.open(self.client)  # Says so if it has been closed.
+        if self.monitor.stalled or isinstance(error, losses):
+            return True
+        return not self.threads.keys() <= running_workers(self.client).keys()
+
+    def _reason_for_losses(self) -> str:
+        if self.monitor.stalled:
+            return f"A shard's worker stays paused. {PAUSED}"
+        return (
             f"A shard was lost {_ATTEMPTS} times in a row. If its workers run out of "
             "memory, add workers and raise n_shards. If X was scattered to a worker that "
             "is gone, its rows are lost too: fit on an array that Dask can compute again."
-        ) from cause
+        )
 
-    def _find_workers(self) -> None:
-        self.threads = workers_of(self.client)
+    def _forget_lost_shards(self) -> None:
+        """Letting go of a stalled worker's shards also frees its memory."""
+        usable = self.client.nthreads().keys() - self.monitor.stalled
         with self.shards.lock:
             for number, (address, shard) in list(self.shards.locations.items()):
-                is_there = address in self.threads and shard.client is self.client
+                is_there = address in usable and shard.client is self.client
                 if not is_there or shard.status in ("error", "cancelled"):
                     del self.shards.locations[number]
 
@@ -150,7 +176,7 @@ class ShardRequest:
             for task, location in zip(tasks.values(), used, strict=True)
         ]
         try:
-            with watching(self.client, {location.address for location in used}, futures):
+            with self.monitor.watching([location.address for location in used], futures):
                 return self.client.gather(futures)
         finally:
             for future in futures:  # A traceback would keep them running.
@@ -190,7 +216,13 @@ class ShardRequest:
         """A future of the value, on its way to a worker."""
         if hasattr(value, "__dask_graph__"):
             return self.client.compute(value, workers=[address], allow_other_workers=True)
-        return self.client.scatter([value], [address], hash=False, timeout=2)[0]
+        scatter = partial(self.client.scatter, [value], [address], hash=False, timeout=2)
+        try:
+            return scatter()[0]
+        except TimeoutError:  # Dask sends nothing to a paused worker.
+            if not self.monitor.resumes(address):
+                raise
+            return scatter()[0]
 
     def _submit(self, address: str, task: Any, *futures: Any) -> Any:
         from dask.sizeof import sizeof
@@ -200,14 +232,7 @@ class ShardRequest:
             n_shards = list(self.addresses.values()).count(address)
             settings["n_jobs"] = max(self.threads.get(address, 1) // n_shards, 1)
         task = partial(task, settings)
-        key = f"sknnx-{task.func.__name__}-{uuid4().hex}"
+        key = f"{KEY_PREFIX}{task.func.__name__}-{uuid4().hex}"
         if sizeof(task.args) > _LARGEST_IN_A_TASK:
             task = self._send(task, address)
         return self.client.submit(operator.call, task, *futures, key=key, workers=[address])
-
-
-def workers_of(client: Any) -> dict[str, int]:
-    """The threads of each worker, once there is one."""
-    while not (threads := client.nthreads()):
-        client.wait_for_workers(1, timeout=_SECONDS_FOR_A_WORKER)
-    return threads

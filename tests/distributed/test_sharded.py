@@ -19,6 +19,7 @@ import scipy.sparse as sp
 from distributed import Client
 from numpy.testing import assert_allclose, assert_array_equal
 from oracle import assert_same, checked_recall, manifold
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
@@ -249,6 +250,17 @@ def test_parameters(client):
     assert (twin.metric, twin.n_shards) == ("cosine", 3)
     with pytest.raises(NotFittedError):
         sharded.kneighbors(Q)
+
+
+def test_a_clone_keeps_what_any_estimators_does(client):
+    with config_context(enable_metadata_routing=True):
+        sharded = ShardedSearcher(BruteSearcher(), client).set_fit_request(queries=True)
+        twin = clone(sharded.set_output(transform="default"))
+        assert twin.get_metadata_routing().fit.requests == {"queries": True}
+        twin.set_fit_request(queries=False)
+        assert sharded.get_metadata_routing().fit.requests == {"queries": True}
+    assert twin._sklearn_output_config == {"transform": "default"}
+    assert twin.client is sharded.client is client
 
 
 @pytest.mark.parametrize(
