@@ -15,7 +15,13 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors, stack_rows
+from .._core.utils.arrays import (
+    Matrix,
+    Neighbors,
+    empty_neighbors,
+    merge_neighbors,
+    stack_rows,
+)
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
 from ..base._dynamic import DynamicIndex, require_allowed
@@ -83,7 +89,9 @@ class ShardedIndex(DynamicIndex):
             for number in shards.numbers:
                 bits = None if mask is None else shards.lineages[number].pack(mask)
                 tasks[number] = partial(_shard.search, queries, k, bits, exact)
-            distances[part], ids[part] = _merge(self._ask(tasks, params.options), k)
+            distances[part], ids[part] = merge_neighbors(
+                self._ask(tasks, params.options), k
+            )
         return distances, ids
 
     def search_masked(
@@ -177,10 +185,3 @@ class ShardedIndex(DynamicIndex):
         if not tasks:
             return []
         return ShardRequest(self.shards, self.id_map.live, options).ask(tasks, changes)
-
-
-def _merge(parts: list[Neighbors], k: int) -> Neighbors:
-    """Shards' ids interleave once rows are added, so ties need them as a key."""
-    distances, ids = map(np.hstack, zip(*parts, strict=True))
-    order = np.lexsort((ids, distances))[:, :k]
-    return np.take_along_axis(distances, order, 1), np.take_along_axis(ids, order, 1)

@@ -9,13 +9,13 @@ from sklearn.utils import check_array
 
 from .._core.distances.metrics import COMPILED_METRICS, Metric
 from .._core.utils.arrays import csr_class
-from .._core.utils.input_checks import LARGEST
+from .._core.utils.input_checks import LARGEST, unwrap_vectors
 from ..base import NeighborsSearcher
 from ..base._results import to_graph
 
 
 def check_points(X: Any) -> np.ndarray:
-    points = check_array(X, dtype=np.float64, order="C", input_name="X")
+    points = check_array(unwrap_vectors(X), dtype=np.float64, order="C", input_name="X")
     if np.abs(points).max() > LARGEST:
         raise ValueError(
             f"X is too large for its distances: rescale it to under {LARGEST:g}."

@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from sknnx._core.utils import thread_pool
-from sknnx._core.utils.threads import Workers
+from sknnx._core.utils.threads import Workers, stop_flag
 
 
 @pytest.fixture
@@ -39,8 +39,7 @@ def test_no_idle_thread_is_alive_at_a_fork():
 
 
 @pytest.mark.usefixtures("_exiting")
-def test_the_caller_works_alone_where_no_thread_can_start():
-    assert Workers(2).map(lambda part: part.start, 2, 1e6) == [0, 1]
-    done = []
-    thread_pool.run_together(pytest.fail, 2, alone=lambda: done.append("alone"))
-    assert done == ["alone"]
+@pytest.mark.parametrize("cost", [1e6, 1e9])
+def test_the_caller_works_alone_where_no_thread_can_start(cost):
+    assert Workers(2).map(lambda part: part.start, 2, cost) == [0, 1]
+    assert not stop_flag()[0]

@@ -21,11 +21,11 @@ def empty_neighbors(n_queries: int, k: int) -> Neighbors:
 
 
 def merge_neighbors(parts: list[Neighbors], k: int) -> Neighbors:
-    """The k nearest of several results. On a tie, the earlier result wins."""
+    """The k nearest among the neighbours from disjoint sets of rows."""
     if len(parts) == 1:
         return parts[0]
     distances, indices = map(np.hstack, zip(*parts, strict=True))
-    order = np.argsort(distances, axis=1, kind="stable")[:, :k]
+    order = np.lexsort((indices, distances))[:, :k]
     return np.take_along_axis(distances, order, 1), np.take_along_axis(indices, order, 1)
 
 
@@ -49,7 +49,7 @@ def stack_rows(parts: list[Matrix], kept: np.ndarray | None = None) -> Matrix:
 def csr_class() -> Any:
     """The class of sparse output that scikit-learn's settings ask for."""
     wants_arrays = get_config().get("sparse_interface") == "sparray"
-    return sp.csr_array if wants_arrays else sp.csr_matrix
+    return sp.csr_array if wants_arrays else getattr(sp, "csr_matrix", sp.csr_array)
 
 
 def largest_value(X: Matrix, workers: Workers) -> float:

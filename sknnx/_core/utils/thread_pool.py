@@ -49,25 +49,19 @@ class _Helper(threading.Thread):
 _idle: list[_Helper] = []
 
 
-def run_together(
-    job: _Job, n_threads: int, meanwhile: _Job | None = None, alone: _Job | None = None
-) -> None:
+def run_together(job: _Job, n_threads: int, own_job: _Job, takes_part: bool) -> None:
     """Run a job that raises nothing on up to so many threads, and wait for all.
 
-    The caller runs ``meanwhile`` beside them. There may be no thread to be had, as when
-    Python is exiting. If nothing else would then do the work, the caller runs ``alone``.
+    The caller runs ``own_job`` if it takes part, and also if there is no thread to be had,
+    as when Python is exiting.
     """
     finished: SimpleQueue[None] = SimpleQueue()
     n_running = 0
     while n_running < n_threads and (helper := _claim_thread()):
         helper.inbox.put((job, finished))
         n_running += 1
-    if meanwhile is not None:
-        meanwhile()
-    elif n_threads and not n_running:
-        if alone is None:
-            raise RuntimeError("No thread can be started.")
-        alone()
+    if takes_part or not n_running:
+        own_job()
     while n_running:
         try:
             finished.get(timeout=0.05)  # An endless wait would miss some interrupts.

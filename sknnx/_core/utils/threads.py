@@ -105,9 +105,7 @@ def _run_on_threads(
             stop[0] = 1
 
     try:
-        run_together(
-            assist, min(n_threads, n_chunks) - is_brief, work if is_brief else None
-        )
+        run_together(assist, min(n_threads, n_chunks) - is_brief, work, is_brief)
     finally:
         stop[0] = 1
     if errors:
