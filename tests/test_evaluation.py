@@ -98,7 +98,7 @@ def test_ranks_are_those_of_the_nearest_rows_centroid(ivf):
 
 
 def test_a_sweep_agrees_with_the_oracle_and_changes_nothing(ivf, monkeypatch):
-    monkeypatch.setattr(IVFSearcher, "_build", None)
+    monkeypatch.setattr(IVFSearcher, "_build_index", None)
     before = pickle.dumps(ivf)
     results = sweep(ivf, Q, param_name="n_probes", param_range=[1, 3, 40], batch_size=30)
     assert pickle.dumps(ivf) == before

@@ -28,7 +28,8 @@ def test_a_compiled_module_has_a_stub_that_matches_it(path):
     module = import_module(".".join(["sknnx", *path.parts]))
     assert module.__file__.endswith(tuple(EXTENSION_SUFFIXES))
     stub = ast.parse((PACKAGE / path).with_suffix(".pyi").read_text(encoding="utf-8"))
-    declared = {node.name: node for node in stub.body if hasattr(node, "name")}
+    # A private class is a protocol, for an argument whose own class imports this module.
+    declared = {n.name: n for n in stub.body if getattr(n, "name", "_")[0] != "_"}
     for name, function in inspect.getmembers(module, inspect.isroutine):
         assert name in declared or name[0] == "_" or function.__module__ != module.__name__
     for name, node in declared.items():

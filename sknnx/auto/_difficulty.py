@@ -12,7 +12,9 @@ from math import ceil, sqrt
 import numpy as np
 
 from .._core.lists.sq_lists import scan_cost
+from .._core.utils.arrays import row_norms
 from ..base import NeighborsSearcher
+from ..base._synthetic import synthetic_queries
 from ..clustering import IVFSearcher
 from ..diagnostics import local_dimension
 from ._cost_model import Workload
@@ -23,6 +25,7 @@ _ROWS_A_LIST, _LEAST_LISTS = 64, 16
 _N_QUERIES = 128
 _LEAST_K, _MOST_K = 3, 10
 _N_HALVINGS = 5
+_N_OTHERS, _COPY_RATIO = 64, 20  # A copy is this much nearer than that many others.
 _N_CENTERS, _BALL = 32, 16
 
 
@@ -59,9 +62,26 @@ class DifficultyEstimator:
 
     @cached_property
     def _Q(self) -> np.ndarray:
-        if self.queries is None:
-            return self.workload.X[self._split[0]]
-        return self.queries[:: -(-len(self.queries) // _N_QUERIES)]
+        if self.queries is not None:
+            return self.queries[:: -(-len(self.queries) // _N_QUERIES)]
+        return self._without_copies(self.workload.X[self._split[0]], self._small_ivf)
+
+    def _without_copies(self, Q: np.ndarray, searcher: NeighborsSearcher) -> np.ndarray:
+        """Put synthetic queries in place of the rows that a searcher has copies of.
+
+        Those would find their neighbours at once, and new queries would not.
+        """
+        X, ivf, workers = self.workload.X, self._small_ivf._index, searcher._workers().quiet
+        n_own = int(searcher is not self._small_ivf)
+        nearest = searcher._index.search_exact(Q, 1 + n_own, workers)[1][:, -1]
+        others = ivf.search_exact(Q, min(_N_OTHERS, ivf.n_rows), workers)[1][:, -1]
+        near, far = (
+            row_norms(rows.astype(float) - Q)
+            for rows in (searcher._index.X[nearest], ivf.X[others])
+        )
+        rng = np.random.default_rng(0)
+        synthetic = synthetic_queries(X, self.workload.metric.name, len(Q), False, rng)[0]
+        return np.where((near <= far / _COPY_RATIO)[:, None], synthetic, Q)
 
     @cached_property
     def _small_ivf(self) -> IVFSearcher:
@@ -97,7 +117,8 @@ class DifficultyEstimator:
     def closer_exponent(self, exact: NeighborsSearcher) -> float:
         """Given a searcher of all the rows."""
         k = min(self.workload.k, self.workload.X.shape[0] - 1)
-        is_own = self.queries is None
+        if is_own := self.queries is None:
+            self._Q = self._without_copies(self._Q, exact)
         _, rows = exact._index.search_exact(self._Q, k + is_own, exact._workers().quiet)
         rows = rows[:, is_own :: ceil(k / _MOST_K)]  # Evenly spread ranks stand for all.
         if len(new := np.setdiff1d(rows, np.concatenate(self._split))):

@@ -1,5 +1,6 @@
 """`AutoSearcher`, which chooses a searcher for the data and then uses that one's index."""
 
+import sys
 from collections.abc import Sized
 from dataclasses import replace
 from math import inf
@@ -149,7 +150,8 @@ class AutoSearcher(NeighborsSearcher):
 
     def _configured(self, searcher: NeighborsSearcher) -> NeighborsSearcher:
         shared = self.get_params(deep=False).keys() & searcher.get_params(deep=False).keys()
-        return searcher.set_params(**{name: getattr(self, name) for name in shared})
+        searcher.__dict__.update({name: getattr(self, name) for name in shared})
+        return searcher
 
     def _max_bytes(self) -> float:
         budget = self.max_index_bytes
@@ -177,6 +179,9 @@ class AutoSearcher(NeighborsSearcher):
         estimator = DifficultyEstimator(workload, context.queries, self.n_jobs)
         selector = Selector(workload, estimator, self._max_bytes(), fit)
         self.searcher_, self.reason_ = selector.select()
+        if self.verbose:
+            name = type(self.searcher_).__name__
+            print(f"[sknnx] {name}: {self.reason_}", file=sys.stderr, flush=True)
         return self.searcher_._index
 
     def _fit_index(

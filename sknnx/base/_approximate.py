@@ -1,13 +1,15 @@
 """The base of the searchers that take a ``target_recall`` or a fixed effort."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from .._core.distances.metrics import Metric
 from .._core.utils.arrays import Matrix
+from .._core.utils.atomic import atomic_update
 from .._core.utils.param_checks import (
     check_count,
     check_fraction,
@@ -23,6 +25,9 @@ from ._id_map import IdMap
 from ._params import SearchParams
 from ._recall_curve import RecallCurve
 from ._searcher import NeighborsSearcher
+from ._tuning import calibrate
+
+_LEAST_TO_WARN = 1000  # Among fewer rows, a scan is no disappointment.
 
 
 @fill_docstring
@@ -70,6 +75,27 @@ class ApproximateSearcher(NeighborsSearcher):
         verbose: bool = False,
     ):
         keep_parameters(self, locals())
+
+    @atomic_update
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. ``target_recall`` and the effort take effect without a refit.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values. Those of a nested estimator are named ``<nested>__<name>``.
+
+        Returns
+        -------
+        self : object
+            This searcher.
+        """
+        before = self.target_recall
+        super().set_params(**params)
+        if self.target_recall is not before and "n_samples_fit_" in vars(self):
+            with suppress(ValueError):  # Bad values are refused when they are used.
+                self._warn_if_scanning()
+        return self
 
     @property
     def estimated_recall_(self) -> float:
@@ -121,6 +147,19 @@ class ApproximateSearcher(NeighborsSearcher):
             warnings.warn(message, stacklevel=2)
         return params
 
+    def _warn_if_scanning(self) -> None:
+        index, params = self._index, self._search_params()
+        is_asked_for = params.is_fixed or params.target_recall == 1
+        if is_asked_for or index.curve is None or index.n_rows < _LEAST_TO_WARN:
+            return
+        if index.is_scan(index.tuned(check_count("n_neighbors", self.n_neighbors), params)):
+            warnings.warn(
+                f"{type(self).__name__} reaches target_recall={params.target_recall} on "
+                "this data only by a scan of all rows, so every query will get one. Lower "
+                "target_recall, or use AutoSearcher or BruteSearcher, which scan faster.",
+                stacklevel=4,
+            )
+
     def _fit_index(
         self, X: Matrix, metric: Metric, queries: Matrix | None, id_map: IdMap
     ) -> DynamicIndex:
@@ -135,7 +174,7 @@ class ApproximateSearcher(NeighborsSearcher):
         context = replace(context, will_calibrate=is_wanted and has_sample)
         index = self._build_index(X, context)
         if context.will_calibrate and index.curve is None:
-            index = index.calibrated(context)
+            index = calibrate(index, context)
         elif is_wanted and index.curve is None:
             index = replace(index, curve=RecallCurve.certain(index.max_effort))
         if index.keeps_rows:

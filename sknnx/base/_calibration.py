@@ -24,7 +24,6 @@ from ._results import drop_self
 N_SAMPLES = 2500
 LARGEST_K = 64
 
-_ENOUGH = 0.998  # A sweep ends at this recall; a higher target takes the greatest effort.
 _N_SCOUTS, _SCOUTING_COST = 32, 1e8
 _LEAST_SAMPLE = 64
 _WATCHED, _SETBACK = 8, 0.005
@@ -47,15 +46,14 @@ class CalibrationSample:
         X: Matrix,
         context: BuildContext,
         search_exact: Callable[[Matrix, int, Workers], Neighbors],
-        most: int = 2 * N_SAMPLES,
     ) -> CalibrationSample:
-        """At most that many queries, shuffled: rows may come sorted by their kind."""
+        """The queries are shuffled, as rows may come sorted by their kind."""
         own_rows, Q, rng = None, context.queries, context.rng(7)
         if Q is None:
-            own_rows = rng.permutation(context.held_out)[:most]
+            own_rows = rng.permutation(context.held_out)
             Q = X[own_rows]
         else:
-            Q = Q[rng.permutation(Q.shape[0])[:most]]
+            Q = Q[rng.permutation(Q.shape[0])[: 2 * N_SAMPLES]]
         n_own = own_rows is not None
         k = min(max(context.n_neighbors + 1, LARGEST_K), X.shape[0] - n_own)
         truth = search_exact(Q, k + n_own, context.workers.stage("calibrating", Q.shape[0]))
@@ -131,7 +129,7 @@ def sweep_efforts(
     lines, which stay under a concave curve. It halves its sample after a step that cost
     more than ``budget``, or a quarter of that once the target is met.
     """
-    if ks is None:
+    if (ks := ks if context.ks is None else context.ks) is None:
         ks = (dense_ks if is_nested else sparse_ks)(context.n_neighbors, truth.shape[1])
     if ends_exact and len(efforts) > 1:  # Promise nothing between the last two efforts.
         efforts = np.union1d(efforts, efforts[-1:] - 1)
@@ -158,6 +156,7 @@ class _Sweep:
     ):
         self.search, self.cost, self.truth, self.ks = search, cost, truth, ks
         self.target, self.budget = context.params.target_recall, budget
+        self.enough = 1 - context.tolerated_loss
         self.is_wanted = ks <= max(context.n_neighbors, ks[0])
         self.recalls = np.zeros((len(ks), len(truth)))
         self.sample = self.pending = np.arange(len(truth))
@@ -200,9 +199,7 @@ class _Sweep:
         if is_costly and len(sample) >= 2 * _LEAST_SAMPLE:
             sample = self.sample = sample[::2]
         # A query is pending for as long as it can help a k that is still short.
-        is_short = self.recalls[:, sample].mean(axis=1) < max(
-            _ENOUGH, (1 + self.target) / 2
-        )
+        is_short = self.recalls[:, sample].mean(axis=1) < self.enough
         self.pending = sample[(self.recalls[is_short][:, sample] < 1).any(axis=0)]
         return summary
 

@@ -24,7 +24,8 @@ from ._id_map import IdMap
 from ._index import Index
 from ._params import BuildContext, SearchParams
 from ._results import drop_self, within_radius
-from ._search import search_until_full
+from ._search import adaptive_search
+from ._tuning import calibrate, calibrate_added, closed_up
 
 _FRACTION_TO_UPDATE = 1 / 256
 _FRACTION_TO_REBUILD = 1 / 8
@@ -66,7 +67,7 @@ class DynamicIndex:
                     index.tuned(count, params),
                     workers.stage("searching", Q.shape[0]),
                 )
-                distances, rows = search_until_full(index, Q, count, params, staged)
+                distances, rows = adaptive_search(index, Q, count, params, staged)
             else:
                 distances, rows = filtered_search(
                     index, Q, count, params, mask, workers, must_try=allowed is None
@@ -189,8 +190,10 @@ class DynamicIndex:
         index = self.index.updated(X, kept, X[n_kept:], context)
         if index is None:
             return None
-        if is_due:
-            index, n_changed = index.calibrated(context), 0
+        index = closed_up(index, kept)
+        if is_due or (index.curve is None and self.index.curve is not None):
+            index, n_changed = calibrate(index, context), 0
+        index = calibrate_added(index, context)
         return DynamicIndex(index, id_map, held_out, self.queries, n_changed)
 
 

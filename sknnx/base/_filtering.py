@@ -16,6 +16,7 @@ from .._core.ranking.row_filter import RowFilter
 from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
 from ._index import Index, SearchParams
+from ._search import effort_steps
 
 _BUDGET = 0.3  # The fraction of the exact scan's cost that a query may spend to avoid it.
 _WIDENING = 4
@@ -44,23 +45,37 @@ def filtered_search(
         budget -= index.cost(n_fetched, params)
         if budget < 0 and not must_try:
             break
+        steps = effort_steps(index, k, params, n_fetched)
         n_batches = len(short) * (n_fetched + Q.size // Q.shape[0]) // _BATCH_ENTRIES + 1
         for part in np.array_split(short, min(n_batches, len(short))):
             queries = Q if len(part) == Q.shape[0] else Q[part]
-            if index.filters_in_search:
-                filtering = replace(params, row_filter=row_filter)
-                found = index.search(queries, k, filtering, workers)
-            else:
-                found = row_filter.keep(
-                    index.search(queries, n_fetched, params, workers), k
-                )
+            found = _search_among(index, queries, k, params, row_filter, workers)
             distances[part], indices[part] = found
+            for which, effort in steps.groups(queries, found) if steps else ():
+                again, more = part[which], params.at(effort)
+                found = _search_among(index, Q[again], k, more, row_filter, workers.quiet)
+                distances[again], indices[again] = found
         short, n_fetched = short[indices[short, -1] < 0], _WIDENING * n_fetched
         workers, must_try = workers.quiet, False
     if len(short):
         queries = Q if len(short) == Q.shape[0] else Q[short]
         distances[short], indices[short] = index.search_exact(queries, k, workers, allowed)
+        params.note_scans(len(short))
     return distances, indices
+
+
+def _search_among(
+    index: Index,
+    Q: Matrix,
+    k: int,
+    params: SearchParams,
+    row_filter: RowFilter,
+    workers: Workers,
+) -> Neighbors:
+    params.note_scans(Q.shape[0] * index.is_scan(params))
+    if index.filters_in_search:
+        return index.search(Q, k, replace(params, row_filter=row_filter), workers)
+    return row_filter.keep(index.search(Q, row_filter.n_fetched, params, workers), k)
 
 
 def by_mask(

@@ -18,12 +18,15 @@ from .._core.utils.blas import limit_blas
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
 from ._index import BuildContext, Index, SearchParams
+from ._tuning import calibrate
 
 
 @stored("hook_index")
 @dataclass(frozen=True, kw_only=True)
 class HookIndex(Index):
     greatest_effort: int | None  # None for a searcher without an effort.
+
+    needs_known_values = True  # A user's code may count on bits, or on counts.
 
     @property
     def max_effort(self) -> int:
@@ -67,17 +70,21 @@ def build_from_hooks(searcher: Any, X: Matrix, context: BuildContext) -> HookInd
     ``_build`` learns from every row that it gets. So the curve comes from an earlier
     build, on a copy of the searcher, without the held-out rows.
     """
-    curve = None
+    curve = schedule = None
     if context.will_calibrate and context.queries is None:
         held_out = context.held_out[:: 1 + (10 * len(context.held_out) > X.shape[0])]
         copy, rest = shallow_copy(searcher), X[np.delete(np.arange(X.shape[0]), held_out)]
         params = replace(context.params, options=copy._candidates)
         without = replace(context, queries=X[held_out], params=params)
-        curve = build_from_hooks(copy, rest, without).calibrated(without).curve
-        assert curve is not None
-        curve = replace(curve, efforts=curve.efforts * X.shape[0] / rest.shape[0])
-        del copy, rest, params, without
+        first = build_from_hooks(copy, rest, without)
+        first = calibrate(first, without)
+        assert first.curve is not None
+        efforts = first.curve.efforts * X.shape[0] / rest.shape[0]
+        curve, schedule = replace(first.curve, efforts=efforts), first.schedule
+        del copy, rest, params, without, first
     with limit_blas(context.workers.n_threads):
         searcher._build(X)
     greatest = searcher._max_effort() if hasattr(searcher, "_effort_name") else None
-    return HookIndex(X=X, metric=context.metric, curve=curve, greatest_effort=greatest)
+    return HookIndex(
+        X=X, metric=context.metric, curve=curve, schedule=schedule, greatest_effort=greatest
+    )

@@ -7,7 +7,8 @@ where it knows a quicker way.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from math import ceil
 from typing import Any, ClassVar, Self
 
@@ -20,6 +21,7 @@ from .._core.utils.threads import Workers
 from ._calibration import CalibrationSample, effort_grid, sweep_efforts
 from ._params import BuildContext, SearchParams
 from ._recall_curve import RecallCurve
+from ._schedule import EffortSchedule
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +29,7 @@ class Index(ABC):
     X: Matrix
     metric: Metric
     curve: RecallCurve | None = None  # Recall against effort, once it is calibrated.
+    schedule: EffortSchedule | None = None  # What far queries need, likewise.
     keeps_rows: bool = True  # If not, X has no rows after `fit`: only their form and dtype.
 
     # Whether `search` applies ``params.row_filter``. If not, its results are filtered.
@@ -36,6 +39,8 @@ class Index(ABC):
     effort_step: ClassVar[Any] = 1
     # Past the largest k that was calibrated, effort grows as this power of k.
     effort_growth: ClassVar[float] = 1
+    # Whether a synthetic query must keep to values that the rows have.
+    needs_known_values: ClassVar[bool] = False
 
     @property
     def n_rows(self) -> int:
@@ -80,6 +85,10 @@ class Index(ABC):
         """Rough nanoseconds for one query of `search_exact` among that many rows."""
         return n_rows * BruteForce(self.X, self.metric).row_cost()
 
+    def is_scan(self, params: SearchParams) -> bool:
+        """Whether `search` measures or rules out every row, one by one."""
+        return 1 < self.max_effort <= params.effort
+
     def scratch(self, params: SearchParams) -> float:
         """How many numbers `search` holds for each query of its batch."""
         return params.effort
@@ -88,31 +97,46 @@ class Index(ABC):
         """The parameters, with the effort that they ask for to find k neighbours."""
         effort = params.effort
         if not params.is_fixed:
-            effort = self.calibrated_effort(min(k, self.n_rows), params.target_recall)
+            assert self.curve is not None
+            effort = self.effort_on(self.curve, min(k, self.n_rows), params.target_recall)
         effort = min(effort, self.max_effort)
         return params.at(int(effort) if effort == int(effort) else effort)
 
-    def calibrated_effort(self, k: int, target: float) -> float:
-        """The least effort that meets a target recall, by the curve."""
-        curve, step = self.curve, self.effort_step
-        assert curve is not None
+    def effort_on(self, curve: RecallCurve, k: int, target: float) -> float:
+        """The least effort that meets a target recall, by a curve of this index."""
         if not self.keeps_rows and (best := curve.best_recall(k)) < target:
             target *= best  # Codes set the limit, and more effort buys next to nothing.
-        effort = curve.least_effort(target, k) - 1e-9
-        if step is None:
-            return float(curve.efforts[curve.efforts[:-1].searchsorted(effort)])
-        effort = ceil(effort / step) * step
+        effort = self.rounded(curve.least_effort(target, k))
         if k > curve.ks[-1] and self.effort_growth > 1:
-            return ceil(
-                effort * k ** (more := self.effort_growth - 1) / curve.ks[-1] ** more
-            )
+            return ceil(effort * (k / curve.ks[-1]) ** (self.effort_growth - 1))
         return effort
 
-    def calibrated(self, context: BuildContext) -> Self:
-        """The index with its curve. By default, a sample is searched at many efforts."""
-        sample = CalibrationSample.draw(self.X, context, self.search_exact)
-        efforts = effort_grid(self.max_effort, 1.3)
-        return replace(self, curve=self.swept(sample, efforts, context))
+    def rounded(self, effort: float) -> float:
+        """The next effort that the method takes."""
+        if (step := self.effort_step) is not None:
+            return min(ceil((effort - 1e-9) / step) * step, self.max_effort)
+        assert self.curve is not None
+        measured = self.curve.efforts
+        return int(measured[measured[:-1].searchsorted(effort - 1e-9)])
+
+    def holding_out(self, context: BuildContext) -> tuple[Self, CalibrationSample]:
+        """The queries to calibrate on, and an index that has not learned from them."""
+        truth = partial(self.true_neighbors, context)
+        return self, CalibrationSample.draw(self.X, context, truth)
+
+    def completed(self, context: BuildContext) -> Self:
+        """The index with any rows that its build left out for `holding_out`."""
+        return self
+
+    def true_neighbors(
+        self, context: BuildContext, Q: Matrix, k: int, workers: Workers
+    ) -> Neighbors:
+        """What calibration measures against."""
+        return self.search_exact(Q, k, workers)
+
+    def measure(self, sample: CalibrationSample, context: BuildContext) -> RecallCurve:
+        """The sample's recall curve. By default, it is searched at many efforts."""
+        return self.swept(sample, effort_grid(self.max_effort, 1.3), context)
 
     def swept(
         self,
@@ -139,6 +163,7 @@ class Index(ABC):
     ) -> Self | None:
         """The index of X: the rows that a mask keeps, and then new ones. None to rebuild.
 
+        An index that drops its curve is calibrated again.
         If ``keeps_rows`` is false, X has no rows and None is no answer.
         """
         return None

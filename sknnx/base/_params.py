@@ -25,6 +25,11 @@ class SearchParams:
     target_recall: float = 1.0
     options: Any = None  # Whatever else the method reads, such as a tree's epsilon.
     row_filter: RowFilter | None = None
+    scan_counts: list[int] | None = None  # Gathers how many queries took an exact scan.
+
+    def note_scans(self, n_queries: int) -> None:
+        if self.scan_counts is not None:
+            self.scan_counts.append(n_queries)
 
     def at(self, effort: float) -> SearchParams:
         return replace(self, effort=effort)
@@ -41,6 +46,14 @@ class BuildContext:
     queries: Any  # Typical queries, if `fit` was given any.
     will_calibrate: bool = False
     has_drifted: bool = False  # In an update: many rows changed since the last such one.
+    # What `Index.measure` has to cover: these ks, if given, and recalls up to this loss.
+    ks: np.ndarray | None = None
+    tolerance: float = 0.002
+
+    @property
+    def tolerated_loss(self) -> float:
+        """The fraction of the neighbours that a curve may leave to the greatest effort."""
+        return min(self.tolerance, (1 - self.params.target_recall) / 2)
 
     def rng(self, stream: int = 1) -> np.random.Generator:
         """A generator that follows from ``random_state``; each stream is independent."""

@@ -6,7 +6,7 @@ An index keeps its curve, so ``target_recall`` and k can change without a new fi
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -87,6 +87,20 @@ class RecallCurve:
             for table in (self.recalls, self.lower_bounds)
         )
         return RecallCurve(self.ks, efforts.astype(float), recalls, bounds)
+
+    def with_misses_times(self, factors: np.ndarray) -> RecallCurve:
+        """The curve with each k's misses multiplied, short of the greatest effort."""
+        factors = np.where(self.efforts < self.efforts[-1], factors[:, None], 1)
+        recalls, bounds = (
+            np.maximum(1 - (1 - table) * factors, 0)
+            for table in (self.recalls, self.lower_bounds)
+        )
+        return RecallCurve(self.ks, self.efforts, recalls, bounds)
+
+    def misses(self, effort: float, k: int, target: float) -> bool:
+        """Whether the recall is under the target even with its margin of error added."""
+        upper = replace(self, recalls=2 * self.recalls - self.lower_bounds)
+        return upper.recall_at(effort, k) < target
 
     def least_effort(self, target: float, k: int) -> float:
         """The effort at which k neighbours meet the target, or else the greatest."""

@@ -123,7 +123,8 @@ class NeighborsSearcher(
         X = check_vectors(self, X, metric, workers)
         if queries is not None:
             queries = check_vectors(self, queries, metric, workers, like=X)
-        return self._fit_checked(X, queries)
+        self._fit_checked(X, queries)._warn_if_scanning()
+        return self
 
     @atomic_partial_fit
     def partial_fit(self, X: Any, y: Any = None) -> Self:
@@ -414,6 +415,9 @@ class NeighborsSearcher(
         self._hold(self._fit_index(X, metric, queries, IdMap.of(X, metric)))
         self._query_params(self.n_neighbors)  # Warns now if the target is out of reach.
         return self
+
+    def _warn_if_scanning(self) -> None:
+        """Say so if a searcher that was chosen for its index has no use for it."""
 
     def _fit_index(
         self, X: Matrix, metric: Metric, queries: Matrix | None, id_map: IdMap

@@ -6,8 +6,8 @@ are measured.
 """
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 from .._core.distances.brute_force import BruteForce
 from .._core.distances.computer import DistanceComputer, make_computer
@@ -19,6 +19,7 @@ from .._core.utils.param_checks import check_fraction, is_auto
 from .._core.utils.threads import Workers
 from ._calibration import N_SAMPLES, CalibrationSample, effort_grid
 from ._index import BuildContext, Index, SearchParams
+from ._recall_curve import RecallCurve
 
 # Costs are rough nanoseconds, worked out from sizes.
 _BUCKET_COST, _VOTE_COST = 60, 2
@@ -63,19 +64,18 @@ class VotingIndex(Index):
         measuring = n_candidates * _candidate_cost(self.X, self.sq4_filter)
         return 1e4 + counting + measuring + 200 * k
 
-    def calibrated(self, context: BuildContext) -> Self:
+    def measure(self, sample: CalibrationSample, context: BuildContext) -> RecallCurve:
         # Each sample query is searched at every effort, which is costly among many rows.
-        is_thinned = self.n_rows >= 50_000 and context.queries is None
-        most = N_SAMPLES // 2 if is_thinned else 2 * N_SAMPLES
-        curve = self.swept(
-            CalibrationSample.draw(self.X, context, self.search_exact, most),
+        if self.n_rows >= 50_000 and context.queries is None:
+            sample = sample.subset(slice(N_SAMPLES // 2))
+        return self.swept(
+            sample,
             effort_grid(self.max_effort, 1.4),
             context,
             is_nested=True,  # The candidates do not depend on k, up to the usual largest.
             ends_exact=True,
             budget=_SWEEP_BUDGET,
         )
-        return replace(self, curve=curve)
 
 
 def voting_fields(

@@ -88,7 +88,7 @@ class IVFIndex(LossyIndex):
         if not self.lists.passes_in_exact_search:
             return None
         order = self.lists.layout.rows_in_order(self.n_rows)
-        truth = partial(self._near_truth, context)
+        truth = partial(self.true_neighbors, context)
         return self_join(self, order, truth, k, context, workers)
 
     def cost(self, k: int, params: SearchParams) -> float:
@@ -134,25 +134,22 @@ class IVFIndex(LossyIndex):
 
     # Calibration.
 
-    def calibrated(self, context: BuildContext) -> Self:
-        sample = CalibrationSample.draw(self.X, context, partial(self._near_truth, context))
+    def measure(self, sample: CalibrationSample, context: BuildContext) -> RecallCurve:
         if self.keeps_rows and self.selector.quantizer.searcher is not None:
             # A searcher's order of the lists depends on how many it is asked for.
             options = context.params.options._replace(n_own=sample.n_own)
             context = replace(context, params=replace(context.params, options=options))
             efforts = effort_grid(self.max_effort, 1.3)
-            return replace(self, curve=self.swept(sample, efforts, context))
+            return self.swept(sample, efforts, context)
         distances, workers = sample.truth[0], context.workers.quiet
         routed = self._routed(sample, context)
         ks, efforts = dense_ks(context.n_neighbors, distances.shape[1]), routed.efforts
         if self.keeps_rows:
             needed = self.lists.needed_effort(routed, ks, workers)
-            curve = RecallCurve.from_needed_effort(ks, efforts, needed, distances)
-        else:
-            probes = routed.probes
-            curve = RecallCurve.from_needed_effort(ks, efforts, lambda k: probes, distances)
-            curve = self._discounted(curve, sample, np.quantile(probes, 0.99), workers)
-        return replace(self, curve=curve)
+            return RecallCurve.from_needed_effort(ks, efforts, needed, distances)
+        probes = routed.probes
+        curve = RecallCurve.from_needed_effort(ks, efforts, lambda k: probes, distances)
+        return self._discounted(curve, sample, np.quantile(probes, 0.99), workers)
 
     def refitted(self, context: BuildContext) -> Self | None:
         """The index, once its lists have learned from some searches. None if they fail."""
@@ -187,11 +184,11 @@ class IVFIndex(LossyIndex):
             probes=self.selector.needed(self.lists, Q, neighbors[:, :n_first], workers),
             route=partial(self.selector.route, self.lists, workers=workers),
             efforts=self.selector.thresholds.n_probes,
-            target_recall=context.params.target_recall,
+            tolerated_loss=context.tolerated_loss,
             options=context.params.options,
         )
 
-    def _near_truth(
+    def true_neighbors(
         self, context: BuildContext, Q: Matrix, k: int, workers: Workers
     ) -> Neighbors:
         """Search exactly for a few queries, and as widely as those needed for the rest.

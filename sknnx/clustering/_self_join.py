@@ -12,7 +12,7 @@ from .._core.utils.arrays import Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
 from ..base._index import BuildContext, Index, SearchParams
 from ..base._recall_curve import RecallCurve
-from ..base._search import search_until_full
+from ..base._search import adaptive_search
 
 _N_SAMPLES = 600
 # With fewer probes in all, mirroring does not pay; and then, finding the lower effort.
@@ -39,7 +39,7 @@ def self_join(
     distances, indices = empty_neighbors(len(X), k)
     workers = workers.stage("searching", len(X))
     for rows in np.array_split(order, X.size // 2**23 + 1):
-        found = search_until_full(index, X[rows], k, params, workers)
+        found = adaptive_search(index, X[rows], k, params, workers)
         distances[rows], indices[rows] = found
     if is_mirrored:
         mirror(distances, indices, workers.quiet)

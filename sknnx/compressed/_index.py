@@ -18,7 +18,7 @@ from ..base._recall_curve import RecallCurve
 from ._generic_codes import EncodedRows
 from ._lossy import LossyIndex
 from ._quantized_lists import QuantizedLists
-from ._ranks import ranks_in, tolerated_fraction
+from ._ranks import ranks_in
 
 
 @stored("compressed_index")
@@ -72,26 +72,24 @@ class CompressedIndex(LossyIndex):
             raise
         return self._unless_stale(replace(self, X=X, codes=codes))
 
-    def calibrated(self, context: BuildContext) -> Self:
+    def measure(self, sample: CalibrationSample, context: BuildContext) -> RecallCurve:
         """Read the whole curve off the ranks that the codes give the true neighbours."""
-        sample = CalibrationSample.draw(self.X, context, self.search_exact)
         distances, n, workers = sample.truth[0], self.n_rows, context.workers.quiet
         ks = dense_ks(context.n_neighbors, distances.shape[1])
         if not self.keeps_rows:
             ones = np.ones((len(ks), 1))
             flat = RecallCurve(ks, ones[0], ones, ones)
-            return replace(self, curve=self._discounted(flat, sample, 1, workers))
+            return self._discounted(flat, sample, 1, workers)
         ranks = np.full(distances.shape, n)
         pending, count = np.arange(len(ranks)), min(1024, n)
         while True:
             ranks[pending] = self._ranks(sample.subset(pending), count, workers)
             is_deeper = ranks > count
-            if is_deeper.mean() <= tolerated_fraction(context.params.target_recall):
+            if is_deeper.mean() <= context.tolerated_loss:
                 break
             pending, count = np.flatnonzero(is_deeper.any(axis=1)), min(8 * count, n)
         efforts = effort_grid(n, 1.05)
-        curve = RecallCurve.from_needed_effort(ks, efforts, lambda k: ranks, distances)
-        return replace(self, curve=curve)
+        return RecallCurve.from_needed_effort(ks, efforts, lambda k: ranks, distances)
 
     def _ranks(self, sample: CalibrationSample, count: int, workers: Workers) -> np.ndarray:
         """Where the true neighbours come among ``count`` candidates; else last of all."""

@@ -28,7 +28,7 @@ from ._candidates import CandidateSearch
 from ._fast_scan import BLOCK
 from ._outliers import OutlierTracker
 from ._packed_codes import EncodedBatch, PackedCodes
-from ._ranks import ranks_in, tolerated_fraction
+from ._ranks import ranks_in
 from ._residual_encoder import ResidualEncoder
 
 _SCRATCH_BYTES = 2**23
@@ -236,7 +236,7 @@ class QuantizedLists(InvertedLists):
             # A neighbour is hardest to find for the least k that wants it.
             most = np.hstack([needed(k, slice(low, k)) for low, k in pairwise([0, *ks])])
             is_open = (probes > effort) | ((most > effort) & (most < np.inf))
-            if is_open.mean() <= tolerated_fraction(sample.target_recall):
+            if is_open.mean() <= sample.tolerated_loss:
                 return needed
             pending = np.flatnonzero(is_open.any(axis=1))
             effort = min(2 * effort, efforts[-2])

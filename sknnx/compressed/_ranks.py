@@ -6,11 +6,6 @@ A search that re-ranks that many candidates finds it, so one scan serves every e
 import numpy as np
 
 
-def tolerated_fraction(target_recall: float) -> float:
-    """The fraction of the neighbours that a curve may put down to the greatest effort."""
-    return min(1 - target_recall, 0.004) / 2
-
-
 def ranks_in(ranking: np.ndarray, wanted: np.ndarray, absent: int) -> np.ndarray:
     """Where each query's wanted rows first come in its ranking, counting from 1."""
     shifts = np.arange(len(wanted))[:, None] << 32

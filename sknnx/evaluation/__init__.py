@@ -1,6 +1,7 @@
 """How good a search is, and what it costs."""
 
 from ._accuracy import achieved_epsilon, measure_distances, recall_score
+from ._audit import audit
 from ._costs import index_bytes
 from ._display import SweepDisplay
 from ._routing import mean_reciprocal_rank, routing_ranks
@@ -10,6 +11,7 @@ from ._sweep import sweep
 __all__ = [
     "SweepDisplay",
     "achieved_epsilon",
+    "audit",
     "index_bytes",
     "make_speed_scorer",
     "mean_reciprocal_rank",

@@ -11,16 +11,14 @@ from .._core.utils.docs import DocstringFiller
 from ..base import ApproximateSearcher
 from ..base._docs import fill_docstring
 from ..base._params import BuildContext
+from ..base._search import effort_steps
 from ..base._searcher import index_attribute
 from ..base._validation import check_k
 from ._csr import live_graph
 from ._graph import Graph, PruneParams, flat_graph, n_entry_points, n_held_out_nodes
 from ._index import GraphIndex
 from ._nodes import Nodes
-from ._workspace_cache import WorkspacePool, answer_from_cache
-
-# A wider walk could outlast the second in which Ctrl-C must stop it.
-_WIDEST_SHORTCUT = 2048
+from ._workspace_cache import WIDEST_SHORTCUT, WorkspacePool, answer_from_cache
 
 _ENTRIES = {
     "beam_width": """
@@ -80,7 +78,8 @@ class GraphSearcher(ApproximateSearcher):
         graph = replace(graph, contrast=graph.typical_contrast(rng))
         index = GraphIndex(X=X, metric=metric, bare_graph=graph, pruning=pruning)
         index = index.with_graph(graph, context)
-        return index if context.will_calibrate else index.completed(context)
+        holds_out = context.will_calibrate and context.queries is None
+        return index if holds_out else index.completed(context)
 
     def _new_pool(self, k: int) -> WorkspacePool | None:
         """Cache workspaces for `_shortcut`, unless a call has to take the checked route."""
@@ -93,7 +92,8 @@ class GraphSearcher(ApproximateSearcher):
             params = index.tuned(k, fixed._query_params(k))
         except ValueError:
             return None
-        if workers.verbose or max(params.effort, k) > _WIDEST_SHORTCUT:
+        if workers.verbose or max(params.effort, k) > WIDEST_SHORTCUT:
             return None
-        pool = WorkspacePool(fixed.__dict__, k, params.effort, index.cost(k, params))
+        steps, cost = effort_steps(index, k, params), index.cost(k, params)
+        pool = WorkspacePool(fixed.__dict__, k, params.effort, cost, steps)
         return index.workspaces.add(pool)

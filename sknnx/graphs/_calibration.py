@@ -1,8 +1,8 @@
 """Measuring a graph's recall against its beam: for new queries, and for its own rows."""
 
 from dataclasses import replace
-from functools import partial
 from math import ceil
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +10,13 @@ from .._core.distances.brute_force import BruteForce
 from .._core.lists.sq_lists import SQLists
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS, Normalizer
 from .._core.utils.arrays import empty_neighbors
-from ..base._calibration import LARGEST_K, Search, effort_grid, n_swept, sweep_efforts
+from ..base._calibration import (
+    LARGEST_K,
+    CalibrationSample,
+    effort_grid,
+    n_swept,
+    sweep_efforts,
+)
 from ..base._index import BuildContext, Index, SearchParams
 from ..base._recall_curve import RecallCurve
 from ._graph import Graph
@@ -34,26 +40,13 @@ def exact_among_linked(graph: Graph, context: BuildContext) -> BruteForce:
     return BruteForce(X, metric, SQLists.build(X, normalizer, centers, labels, workers))
 
 
-def beam_curve(index: Index, graph: Graph, context: BuildContext) -> RecallCurve:
-    """The curve of all nodes, from the given queries or else those not linked yet."""
-    X, nodes, workers = index.X, graph.nodes, context.workers.quiet
-    if context.queries is None:
-        Q = X[nodes.rows[len(graph.links) :]] if len(graph.links) < len(nodes) else X[:1]
-    else:
-        Q = context.queries[context.rng(0).permutation(len(context.queries))]
-    others = exact_among_linked(graph, context)
-    ks = np.array([1, 4, 16, context.n_neighbors, LARGEST_K])
-    ks = np.unique(ks.clip(max=len(X) - len(graph.held_out_rows())))
-    # Only the first queries are swept for many neighbours, so only they need as many.
-    truth, first = np.empty((len(Q), ks[-1])), 0
-    for k in reversed(ks.tolist()):
-        if first < (last := n_swept(k, len(Q))):
-            truth[first:last, :k], first = others.search(Q[first:last], k, workers)[0], last
-
-    def search(which: np.ndarray, k: int, width: float) -> np.ndarray:
-        return index.search(Q[which], k, SearchParams(width), workers)[0]
-
-    return stretched(_swept(index, search, truth, ks, context), len(nodes))
+def unlinked_sample(graph: Graph, context: BuildContext) -> CalibrationSample:
+    """The nodes that are not linked yet, with their neighbours among those that are."""
+    X, unlinked = graph.nodes.X, graph.nodes.rows[len(graph.links) :]
+    Q = X[unlinked] if len(unlinked) else X[:1]
+    k = min(max(context.n_neighbors + 1, LARGEST_K), len(X) - len(graph.held_out_rows()))
+    workers = context.workers.stage("calibrating", len(Q))
+    return CalibrationSample(Q, exact_among_linked(graph, context).search(Q, k, workers))
 
 
 def self_join_width(index: Index, graph: Graph, k: int, context: BuildContext) -> int:
@@ -67,23 +60,27 @@ def self_join_width(index: Index, graph: Graph, k: int, context: BuildContext) -
         graph.explore(sample[which], int(width), rows, found, workers)
         return found[0][:, n_own:]
 
-    truth = index.search_exact(index.X[graph.nodes.rows[sample]], k, workers)[0]
-    curve = _swept(index, search, truth[:, n_own:], np.array([k - n_own]), context)
-    return ceil(curve.least_effort(context.params.target_recall, k - n_own))
-
-
-def _swept(
-    index: Index, search: Search, truth: np.ndarray, ks: np.ndarray, context: BuildContext
-) -> RecallCurve:
     def cost(k: int, width: float) -> float:
         return index.cost(k, SearchParams(width))
 
+    truth = index.search_exact(index.X[graph.nodes.rows[sample]], k, workers)[0]
+    options = sweep_options(index) | {"ks": np.array([k - n_own])}
+    curve = sweep_efforts(
+        search, cost, truth[:, n_own:], widths_of(index), context, **options
+    )
+    return ceil(curve.least_effort(context.params.target_recall, k - n_own))
+
+
+def widths_of(index: Index) -> np.ndarray:
     widths = effort_grid(index.max_effort, 1.2)
-    widths = np.union1d(widths[widths <= WIDEST_BEAM], index.max_effort)
-    # A step may cost a few hops a node, where the build took a hundred.
-    budget = 8 * max(index.max_effort, 100_000) * (cost(1, 1) - cost(1, 0))
-    sweep = partial(sweep_efforts, ks=ks, ends_exact=True, stride=3, budget=budget)
-    return sweep(search, cost, truth, widths, context)
+    return np.union1d(widths[widths <= WIDEST_BEAM], index.max_effort)
+
+
+def sweep_options(index: Index) -> dict[str, Any]:
+    """A step of a sweep may cost a few hops a node, where the build took a hundred."""
+    hop_cost = index.cost(1, SearchParams(1)) - index.cost(1, SearchParams(0))
+    budget = 8 * max(index.max_effort, 100_000) * hop_cost
+    return {"ends_exact": True, "stride": 3, "budget": budget}
 
 
 def stretched(curve: RecallCurve, n_nodes: int) -> RecallCurve:

@@ -14,9 +14,18 @@ import numpy as np
 from .._core.utils.arrays import Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
+from ..base._calibration import CalibrationSample
 from ..base._index import BuildContext, Index, SearchParams
+from ..base._recall_curve import RecallCurve
 from ..base._search import search_until_full
-from ._calibration import WIDEST_BEAM, beam_curve, self_join_width, stretched
+from ._calibration import (
+    WIDEST_BEAM,
+    self_join_width,
+    stretched,
+    sweep_options,
+    unlinked_sample,
+    widths_of,
+)
 from ._graph import Graph, PruneParams, n_held_out_nodes
 from ._query import Batch, QueryWorkspace
 from ._updates import GraphEditor, finished
@@ -108,10 +117,17 @@ class GraphIndex(Index):
     def scratch(self, params: SearchParams) -> float:
         return 0  # A beam belongs to a thread.
 
-    def calibrated_effort(self, k: int, target: float) -> float:
-        width = super().calibrated_effort(k, target)
-        if self.curve is not None and k > self.curve.ks[-1]:
-            width = max(width, k // 3)  # Among so many, a narrow walk finds ever fewer.
+    def is_scan(self, params: SearchParams) -> bool:
+        is_too_wide = params.effort > WIDEST_BEAM and not params.is_fixed
+        return is_too_wide or super().is_scan(params)
+
+    def effort_on(self, curve: RecallCurve, k: int, target: float) -> float:
+        width = super().effort_on(curve, k, target)
+        # Among very many neighbours, a narrow walk finds ever fewer.
+        return max(width, k // 3) if k > curve.ks[-1] else width
+
+    def rounded(self, effort: float) -> float:
+        width = super().rounded(effort)
         return width if self.code_bits else ceil(width)  # Random rounding needs a code.
 
     def with_graph(self, graph: Graph, context: BuildContext) -> Self:
@@ -120,26 +136,32 @@ class GraphIndex(Index):
         return replace(self, bare_graph=graph.with_rows(np.empty(0)))
 
     def completed(self, context: BuildContext) -> Self:
-        """The index with its held-out nodes inserted."""
         graph, n = self.graph, len(self.bare_graph.nodes)
+        if self.max_effort == n:
+            return self
         graph = graph.grown(n, self.pruning.within(n), context.rng(3), context.workers)
         return self.with_graph(graph, context)
 
-    def calibrated(self, context: BuildContext) -> Self:
-        if self.curve is None:  # It is newly built.
-            if context.queries is None:
-                curve = beam_curve(self, self.graph, context)
-                return replace(self.completed(context), curve=curve)
-            index = self.completed(context)
-            return replace(index, curve=beam_curve(index, index.graph, context))
-        rng, n = context.rng(6), self.max_effort
-        graph = replace(self.bare_graph, contrast=self.graph.typical_contrast(rng))
-        measured = index = replace(self, bare_graph=graph)
-        if context.queries is None:
-            held_out = rng.choice(n, n_held_out_nodes(n), replace=False)
-            editor = GraphEditor(self.pruning.within(n), rng, context.workers.quiet)
-            measured = index.with_graph(editor.holding_out(index.graph, held_out), context)
-        return replace(index, curve=beam_curve(measured, measured.graph, context))
+    def holding_out(self, context: BuildContext) -> tuple[Self, CalibrationSample]:
+        """A new graph lacks its last nodes. From an older one, a copy loses some."""
+        if context.queries is not None:
+            return super().holding_out(context)
+        index, nodes, rng = self, self.bare_graph.nodes, context.rng(6)
+        if self.max_effort == len(nodes):
+            # Any nodes can serve for the whole graph's curve, as they are taken out.
+            may_go = np.isin(nodes.rows, context.held_out) | context.will_calibrate
+            held_out = rng.permutation(np.flatnonzero(may_go))[
+                : n_held_out_nodes(len(nodes))
+            ]
+            editor = GraphEditor(
+                self.pruning.within(len(nodes)), rng, context.workers.quiet
+            )
+            index = self.with_graph(editor.holding_out(self.graph, held_out), context)
+        return index, unlinked_sample(index.graph, context)
+
+    def measure(self, sample: CalibrationSample, context: BuildContext) -> RecallCurve:
+        curve = self.swept(sample, widths_of(self), context, **sweep_options(self))
+        return stretched(curve, len(self.bare_graph.nodes))
 
     def updated(
         self, X: np.ndarray, kept: np.ndarray, new: np.ndarray, context: BuildContext
@@ -153,10 +175,11 @@ class GraphIndex(Index):
         rng = context.rng(int(nodes.fingerprints.sum()))
         editor = GraphEditor(self.pruning.within(n_nodes), rng, workers)
         index = replace(self, X=X).with_graph(editor.updated(old, nodes, origins), context)
-        if self.curve is None or context.will_calibrate:
+        if self.curve is None:
             return index
-        if index.code_bits != self.code_bits:
-            return index.calibrated(context)
+        if context.will_calibrate or index.code_bits != self.code_bits:
+            graph = replace(index.bare_graph, contrast=index.graph.typical_contrast(rng))
+            return replace(index, bare_graph=graph, curve=None)
         if n_nodes > self.curve.efforts[-1]:
             return replace(index, curve=stretched(self.curve, n_nodes))
         return index

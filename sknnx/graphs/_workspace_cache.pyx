@@ -9,15 +9,21 @@ processor's cache, which makes each line of Python costly.
 cimport cython
 cimport numpy as cnp
 
+from sknnx.base._steps cimport EffortSteps
+
 import numpy as np
 
 from sknnx._core.distances.computer import is_counting
 from sknnx._core.distances.row_reader import is_readable
+from sknnx.base._params import SearchParams
+from sknnx.base._search import search_until_full
 from sknnx.graphs._query import Batch, QueryWorkspace
 
 cnp.import_array()
 
 cdef Py_ssize_t MOST_RESULTS = 2**20  # A call for more does not notice its set-up.
+# A wider walk could outlast the second in which Ctrl-C must stop it.
+WIDEST_SHORTCUT = 2048
 cdef Py_ssize_t MOST_POOLS = 4
 cdef tuple SETTINGS = (
     "beam_width", "target_recall", "n_jobs", "verbose", "feature_names_in_"
@@ -28,16 +34,18 @@ cdef tuple SETTINGS = (
 cdef class WorkspacePool:
     """For a searcher's state and one k. ``cost`` is that of one query."""
 
-    cdef list settings, idle
-    cdef object graph, id_map, ids
+    cdef list settings
+    cdef dict idle  # By the width of the beam.
+    cdef object graph, id_map, ids, width
+    cdef EffortSteps steps
     cdef Py_ssize_t k, d
-    cdef double width, cost
+    cdef double cost
 
-    def __init__(self, dict state, k, width, cost):
-        self.settings, self.idle = [state.get(name) for name in SETTINGS], []
+    def __init__(self, dict state, k, width, cost, steps):
+        self.settings, self.idle = [state.get(name) for name in SETTINGS], {}
         self.graph, self.id_map = state["_dynamic"].index.graph, state["_dynamic"].id_map
         self.ids, self.d = self.id_map.ids, self.graph.nodes.X.shape[1]
-        self.k, self.width, self.cost = k, width, cost
+        self.k, self.width, self.cost, self.steps = k, width, cost, steps
 
     cdef bint serves(self, dict state, id_map) except -1:
         cdef Py_ssize_t i
@@ -46,27 +54,55 @@ cdef class WorkspacePool:
                 return False
         return id_map is self.id_map
 
-    cdef take(self):
-        if self.idle:  # The GIL is held from here to the pop.
-            return self.idle.pop()
-        return QueryWorkspace(self.graph, self.k, self.width).detached()
+    cdef take(self, width):
+        cdef list idle = self.idle.setdefault(width, [])
+        if idle:  # The GIL is held from here to the pop.
+            return idle.pop()
+        return QueryWorkspace(self.graph, self.k, width).detached()
 
-    cdef answer_one(self, Q):
-        workspace = self.take()
+    cdef walk_one(self, Q, width):
+        if width > WIDEST_SHORTCUT:
+            return None
+        workspace = self.take(width)
         found = workspace.answer_one(Q)
-        self.idle.append(workspace)
+        self.idle[width].append(workspace)
         return found
 
-    cdef answer_all(self, Q, workers):
+    cdef walk_all(self, Q, width, workers):
+        if width > WIDEST_SHORTCUT:
+            return None
         batch = Batch(Q, self.k)
 
         def solve(part):
-            workspace = self.take()
+            workspace = self.take(width)
             workspace.answer_part(batch, part)
-            self.idle.append(workspace)
+            self.idle[width].append(workspace)
 
-        workers.map(solve, len(Q), self.cost)
+        workers.map(solve, len(Q), self.cost * width / self.width)
         return None if batch.is_doubtful else batch.found
+
+    cdef answer_one(self, Q):
+        """As `adaptive_search` would; None where that has more to do."""
+        found = self.walk_one(Q, self.width)
+        if found is None or self.steps is None:
+            return found
+        cdef Py_ssize_t n_steps = self.steps.count_one(Q, found)
+        if n_steps <= 0:
+            return None if n_steps else found
+        return self.walk_one(Q, self.steps.efforts[n_steps - 1])
+
+    cdef answer_all(self, Q, index, workers):
+        found = self.walk_all(Q, self.width, workers)
+        if found is None or self.steps is None:
+            return found
+        for which, width in self.steps.groups(Q, found):
+            again = self.walk_all(Q[which], width, workers)
+            if again is None:
+                again = search_until_full(
+                    index, Q[which], self.k, SearchParams(width, False), workers
+                )
+            found[0][which], found[1][which] = again
+        return found
 
 
 @cython.final
@@ -103,7 +139,7 @@ def answer_from_cache(searcher, X, k):
     if n == 1:
         found = pool.answer_one(X)
     else:
-        found = pool.answer_all(X, searcher._workers()) if is_readable(X) else None
+        found = pool.answer_all(X, dynamic.index, searcher._workers()) if is_readable(X) else None
     if found is None or pool.ids is None:
         return found
     return found[0], pool.ids[found[1]]

@@ -1,8 +1,7 @@
 """What the two sampling methods share: they propose candidates, and those are re-ranked."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
 from ..base._calibration import CalibrationSample, effort_grid, sweep_efforts
 from ..base._index import BuildContext, Index, SearchParams
+from ..base._recall_curve import RecallCurve
 
 _N_QUERIES = 1000
 
@@ -37,10 +37,9 @@ class SamplingIndex(Index):
         workers.map(solve, Q.shape[0], self.cost(k, params))
         return distances, indices
 
-    def calibrated(self, context: BuildContext) -> Self:
+    def measure(self, sample: CalibrationSample, context: BuildContext) -> RecallCurve:
         """Spare the re-ranking: a true neighbour is found if it is a candidate."""
-        sample = CalibrationSample.draw(self.X, context, self.search_exact, _N_QUERIES)
-        most = 2**22 // self.n_rows + 1
+        sample, most = sample.subset(slice(_N_QUERIES)), 2**22 // self.n_rows + 1
         truth, workers = sample.truth[0], context.workers.quiet
 
         def search(which: np.ndarray, k: int, effort: float) -> np.ndarray:
@@ -59,5 +58,4 @@ class SamplingIndex(Index):
         ks = np.unique(np.minimum([1, context.n_neighbors, truth.shape[1]], truth.shape[1]))
         efforts = effort_grid(self.max_effort, 1.5)
         # Most of the grid is far too low. Calling it costly has a few queries find that.
-        curve = sweep_efforts(search, lambda *_: np.inf, truth, efforts, context, ks=ks)
-        return replace(self, curve=curve)
+        return sweep_efforts(search, lambda *_: np.inf, truth, efforts, context, ks=ks)

@@ -1,7 +1,7 @@
 """The inverted index: read only the lists of a query's features, and not all of those."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -65,13 +65,15 @@ class InvertedIndex(Index):
     def cost(self, k: int, params: SearchParams) -> float:
         return self.lists.search_cost(k, len(self.lists.docs) / self.n_rows)
 
+    def is_scan(self, params: SearchParams) -> bool:
+        return False
+
     def scan_cost(self, n_rows: int) -> float:
         """A search is never in vain, so it may cost as much as the scan that it spares."""
         return 3 * super().scan_cost(n_rows)
 
-    def calibrated(self, context: BuildContext) -> Self:
+    def measure(self, sample: CalibrationSample, context: BuildContext) -> RecallCurve:
         """Leave each query's own row out: asking for one more would lower the threshold."""
-        sample = CalibrationSample.draw(self.X, context, self.search_exact)
         truth, workers = sample.truth[0], context.workers.quiet
 
         def search(which: np.ndarray, k: int, percent: float) -> np.ndarray:
@@ -82,7 +84,7 @@ class InvertedIndex(Index):
         def cost(k: int, percent: float) -> float:
             return self.cost(k, context.params)
 
-        return replace(self, curve=sweep_efforts(search, cost, truth, _PERCENTS, context))
+        return sweep_efforts(search, cost, truth, _PERCENTS, context)
 
 
 @fill_docstring

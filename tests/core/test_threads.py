@@ -5,7 +5,7 @@ import threading
 import joblib
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sknnx import BruteSearcher
 from sknnx._core.lists import sq_lists
@@ -99,12 +99,13 @@ def test_the_least_blas_limit_holds_and_is_then_lifted():
     def counts():
         return {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
 
-    before = counts()
-    with limit_blas(2):
-        with limit_blas(1), limit_blas(2):
-            assert counts() <= {1}
-        assert counts() <= {2}
-    assert counts() == before
+    with threadpool_limits(3, "blas"):  # Whatever the environment has set.
+        before = counts()
+        with limit_blas(2):
+            with limit_blas(1), limit_blas(2):
+                assert counts() <= {1}
+            assert counts() <= {2}
+        assert counts() == before
 
 
 def test_progress_estimates_the_time_left(monkeypatch, capsys):

@@ -33,7 +33,7 @@ class RoutedSample(NamedTuple):
     probes: np.ndarray  # The least effort at which a route takes in each neighbour.
     route: Callable[[Matrix, float], tuple[NormalizedQueries, np.ndarray]]
     efforts: np.ndarray  # Those that the curve is kept for, up to the number of lists.
-    target_recall: float
+    tolerated_loss: float
     options: RerankOptions
 
 

@@ -1,0 +1,136 @@
+"""Giving an index its recall curve and its effort schedule, at a build and after updates.
+
+A method says how to measure a sample: `Index.measure`. Which samples to measure, and how
+far to believe them, is decided here, once for all methods.
+"""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from .._core.utils.arrays import row_norms, stack_rows
+from ._calibration import LARGEST_K, CalibrationSample
+from ._index import BuildContext, Index
+from ._recall_curve import RecallCurve
+from ._schedule import EffortSchedule, positive_distances
+from ._synthetic import synthetic_queries
+
+AnyIndex = TypeVar("AnyIndex", bound=Index)
+
+# Quantiles of the sample's distances: where effort starts to rise, from where a query is
+# sure to get more and so need not be served by the usual curve, and where they end.
+_USUAL, _SERVED, _LAST = 0.92, 0.97, 0.99
+_N_SYNTHETIC = 128
+_SMALL = 1000  # Among fewer rows, a far query may as well take the greatest effort.
+_LEAST_ADDED, _N_ADDED_SAMPLES = 32, 250
+_GREATEST_DISCOUNT = 8
+_SQUARED = ("sqeuclidean", "cosine", "inner_product", "hamming", "jaccard")
+
+
+def calibrate(index: AnyIndex, context: BuildContext) -> AnyIndex:
+    context = replace(context, will_calibrate=True)
+    measured, sample = index.holding_out(context)
+    is_product = index.metric.name == "inner_product"
+    largest_norm = float(row_norms(index.X).max()) if is_product else None
+    means = _mean_distances(sample, largest_norm)
+    at_k = means[:, min(context.n_neighbors, means.shape[1]) - 1]
+    served = sample.subset(at_k <= np.quantile(at_k, _SERVED, method="higher"))
+    curve = _measure_unflattered(measured, served, largest_norm, context)
+    index = replace(index.completed(context), curve=curve)
+
+    usual, last, outermost = np.quantile(means, [_USUAL, _LAST, 1], axis=0)
+    if index.n_rows < _SMALL:
+        distances = [usual, last, np.full_like(last, np.inf)]
+        curves = [RecallCurve.certain(index.max_effort)]
+    else:
+        kinds = _synthetic_samples(index, means.shape[1], context)
+        far = [_mean_distances(kind, largest_norm) for kind in kinds]
+        distances = [usual, last, *(np.median(each, axis=0) for each in far[:-1])]
+        distances.append(1.1 * np.vstack([outermost, *far]).max(axis=0))
+        curves = [_measure_roughly(index, kind, context) for kind in kinds]
+    schedule = EffortSchedule(
+        np.maximum.accumulate(distances), tuple(curves), largest_norm, index.n_rows
+    )
+    if index.schedule is not None:
+        schedule = replace(schedule, first_added=index.schedule.first_added)
+    return replace(index, schedule=schedule)
+
+
+def closed_up(index: AnyIndex, kept: np.ndarray) -> AnyIndex:
+    """An updated index, with its schedule's positions among the kept rows."""
+    if (schedule := index.schedule) is None:
+        return index
+    first_added = int(np.count_nonzero(kept[: schedule.first_added]))
+    return replace(index, schedule=replace(schedule, first_added=first_added))
+
+
+def calibrate_added(index: AnyIndex, context: BuildContext) -> AnyIndex:
+    """Measure the rows that were added since the build, each time that they grow by half.
+
+    The usual curve would hardly notice if a few of them were served badly.
+    """
+    if (schedule := index.schedule) is None:
+        return index
+    n_added = index.n_rows - schedule.first_added
+    if n_added < max(1.5 * schedule.n_added, _LEAST_ADDED):
+        return index
+    size = min(n_added // 4, _N_ADDED_SAMPLES)
+    rows = schedule.first_added + np.sort(context.rng(9).choice(n_added, size, False))
+    context = replace(context, held_out=rows, queries=None, will_calibrate=False)
+    curve = _measure_unflattered(
+        *index.holding_out(context), schedule.largest_norm, context
+    )
+    return replace(index, schedule=replace(schedule, n_added=n_added, added_curve=curve))
+
+
+def _mean_distances(sample: CalibrationSample, largest_norm: float | None) -> np.ndarray:
+    """Each query's mean distance to its nearest 1, 2, ... rows."""
+    distances = positive_distances(sample.truth[0], sample.queries, largest_norm)
+    return distances.cumsum(axis=1) / np.arange(1, distances.shape[1] + 1)
+
+
+def _measure_unflattered(
+    index: Index,
+    sample: CalibrationSample,
+    largest_norm: float | None,
+    context: BuildContext,
+) -> RecallCurve:
+    """A held-out row's copies are found for free, so its misses count among the rest.
+
+    A neighbour is a copy if it is far nearer than the sample's k-th neighbours are, and
+    the row's own neighbourhood is not merely dense.
+    """
+    lengths = positive_distances(sample.truth[0], sample.queries, largest_norm)
+    lengths = np.sqrt(lengths) if index.metric.name in _SQUARED else lengths
+    factors = np.empty(lengths.shape[1])
+    for column, usual in enumerate(np.quantile(lengths, 0.92, axis=0)):
+        near = np.clip(lengths[:, -1:] / 3, usual / 10, usual / 2.5)
+        counted = np.mean(lengths[:, : column + 1] >= near)
+        factors[column] = 1 / max(counted, 1 / _GREATEST_DISCOUNT)
+    context = replace(context, tolerance=context.tolerance / factors.max())
+    curve = index.measure(sample, context)
+    return curve.with_misses_times(factors[curve.ks - 1])
+
+
+def _synthetic_samples(
+    index: Index, k: int, context: BuildContext
+) -> list[CalibrationSample]:
+    kinds = synthetic_queries(
+        index.X, index.metric.name, _N_SYNTHETIC, index.needs_known_values, context.rng(8)
+    )
+    Q = stack_rows(kinds)
+    sample = CalibrationSample(
+        Q, index.true_neighbors(context, Q, k, context.workers.quiet)
+    )
+    firsts = range(0, Q.shape[0], _N_SYNTHETIC)
+    return [sample.subset(slice(first, first + _N_SYNTHETIC)) for first in firsts]
+
+
+def _measure_roughly(
+    index: Index, sample: CalibrationSample, context: BuildContext
+) -> RecallCurve:
+    """For two ks, and with no margin of error: a stricter target stands in for that."""
+    ks = np.unique(np.minimum([10, LARGEST_K], sample.truth[0].shape[1]))
+    curve = index.measure(sample, replace(context, ks=ks, tolerance=0.004))
+    return replace(curve, lower_bounds=np.maximum.accumulate(curve.recalls, axis=1))
