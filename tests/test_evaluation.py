@@ -26,6 +26,7 @@ from sknnx import (
 from sknnx.evaluation import (
     SweepDisplay,
     achieved_epsilon,
+    audit,
     index_bytes,
     make_speed_scorer,
     mean_reciprocal_rank,
@@ -275,3 +276,20 @@ def test_unfitted():
     for call in (index_bytes, lambda searcher: sweep(searcher, Q)):
         with pytest.raises(NotFittedError):
             call(IVFSearcher())
+
+
+def test_an_audit_agrees_with_the_score_and_its_interval_covers():
+    X, Q = manifold(4000, 24, n_queries=4000, latent=12)
+    searcher = IVFSearcher(10, n_probes=2, random_state=0).fit(X)
+    whole = audit(searcher, Q, n_queries=len(Q))
+    assert whole.recall == pytest.approx(searcher.score(Q))
+    assert whole.quantiles[0.01] < whole.quantiles[0.5]
+    assert whole.exact_share == 0
+    reports = [audit(searcher, Q, n_queries=100, random_state=seed) for seed in range(60)]
+    low, high = np.transpose([report.interval for report in reports])
+    assert np.mean((low <= whole.recall) & (whole.recall <= high)) >= 0.9
+    assert np.mean(high - low) < 0.1
+    assert_array_equal(
+        reports[0].query_recalls, whole.query_recalls[reports[0].query_indices]
+    )
+    assert audit(searcher.set_params(n_probes=10**6), Q).exact_share == 1

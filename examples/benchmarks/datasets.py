@@ -17,9 +17,11 @@ from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
+import networks
 import numpy as np
 
 CACHE = Path(os.environ.get("SKNNX_DATA", "~/.cache/sknnx-data")).expanduser()
+PARTS_OF_SPEECH = ("noun", "verb", "adj", "adv")
 Split = tuple[np.ndarray, np.ndarray]
 
 
@@ -113,6 +115,38 @@ def make_cities() -> Split:
     return split(np.column_stack([ring * np.cos(east), ring * np.sin(east), np.sin(north)]))
 
 
+def read_senses() -> tuple[list[str], np.ndarray, list[str]]:
+    """The first word, the topic and the definition of each of WordNet's senses."""
+    wordnet = debian_path("/usr/share/wordnet", "wordnet-base")
+    sense = re.compile(r'^\d+ (\d+) \w \w+ (\S+) .*?\|(.*?)(?:; ".*)?$', re.MULTILINE)
+    texts = (wordnet.joinpath(f"data.{part}").read_text() for part in PARTS_OF_SPEECH)
+    topics, words, definitions = zip(*sense.findall("".join(texts)), strict=True)
+    words = [word.replace("_", " ") for word in words]
+    return words, np.array(topics, int), [text.strip() for text in definitions]
+
+
+def make_minilm() -> Split:
+    """WordNet's definitions (Princeton University) as sentence embeddings."""
+    return split(networks.minilm_vectors(read_senses()[2]))
+
+
+def make_lookup() -> Split:
+    """The same rows, with single words as queries."""
+    words = np.random.default_rng(0).choice(sorted(set(read_senses()[0])), 10_000, False)
+    return load("minilm")[0], networks.minilm_vectors(words.tolist())
+
+
+def make_images() -> Split:
+    """Fashion-MNIST as an image network's features."""
+    train, test = map(networks.efficientnet_vectors, read_fashion("images"))
+    return train, test
+
+
+def labels(name: str) -> Split:
+    """The topics of minilm's rows and queries, or the classes of fashion's and images'."""
+    return split(read_senses()[1]) if name == "minilm" else read_fashion("labels")
+
+
 def reduced(name: str, n_components: int) -> Split:
     """A collection's leading principal components, as a table of few features."""
     X, Q = load(name)
@@ -127,6 +161,9 @@ RECIPES: dict[str, Callable[[], Split]] = {
     "text": make_text,
     "sift": make_sift,
     "cities": make_cities,
+    "minilm": make_minilm,
+    "lookup": make_lookup,
+    "images": make_images,
     "fashion-10": partial(reduced, "fashion", 10),
     "fashion-50": partial(reduced, "fashion", 50),
 }

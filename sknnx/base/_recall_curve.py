@@ -81,6 +81,12 @@ class RecallCurve:
         ks, recalls, bounds = map(np.concatenate, zip(*parts, strict=True))
         return cls(ks, curves[0].efforts, recalls, bounds)
 
+    @classmethod
+    def worst_of(cls, curves: list[RecallCurve]) -> RecallCurve:
+        recalls = np.min([curve.recalls for curve in curves], axis=0)
+        bounds = np.min([curve.lower_bounds for curve in curves], axis=0)
+        return cls(curves[0].ks, curves[0].efforts, recalls, bounds)
+
     def resampled(self, efforts: np.ndarray) -> RecallCurve:
         recalls, bounds = (
             np.array([np.interp(efforts, self.efforts, row) for row in table])

@@ -75,10 +75,15 @@ def steps_between(
     efforts = np.maximum.accumulate(efforts)
     n_steps = round(np.log(efforts[-1] / efforts[0]) / np.log(_STEP))
     steps = np.geomspace(efforts[0], efforts[-1], n_steps + 1)
-    # A step starts halfway up to it, so the first spares the queries that are barely out.
-    halfway = np.log(steps[:-1] * steps[1:]) / 2
-    above = np.log(efforts).searchsorted(halfway)
+    # A step starts once the one below is clearly too low. The first starts later still,
+    # as it takes a second search, and most queries that are barely out need none.
+    starts = np.log(steps[:-1]) + np.log(steps[1:] / steps[:-1]) / 6
+    starts[:1] = np.log(steps[:2].prod()) / 2
+    above = np.log(efforts).searchsorted(starts)
     low, high = np.log(efforts[above - 1]), np.log(efforts[above])
-    near, far = distances[above - 1], distances[above]
-    fraction = (halfway - low) / (high - low)
+    near, far, fraction = (
+        distances[above - 1],
+        distances[above],
+        (starts - low) / (high - low),
+    )
     return np.maximum(near, 1e-6 * far) ** (1 - fraction) * far**fraction, steps[1:]

@@ -24,7 +24,7 @@ _USUAL, _SERVED, _LAST = 0.92, 0.97, 0.99
 _N_SYNTHETIC = 128
 _SMALL = 1000  # Among fewer rows, a far query may as well take the greatest effort.
 _LEAST_ADDED, _N_ADDED_SAMPLES = 32, 250
-_GREATEST_DISCOUNT = 8
+_LEAST_TO_SPLIT, _GREATEST_FACTOR = 50, 8
 _SQUARED = ("sqeuclidean", "cosine", "inner_product", "hamming", "jaccard")
 
 
@@ -96,21 +96,35 @@ def _measure_unflattered(
     largest_norm: float | None,
     context: BuildContext,
 ) -> RecallCurve:
-    """A held-out row's copies are found for free, so its misses count among the rest.
-
-    A neighbour is a copy if it is far nearer than the sample's k-th neighbours are, and
-    the row's own neighbourhood is not merely dense.
-    """
+    """Rows with a copy must not hide the others' misses: the worse of the two holds."""
     lengths = positive_distances(sample.truth[0], sample.queries, largest_norm)
     lengths = np.sqrt(lengths) if index.metric.name in _SQUARED else lengths
+    has_copy = lengths[:, 0] < np.quantile(lengths[:, 0], 0.99) / 3.5
+    parts: list[slice | np.ndarray] = [slice(None)]
+    if has_copy.mean() > 0.1 and len(lengths) >= _LEAST_TO_SPLIT:
+        parts = [has_copy, ~has_copy]
+    curves = []
+    for part in parts:
+        factors = _miss_factors(lengths[part])
+        if part is has_copy:  # The other part answers for new queries.
+            factors[:] = 1
+        finer = replace(context, tolerance=context.tolerance / factors.max())
+        curve = index.measure(sample.subset(part), finer)
+        curves.append(curve.with_misses_times(factors[curve.ks - 1]))
+    return RecallCurve.worst_of(curves)
+
+
+def _miss_factors(lengths: np.ndarray) -> np.ndarray:
+    """For each k, all neighbours over those that are no copies, which are found for free.
+
+    A copy is far nearer than the sample's k-th neighbours, and than the row's own last.
+    """
     factors = np.empty(lengths.shape[1])
-    for column, usual in enumerate(np.quantile(lengths, 0.92, axis=0)):
-        near = np.clip(lengths[:, -1:] / 3, usual / 10, usual / 2.5)
+    for column, usual in enumerate(np.quantile(lengths, 0.9, axis=0)):
+        near = np.minimum(lengths[:, -1:] / 3, usual / 2.5)
         counted = np.mean(lengths[:, : column + 1] >= near)
-        factors[column] = 1 / max(counted, 1 / _GREATEST_DISCOUNT)
-    context = replace(context, tolerance=context.tolerance / factors.max())
-    curve = index.measure(sample, context)
-    return curve.with_misses_times(factors[curve.ks - 1])
+        factors[column] = 1 / max(counted, 1 / _GREATEST_FACTOR)
+    return factors
 
 
 def _synthetic_samples(

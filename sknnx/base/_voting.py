@@ -9,6 +9,8 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._core.distances.brute_force import BruteForce
 from .._core.distances.computer import DistanceComputer, make_computer
 from .._core.ranking.sq4_codes import SQ4Scorer
@@ -68,9 +70,11 @@ class VotingIndex(Index):
         # Each sample query is searched at every effort, which is costly among many rows.
         if self.n_rows >= 50_000 and context.queries is None:
             sample = sample.subset(slice(N_SAMPLES // 2))
+        # To open over half of the buckets is slower than the scan that stands for all.
+        efforts = np.union1d(effort_grid(-(-self.max_effort // 2), 1.4), self.max_effort)
         return self.swept(
             sample,
-            effort_grid(self.max_effort, 1.4),
+            efforts,
             context,
             is_nested=True,  # The candidates do not depend on k, up to the usual largest.
             ends_exact=True,

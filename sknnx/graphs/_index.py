@@ -44,6 +44,7 @@ class GraphIndex(Index):
 
     filters_in_search = True  # A walk visits all nodes, but re-ranks only allowed rows.
     effort_step = 1 / 8
+    effort_growth = 1.125  # The later neighbours have fewer links that lead to them.
 
     @property
     def graph(self) -> Graph:
