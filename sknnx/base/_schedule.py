@@ -64,7 +64,8 @@ class EffortSchedule:
         if k <= n:
             return self.distances[:, k - 1]
         last, middle = self.distances[:, -1], self.distances[:, (n - 1) // 2]
-        growth = (last / np.where(middle > 0, middle, np.inf)).clip(1, 2)
+        has_slope = (middle > 0) & (middle < np.inf)
+        growth = np.divide(last, middle, out=np.ones_like(last), where=has_slope).clip(1, 2)
         return np.maximum.accumulate(last * growth ** np.log2(k / n))
 
 

@@ -18,7 +18,7 @@ from ._steps import EffortSteps
 
 _BATCH_ENTRIES = 2**24
 # Real queries of another kind are harder than synthetic ones at the same distance: words
-# against sentences miss several times as much. A loss under the least is not worth its cost.
+# against sentences miss several times as much. A loss under the least is too costly.
 _STRICTNESS, _LEAST_LOSS = 4, 0.005
 
 
