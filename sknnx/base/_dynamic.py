@@ -15,6 +15,8 @@ from typing import Any
 
 import numpy as np
 
+from .._core.distances.brute_force import BruteForce
+from .._core.ranking.radius import Radii, RadiusNeighbors
 from .._core.utils.arrays import Matrix, Neighbors, merge_neighbors, stack_rows
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
@@ -23,7 +25,8 @@ from ._filtering import by_mask, filtered_search
 from ._id_map import IdMap
 from ._index import Index
 from ._params import BuildContext, SearchParams
-from ._results import drop_self, within_radius
+from ._radius import by_growing_k, merged
+from ._results import drop_self
 from ._search import search_until_full
 
 _FRACTION_TO_UPDATE = 1 / 256
@@ -113,28 +116,45 @@ class DynamicIndex:
         return by_mask(search, masks, k, workers)
 
     def search_radius(
-        self,
-        Q: Matrix,
-        radius: float,
-        params: SearchParams,
-        workers: Workers,
-        skip_self: bool,
-    ) -> Neighbors:
-        id_map, found = self.id_map, None
-        if id_map.is_compact:
-            found = self.index.search_radius(Q, radius, skip_self, workers)
-        if found is None:
-            return within_radius(
-                lambda rows, k: self.search(Q[rows], k, params, workers),
-                Q.shape[0],
-                id_map.n_live,
-                radius,
-                id_map.live_ids() if skip_self else None,
-            )
-        if id_map.ids is not None:
-            for query, rows in enumerate(found[1]):
-                found[1][query] = id_map.ids[rows]
+        self, Q: Matrix, radii: Radii, params: SearchParams, workers: Workers
+    ) -> RadiusNeighbors:
+        """The live rows within each query's radius."""
+        index = self.index
+        if (found := index.search_radius(Q, radii, params, workers)) is not None:
+            return self._with_changes(found, Q, radii, workers)
+
+        def search(queries: np.ndarray, k: int) -> Neighbors:
+            return self.search(Q[queries], k, params, workers.quiet)
+
+        def scan(queries: np.ndarray, k: int) -> RadiusNeighbors | None:
+            if index.X.shape[0] < self.id_map.n_indexed:  # The rows are not at hand.
+                return None
+            if index.cost(k, index.tuned(k, params)) < index.scan_cost(index.n_rows):
+                return None
+            asked = Q[queries], radii[queries], workers.quiet
+            found = BruteForce(index.X, index.metric).search_radius(*asked)
+            return self._with_changes(found, *asked)
+
+        found = by_growing_k(search, scan, radii, self.id_map.n_live)
+        if workers.progress:
+            workers.progress.advance(Q.shape[0])
         return found
+
+    def _with_changes(
+        self, found: RadiusNeighbors, Q: Matrix, radii: Radii, workers: Workers
+    ) -> RadiusNeighbors:
+        """From the rows that the index found to live ids, those of the buffers too."""
+        id_map, parts, first = self.id_map, [found], self.id_map.n_indexed
+        for buffer in id_map.buffers:
+            part = buffer.search_radius(Q, radii, workers.quiet)
+            parts.append(part._replace(indices=part.indices + first))
+            first += buffer.X.shape[0]
+        found = merged(parts, radii.values)
+        if id_map.live is not None:
+            found = found.where(id_map.live[found.indices])
+        if id_map.ids is None:
+            return found
+        return found._replace(indices=id_map.all_ids()[found.indices])
 
     @property
     def is_due(self) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._core.distances.brute_force import BruteForce
 from .._core.distances.metrics import Metric
+from .._core.ranking.radius import Radii, RadiusNeighbors
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.threads import Workers
 from ._calibration import CalibrationSample, effort_grid, sweep_efforts
@@ -67,9 +68,9 @@ class Index(ABC):
         return None
 
     def search_radius(
-        self, Q: Matrix, radius: float, skip_self: bool, workers: Workers
-    ) -> Neighbors | None:
-        """The rows within a radius, in an array a query; None to search for ever more."""
+        self, Q: Matrix, radii: Radii, params: SearchParams, workers: Workers
+    ) -> RadiusNeighbors | None:
+        """The rows within each query's radius; None to search for ever more."""
         return None
 
     def cost(self, k: int, params: SearchParams) -> float:

@@ -1,13 +1,12 @@
-"""Reshaping found neighbours: without self, within a radius, as a sparse graph."""
+"""Reshaping found neighbours: without self, or as a sparse graph."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._core.ranking.radius import RadiusNeighbors
 from .._core.utils.arrays import Matrix, Neighbors, csr_class, row_norms
-from .._core.utils.resources import require_memory
 
 
 def drop_self(found: Neighbors, rows: np.ndarray) -> Neighbors:
@@ -25,56 +24,19 @@ def put_self_first(found: Neighbors) -> Neighbors:
     return np.c_[np.zeros(len(rows)), distances], np.c_[rows, indices]
 
 
-def within_radius(
-    search: Callable[[np.ndarray, int], Neighbors],
-    n_queries: int,
-    n_rows: int,
-    radius: float,
-    own: np.ndarray | None,
-) -> Neighbors:
-    """Ask ``search(queries, k)`` for ever more neighbours, until one is too far.
-
-    ``own`` is the index that each query is to leave out.
-    """
-    if not n_rows:
-        raise ValueError("Every row has been removed. Add some with partial_fit.")
-    distances, indices = np.empty(n_queries, object), np.empty(n_queries, object)
-    pending, k, n_found = np.arange(n_queries), 32, 0
-    while len(pending):
-        k, unfinished = min(k, n_rows), []
-        for queries in np.array_split(
-            pending, min(len(pending) * k // 2**22 + 1, len(pending))
-        ):
-            found, rows = search(queries, k)
-            inside = (found <= radius) & (rows >= 0)
-            is_cut = inside[:, -1] & (k < n_rows)
-            unfinished.append(queries[is_cut])
-            if own is not None:
-                inside &= rows != own[queries, None]
-            for i in np.flatnonzero(~is_cut):
-                query, keep = queries[i], inside[i]
-                distances[query], indices[query] = found[i, keep], rows[i, keep]
-            n_found += int(inside[~is_cut].sum())
-        pending = np.concatenate(unfinished)
-        require_memory(
-            16 * (n_found + len(pending) * k),
-            f"The neighbours within radius {radius}",
-            "Lower the radius, or pass fewer queries.",
-        )
-        k *= 8
-    return distances, indices
-
-
 def neighbors_graph(
-    Q: Matrix, found: Neighbors, mode: str, n_rows: int, largest_norm: float | None
+    Q: Matrix,
+    found: Neighbors | RadiusNeighbors,
+    mode: str,
+    n_rows: int,
+    largest_norm: float | None,
 ) -> Any:
     """Results as a graph. The rows' largest norm makes inner products non-negative."""
-    if found[1].ndim == 2:
+    if isinstance(found, RadiusNeighbors):
+        lengths, values, indices = found.lengths, found.distances, found.indices
+    else:
         lengths = np.full(len(found[1]), found[1].shape[1])
         values, indices = found[0].ravel(), found[1].ravel()
-    else:
-        lengths = np.array([len(row) for row in found[1]])
-        values, indices = np.concatenate(found[0]), np.concatenate(found[1])
     if mode == "connectivity":
         values = np.ones_like(values)
     elif largest_norm is not None:

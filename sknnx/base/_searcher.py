@@ -5,6 +5,7 @@ which `fit`, `partial_fit` and `remove` replace whole and which queries only rea
 """
 
 from abc import ABCMeta, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any, ClassVar, Self
@@ -15,6 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.distances.metrics import COMPILED_METRICS, Metric
+from .._core.ranking.radius import Radii, RadiusNeighbors
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.atomic import atomic, atomic_partial_fit, atomic_update, on_snapshot
 from .._core.utils.input_checks import MAX_ROWS
@@ -32,8 +34,16 @@ from ._dynamic import DynamicIndex
 from ._hooks import build_from_hooks
 from ._id_map import IdMap
 from ._index import BuildContext, Index, SearchParams
+from ._radius import RadiusSearch, all_blocks, as_arrays, in_blocks
 from ._results import drop_self, neighbors_graph, put_self_first
-from ._validation import check_k, check_mask, check_metric, check_radius, check_vectors
+from ._validation import (
+    check_k,
+    check_mask,
+    check_metric,
+    check_radii,
+    check_radius,
+    check_vectors,
+)
 
 _MODES = ("distance", "connectivity")
 
@@ -235,7 +245,7 @@ class NeighborsSearcher(
     def radius_neighbors(
         self,
         X: Any = None,
-        radius: float | None = None,
+        radius: Any = None,
         return_distance: bool = True,
         sort_results: bool = False,
     ) -> Any:
@@ -245,8 +255,9 @@ class NeighborsSearcher(
         ----------
         X : array-like or sparse matrix of shape (n_queries, n_features), default=None
             The queries. None queries the fitted rows, each without itself.
-        radius : float, default=None
-            The largest distance. None takes the searcher's parameter.
+        radius : float or array-like of shape (n_queries,), default=None
+            The largest distance, for all queries or for each. None takes the searcher's
+            parameter.
         return_distance : bool, default=True
             Whether to return the distances too.
         sort_results : bool, default=False
@@ -260,14 +271,15 @@ class NeighborsSearcher(
             The neighbours' positions among the fitted rows.
         """
         Q, workers = self._check_queries(X)
-        found = self._within(Q, radius, X is None, workers)
-        return found if return_distance else found[1]
+        blocks = all_blocks(*self._radius_search(Q, radius, X is None, workers))
+        indices = as_arrays(blocks, "indices")
+        return (as_arrays(blocks, "distances"), indices) if return_distance else indices
 
     @on_snapshot
     def radius_neighbors_graph(
         self,
         X: Any = None,
-        radius: float | None = None,
+        radius: Any = None,
         mode: str = "connectivity",
         sort_results: bool = False,
     ) -> Any:
@@ -277,8 +289,9 @@ class NeighborsSearcher(
         ----------
         X : array-like or sparse matrix of shape (n_queries, n_features), default=None
             The queries. None queries the fitted rows, each without itself.
-        radius : float, default=None
-            The largest distance. None takes the searcher's parameter.
+        radius : float or array-like of shape (n_queries,), default=None
+            The largest distance, for all queries or for each. None takes the searcher's
+            parameter.
         mode : {"connectivity", "distance"}, default="connectivity"
             Whether to store ones or distances.
         sort_results : bool, default=False
@@ -291,8 +304,8 @@ class NeighborsSearcher(
         """
         Q, workers = self._check_queries(X)
         check_choice("mode", mode, _MODES)
-        found = self._within(Q, radius, X is None, workers)
-        return self._graph(Q, found, mode)
+        search = self._radius_search(Q, radius, X is None, workers)
+        return self._graph(Q, RadiusNeighbors.stack(all_blocks(*search)), mode)
 
     def transform(self, X: Any) -> Any:
         """Make the graph that estimators with ``metric="precomputed"`` take.
@@ -528,14 +541,40 @@ class NeighborsSearcher(
             )
         return found
 
-    def _within(
-        self, Q: Matrix, radius: float | None, skip_self: bool, workers: Workers
-    ) -> Neighbors:
-        radius = check_radius(self.radius if radius is None else radius, self._index.metric)
-        params = self._query_params(self.n_neighbors)
-        return self._dynamic.search_radius(Q, radius, params, workers, skip_self)
+    @on_snapshot
+    def _radius_blocks(
+        self, radius: Any
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """The self-join, as ``(first_query, indptr, indices, distances)`` of bounded size.
 
-    def _graph(self, Q: Matrix, found: Neighbors, mode: str) -> Any:
+        Each block is a run of the live rows, and ``first_query`` is the place of its
+        first in `live_indices_`. A row is among its own neighbours like any other.
+        """
+        Q, workers = self._check_queries(None)
+        blocks = in_blocks(*self._radius_search(Q, radius, False, workers))
+        return ((first, *found) for first, found in blocks)
+
+    def _radius_search(
+        self, Q: Matrix, radius: Any, skip_self: bool, workers: Workers
+    ) -> tuple[RadiusSearch, np.ndarray, int]:
+        """The arguments of `in_blocks`, for validated queries."""
+        dynamic, params = self._dynamic, self._query_params(self.n_neighbors)
+        radius = self.radius if radius is None else radius
+        if not dynamic.id_map.n_live:
+            raise ValueError("Every row has been removed. Add some with partial_fit.")
+        radii = check_radii(radius, dynamic.index.metric, Q.shape[0])
+        own = dynamic.id_map.live_ids() if skip_self else None
+        workers = workers.stage("searching", len(radii))
+
+        def search(queries: Any, radii: Radii) -> RadiusNeighbors:
+            found = dynamic.search_radius(Q[queries], radii, params, workers)
+            if own is None:
+                return found
+            return found.where(found.indices != own[queries].repeat(found.lengths))
+
+        return search, radii, dynamic.id_map.n_live
+
+    def _graph(self, Q: Matrix, found: Neighbors | RadiusNeighbors, mode: str) -> Any:
         largest_norm = self._dynamic.id_map.largest_norm
         return neighbors_graph(Q, found, mode, self.n_samples_fit_, largest_norm)
 

@@ -64,6 +64,23 @@ def check_radius(radius: Any, metric: Metric) -> float:
     return check_real("radius", radius, -np.inf if metric.name == "inner_product" else 0)
 
 
+def check_radii(radius: Any, metric: Metric, n_queries: int) -> np.ndarray:
+    """A radius for each query, from one for all or one for each."""
+    if not np.ndim(radius):
+        is_array = isinstance(radius, np.ndarray)
+        return np.full(
+            n_queries, check_radius(radius.item() if is_array else radius, metric)
+        )
+    radii = np.asarray(radius)
+    if radii.shape != (n_queries,) or radii.dtype.kind not in "iuf":
+        raise ValueError(
+            f"radius must be a number, or one for each of the {n_queries} queries, but "
+            f"has shape {radii.shape} and dtype {radii.dtype}."
+        )
+    check_radius(radii.min().item(), metric)
+    return radii.astype(np.float64)
+
+
 def check_k(k: Any, n_neighbors: int, n_rows: int, skip_self: bool = False) -> int:
     """The number of neighbours that a call asks for; by default, ``n_neighbors``."""
     k = check_count("n_neighbors", n_neighbors if k is None else k)

@@ -8,6 +8,7 @@ from .._core.distances.brute_force import BruteForce
 from .._core.distances.metrics import ALL_METRICS
 from .._core.distances.postings import Postings
 from .._core.lists.sq_lists import SQLists
+from .._core.ranking.radius import Radii, RadiusNeighbors
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
@@ -33,6 +34,11 @@ class BruteForceIndex(Index):
         self, Q: Matrix, k: int, workers: Workers, allowed: np.ndarray | None = None
     ) -> Neighbors:
         return BruteForce(self.X, self.metric, self.codes).search(Q, k, workers, allowed)
+
+    def search_radius(
+        self, Q: Matrix, radii: Radii, params: SearchParams, workers: Workers
+    ) -> RadiusNeighbors:
+        return BruteForce(self.X, self.metric, self.codes).search_radius(Q, radii, workers)
 
 
 @fill_docstring

@@ -17,5 +17,5 @@ class TreeSearch:
         indices: ndarray,
     ) -> None: ...
     def within(
-        self, queries: slice, radius: float, skip_self: bool
+        self, queries: slice, radii: ndarray
     ) -> Iterator[tuple[ndarray, ndarray, ndarray]]: ...

@@ -7,9 +7,9 @@ prune, and true distances between rows decide.
 
 from libc.math cimport INFINITY, M_PI, sin, sqrt
 from libc.stdint cimport INT64_MAX
-from libc.stdlib cimport qsort
 
 from sknnx._core.ranking.heap cimport heap_clear, heap_write, precedes, replace_root
+from sknnx._core.ranking.sort cimport sort_neighbors
 from sknnx._core.simd cimport sk_prefetch
 
 import numpy as np
@@ -33,10 +33,6 @@ REDUCTIONS = {
     "haversine": ARC_CHORD,
     "inner_product": PRODUCT,
 }
-
-
-cdef int compare(const void* a, const void* b) noexcept nogil:
-    return -1 if precedes((<const Neighbor*>a)[0], (<const Neighbor*>b)[0]) else 1
 
 
 def note_least_rows(
@@ -129,26 +125,24 @@ cdef class TreeSearch:
                     indices[query, j] = found[k - 1 - j].index
         self.to_points.check()
 
-    def within(self, slice queries, double radius, bint skip_self):
+    def within(self, slice queries, const double[::1] radii):
         """Yield batches of queries: where each one's rows end, the distances, the rows."""
         cdef int64_t query = queries.start, last = queries.stop, first, begun
         found = np.empty(self.n_rows + RADIUS_BATCH, [("distance", "f8"), ("index", "i8")])
         ends = np.empty(last - query, np.int64)
         cdef Neighbor[::1] gathered = found
         cdef int64_t[::1] end_view = ends
+        cdef Neighbor* spare = <Neighbor*>self.arena.take(self.n_rows * sizeof(Neighbor))
+        cdef int32_t* buckets = <int32_t*>self.arena.take(4 * self.n_rows + 4)
         self.k, self.found = 0, &gathered[0]
         while query < last and not self.stop[0]:
             first, self.n_found = query, 0
             with nogil:
                 while query < last and self.n_found < RADIUS_BATCH and not self.stop[0]:
                     begun = self.n_found
-                    self.begin(query, radius)
+                    self.begin(query, radii[query])
                     self.run()
-                    if skip_self:
-                        self.n_found = drop_row(self.found, begun, self.n_found, query)
-                    qsort(
-                        self.found + begun, self.n_found - begun, sizeof(Neighbor), compare
-                    )
+                    sort_neighbors(self.found + begun, self.n_found - begun, spare, buckets)
                     end_view[query - first] = self.n_found
                     query += 1
             self.to_points.check()
@@ -297,14 +291,3 @@ cdef inline bint is_outranked(TreeSearch search, int64_t row) noexcept nogil:
 cdef inline bint is_past_copies(TreeSearch search, int64_t slot) noexcept nogil:
     """Whether no row of a node from this slot on, which is not its first, can count."""
     return search.rows_ascend and is_outranked(search, search.rows[slot])
-
-
-cdef int64_t drop_row(
-    Neighbor* found, int64_t first, int64_t last, int64_t row
-) noexcept nogil:
-    cdef int64_t i
-    for i in range(first, last):
-        if found[i].index == row:
-            found[i] = found[last - 1]
-            return last - 1
-    return last

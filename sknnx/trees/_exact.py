@@ -1,16 +1,15 @@
 """What the four exact trees share: an index that runs branch and bound, and parameters."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._core.distances.metrics import Metric
+from .._core.ranking.radius import Radii, RadiusNeighbors
 from .._core.utils.arrays import Neighbors, empty_neighbors
 from .._core.utils.docs import DocstringFiller
 from .._core.utils.param_checks import check_count, check_real, keep_parameters
-from .._core.utils.resources import require_memory
 from .._core.utils.threads import Workers
 from ..base import NeighborsSearcher, _docs
 from ..base._index import Index, SearchParams
@@ -75,29 +74,21 @@ class TreeIndex(Index):
         return min((k + 8) << min(dim, 32), self.n_rows) * pair_cost + 50 * k
 
     def search_radius(
-        self, Q: np.ndarray, radius: float, skip_self: bool, workers: Workers
-    ) -> Neighbors:
-        points, n_found = self.tree.space.queries(Q), 0
-        distances, indices = np.empty(len(Q), object), np.empty(len(Q), object)
+        self, Q: np.ndarray, radii: Radii, params: SearchParams, workers: Workers
+    ) -> RadiusNeighbors:
+        points = self.tree.space.queries(Q)
 
-        def gather(part: slice) -> None:
-            nonlocal n_found
-            search, query = self.search_type(self.tree, self.X, Q, points, 0), part.start
-            for ends, values, rows in search.within(part, radius, skip_self):
-                n_found += len(rows)
-                require_memory(
-                    32 * n_found,
-                    f"The neighbours within radius {radius}",
-                    "Lower the radius, or pass fewer queries.",
-                )
-                for first, last in pairwise([0, *ends.tolist()]):
-                    distances[query], indices[query] = values[first:last], rows[first:last]
-                    query += 1
+        def gather(part: slice) -> list[RadiusNeighbors]:
+            search, batches = self.search_type(self.tree, self.X, Q, points, 0), []
+            for ends, distances, rows in search.within(part, radii.values):
+                radii.budget.spend(len(rows))
+                batches.append(RadiusNeighbors(np.r_[0, ends], rows, distances))
+            return batches
 
         # The radius may take in every row, so only a tiny search runs inline.
         cost = self.cost(1, SearchParams()) + self.n_rows
-        workers.stage("searching", len(Q)).map(gather, len(Q), cost, len(Q) // 64)
-        return distances, indices
+        parts = workers.map(gather, len(Q), cost, len(Q) // 4)
+        return RadiusNeighbors.stack([batch for part in parts for batch in part])
 
 
 class _TreeSearcher(NeighborsSearcher):

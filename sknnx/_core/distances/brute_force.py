@@ -18,7 +18,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..lists.sq_lists import SQLists, scan_cost
-from ..ranking.rerank import measure_all, measure_bounded
+from ..lists.sq_scan import scan_within
+from ..ranking.collectors import (
+    Collector,
+    NearestCollector,
+    RadiusCollector,
+    offer_all,
+    offer_bounded,
+    offer_stored,
+)
+from ..ranking.radius import Radii, RadiusNeighbors
 from ..ranking.row_filter import RowFilter
 from ..transforms.normalizer import DOT_PRODUCT_METRICS, Normalizer
 from ..utils.arrays import Matrix, Neighbors, empty_neighbors, merge_neighbors
@@ -62,30 +71,49 @@ class BruteForce:
                 self.X, Q, normalized, probes, k, workers, True, row_filter
             )
 
-        n, n_queries = self.X.shape[0], Q.shape[0]
-        distances, indices = empty_neighbors(n_queries, k)
+        distances, indices = empty_neighbors(Q.shape[0], k)
+        has_floor = self.metric.name not in ("inner_product", "callable")
 
         def search_part(part: slice) -> None:
-            queries, out = Q[part], (distances[part], indices[part])
-            if self.metric.name == "precomputed" and sp.issparse(queries):
-                _select_stored(queries, *out)
-                return
-            if not self.metric.is_compiled:
-                measure_bounded(None, self._distances(queries), *out)
-                return
-            computer = make_computer(self.metric, self.X, queries)
-            if isinstance(self.codes, Postings):
-                bounds = self.codes.bounds(queries, self.metric.name)
-                measure_bounded(computer, bounds, *out)
-            else:
-                measure_all(computer, *out)
+            collector = NearestCollector(part.stop - part.start, k, has_floor, None)
+            self._scan(Q[part], collector)
+            collector.write(distances[part], indices[part])
 
+        self._map(search_part, Q, k, workers)
+        return distances, indices
+
+    def search_radius(self, Q: Matrix, radii: Radii, workers: Workers) -> RadiusNeighbors:
+        def search_part(part: slice) -> RadiusNeighbors:
+            self._scan(Q[part], collector := RadiusCollector(radii[part]))
+            return collector.found()
+
+        return RadiusNeighbors.stack(self._map(search_part, Q, 256, workers))
+
+    def _scan(self, Q: Matrix, collector: Collector) -> None:
+        if self.metric.name == "precomputed" and sp.issparse(Q):
+            starts, rows = Q.indptr.astype(np.int64), Q.indices.astype(np.int64)
+            offer_stored(starts, rows, Q.data.astype(float), collector)
+            return
+        if not self.metric.is_compiled:
+            offer_bounded(None, self._distances(Q), collector)
+            return
+        computer = make_computer(self.metric, self.X, Q)
+        if isinstance(self.codes, Postings):
+            offer_bounded(computer, self.codes.bounds(Q, self.metric.name), collector)
+        elif isinstance(self.codes, SQLists):
+            scan_within(
+                self.codes, computer, self.codes.normalizer.queries(Q), collector, 1
+            )
+        else:
+            offer_all(computer, collector)
+
+    def _map(self, task, Q: Matrix, k: int, workers: Workers):
+        n = self.X.shape[0]
         if self.metric.name == "precomputed" and sp.issparse(Q):
             n = int(np.diff(Q.indptr).max()) + 1
-        makes_block = self.codes is not None or not self.metric.is_compiled
+        makes_block = isinstance(self.codes, Postings) or not self.metric.is_compiled
         most = _BLOCK_ENTRIES // (n if makes_block else k) + 1
-        workers.map(search_part, n_queries, n * self._pair_cost(), least=16, most=most)
-        return distances, indices
+        return workers.map(task, Q.shape[0], n * self._pair_cost(), least=16, most=most)
 
     def row_cost(self) -> float:
         """Rough nanoseconds for each row and query, given the index that `build` makes."""
@@ -142,13 +170,3 @@ class BruteForce:
 
 def _has_codes(metric: Metric) -> bool:
     return metric.is_compiled and metric.name in DOT_PRODUCT_METRICS
-
-
-def _select_stored(graph: Matrix, distances: np.ndarray, indices: np.ndarray) -> None:
-    """Top-k among the distances that a sparse graph stores."""
-    lengths = np.diff(graph.indptr)
-    stored = np.arange(lengths.max() + 1) < lengths[:, None]
-    block, columns = np.full(stored.shape, np.inf), np.full(stored.shape, -1)
-    block[stored], columns[stored] = graph.data, graph.indices
-    measure_bounded(None, block, distances, indices)
-    indices[:] = np.take_along_axis(columns, indices, axis=1)

@@ -126,15 +126,15 @@ class SQLists(InvertedLists):
         exact: bool = False,
         row_filter: RowFilter | None = None,
         depth: float = 0,
+        max_share: float = 1,
     ) -> Neighbors:
+        """In a lone list, a query gives up if it must measure over ``max_share`` of it."""
         found = empty_neighbors(len(Q), k)
         metric = Metric(self.normalizer.metric)
 
         def scan(queries: np.ndarray) -> None:
-            computer = make_computer(metric, X, Q)
-            scan_lists(
-                self, computer, normalized, queries, routes, exact, row_filter, *found
-            )
+            computer, options = make_computer(metric, X, Q), (exact, row_filter, max_share)
+            scan_lists(self, computer, normalized, queries, routes, *options, *found)
 
         n_kept = k if exact or row_filter is None else row_filter.n_fetched
         costs = scan_cost(1, self.normalizer.width), k * (100 + X.shape[1] / 3)

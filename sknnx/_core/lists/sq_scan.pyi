@@ -1,10 +1,18 @@
 from numpy import ndarray
 
 from ..distances.computer import DistanceComputer
+from ..ranking.collectors import Collector
 from ..ranking.row_filter import RowFilter
 from ..transforms.normalizer import NormalizedQueries
 from .inverted_lists import InvertedLists
 
+def scan_within(
+    lists: InvertedLists,
+    computer: DistanceComputer,
+    normalized: NormalizedQueries,
+    collector: Collector,
+    max_share: float,
+) -> ndarray: ...
 def scan_lists(
     lists: InvertedLists,
     computer: DistanceComputer,
@@ -13,6 +21,7 @@ def scan_lists(
     routes: ndarray,
     exact: bool,
     row_filter: RowFilter | None,
+    max_share: float,
     distances: ndarray,
     indices: ndarray,
 ) -> None: ...

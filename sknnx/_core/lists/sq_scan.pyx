@@ -3,16 +3,20 @@
 Scoring several queries against the same block makes the scan bound by arithmetic
 rather than memory, and the next list is fetched while this one is scored. A query
 meets its lists in ascending order whatever the batch, so its answer is its own.
+
+Where the codes rule out too few of a lone list's rows, a query gives up and leaves the
+scan, for its caller to answer in another way.
 """
 
 cimport cython
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, fabs, log2
 from libc.stdint cimport int8_t, int32_t, int64_t, uint8_t
 
 from sknnx._core.lists.sq_codes cimport Bounds, SQListsView, cut_for
 from sknnx._core.utils.memory cimport Arena
-from sknnx._core.distances.computer cimport DistanceComputer
+from sknnx._core.distances.computer cimport EUCLIDEAN, DistanceComputer
 from sknnx._core.ranking.bounded_rerank cimport Candidates, BoundedReranker
+from sknnx._core.ranking.collectors cimport Collector
 from sknnx._core.simd cimport (
     SK_MAX_TILE,
     sk_blocks,
@@ -23,20 +27,29 @@ from sknnx._core.simd cimport (
 )
 from sknnx._core.lists.schedule cimport QueriesByList, Run, next_run
 
+import numpy as np
+
 from sknnx._core.utils.threads import stop_flag
 
 
-@cython.final
 cdef class SQScan:
+    """Scores the points. A subclass collects those that it wants."""
+
     cdef Arena arena
     cdef SQListsView lists
-    cdef BoundedReranker reranker
+    cdef const int64_t[::1] queries
     cdef const float[:, ::1] vectors
+    cdef const double[:, ::1] terms
     cdef const uint8_t[::1] stop
     cdef bint exact
-    cdef const uint8_t* allowed  # Other rows are not offered. NULL allows all.
     cdef QueriesByList by_list
+    # A query gives up once the points that passed its bound in vain exceed this share.
+    cdef double max_share
+    cdef int64_t k
+    cdef int64_t[::1] n_passed
+    cdef int64_t[::1] given_up_at  # The first slot that each query did not see, or -1.
     # For the queries of the list at hand.
+    cdef int64_t n_probing
     cdef int8_t* codes
     cdef sk_query* encoded
     cdef Bounds* bounds
@@ -46,10 +59,14 @@ cdef class SQScan:
     cdef int32_t* hits
     cdef int64_t stride
 
-    def __init__(self, SQListsView lists, BoundedReranker reranker, vectors, bint exact):
-        self.lists, self.reranker, self.vectors = lists, reranker, vectors
-        self.exact, self.stop = exact, stop_flag()
-        cdef int64_t n = reranker.queries.shape[0]
+    def __init__(self, sq_lists, normalized, queries, routes, bint exact, double max_share):
+        cdef SQListsView lists = SQListsView(sq_lists)
+        cdef int64_t n = len(queries)
+        self.lists, self.queries = lists, queries
+        self.vectors, self.terms = normalized
+        self.exact, self.max_share, self.stop = exact, max_share, stop_flag()
+        self.by_list = QueriesByList(routes, queries, sq_lists.layout)
+        self.n_passed, self.given_up_at = np.zeros(n, np.int64), np.full(n, -1, np.int64)
         self.stride = lists.tile_size + 80  # Room to read past the end.
         self.arena = Arena()
         self.codes = <int8_t*>self.arena.take(n * sk_code_size(lists.width))
@@ -65,6 +82,32 @@ cdef class SQScan:
             if run.first == self.by_list.starts[run.which]:
                 self.encode_queries(run.which)
             self.scan(run)
+            if self.max_share < 1:
+                self.drop_hopeless(run.first + run.length)
+
+    cdef void drop_hopeless(self, int64_t n_seen) noexcept nogil:
+        cdef int32_t* probing = self.by_list.queries
+        cdef int64_t v, kept = 0
+        # Even exact scores would pass k rows anew, each time that the rows seen double.
+        cdef double usual = self.k * (2 + 2 * log2(1 + n_seen / (self.k + 1.0))) + 128
+        if n_seen == self.lists.sizes[0]:
+            return
+        for v in range(self.n_probing):
+            if self.n_passed[probing[v]] > usual + self.max_share * n_seen:
+                self.given_up_at[probing[v]] = n_seen
+            else:
+                probing[kept], self.bounds[kept] = probing[v], self.bounds[v]
+                self.encoded[kept] = self.encoded[v]
+                kept += 1
+        self.n_probing = kept
+
+    cdef void prefetch_query(self, int64_t i) noexcept nogil:
+        """Start fetching what `collect` keeps for a query."""
+
+    cdef void collect(
+        self, int64_t i, Bounds* bounds, const float* scores, int64_t first, int64_t n
+    ) noexcept nogil:
+        """Take a query's scores of the n points from slot `first` on."""
 
     cdef void encode_queries(self, int64_t which) noexcept nogil:
         cdef int32_t* probing = self.by_list.queries + self.by_list.first[which]
@@ -72,14 +115,14 @@ cdef class SQScan:
         cdef int64_t v, j, query, code_size = sk_code_size(self.lists.width)
         cdef const float* coming
         cdef double slack
+        self.n_probing = count
         for v in range(count):
             if v + 1 < count:
-                coming = &self.vectors[self.reranker.queries[probing[v + 1]], 0]
+                coming = &self.vectors[self.queries[probing[v + 1]], 0]
                 for j in range(0, self.lists.width, 16):
                     sk_prefetch(coming + j)
-            for j in range(0, 96, 16):
-                sk_prefetch(self.reranker.lists[probing[v]].least_uppers + j)
-            query = self.reranker.queries[probing[v]]
+            self.prefetch_query(probing[v])
+            query = self.queries[probing[v]]
             self.bounds[v] = self.lists.prepare(
                 &self.vectors[query, 0],
                 which,
@@ -88,17 +131,17 @@ cdef class SQScan:
                 self.encoded + v,
             )
             # The offset gets the tolerance that the points' biases have.
-            slack = self.reranker.terms[query, 1]
-            slack += self.lists.tolerance * self.reranker.terms[query, 0]
+            slack = self.terms[query, 1]
+            slack += self.lists.tolerance * self.terms[query, 0]
             if slack == INFINITY:
                 self.bounds[v].base, self.bounds[v].spread = -1e300, INFINITY
             else:
-                self.bounds[v].base += self.reranker.terms[query, 0] - slack
+                self.bounds[v].base += self.terms[query, 0] - slack
                 self.bounds[v].spread += 2 * slack
 
-    cdef inline void scan(self, Run run) noexcept nogil:
+    cdef void scan(self, Run run) noexcept nogil:
         cdef int32_t* probing = self.by_list.queries + self.by_list.first[run.which]
-        cdef int64_t count = self.by_list.n_queries(run.which)
+        cdef int64_t count = self.n_probing
         cdef int64_t n_turns = (count + SK_MAX_TILE - 1) // SK_MAX_TILE
         cdef int64_t turn, first, last, v
         cdef sk_blocks blocks
@@ -120,6 +163,17 @@ cdef class SQScan:
             for v in range(first, last):
                 scores = self.scores + (v - first) * self.stride
                 self.collect(probing[v], self.bounds + v, scores, run.first, run.length)
+
+
+@cython.final
+cdef class NearestScan(SQScan):
+    cdef BoundedReranker reranker
+    cdef const uint8_t* allowed  # Other rows are not offered. NULL allows all.
+
+    cdef void prefetch_query(self, int64_t i) noexcept nogil:
+        cdef int64_t j
+        for j in range(0, 96, 16):
+            sk_prefetch(self.reranker.lists[i].least_uppers + j)
 
     cdef void collect(
         self, int64_t i, Bounds* bounds, const float* scores, int64_t first, int64_t n
@@ -159,6 +213,52 @@ cdef class SQScan:
                 continue
             if lower <= self.reranker.lists[i].threshold:
                 self.reranker.offer(i, self.lists.ids[slot], lower, lower + spread)
+                self.n_passed[i] += 1
+
+
+@cython.final
+cdef class RadiusScan(SQScan):
+    cdef DistanceComputer computer
+    cdef Collector collector
+
+    cdef void collect(
+        self, int64_t i, Bounds* bounds, const float* scores, int64_t first, int64_t n
+    ) noexcept nogil:
+        """Measure the points whose lower bound is within the radius."""
+        cdef double distance, radius = self.collector.limits[i], limit = radius
+        cdef int64_t h, n_hits, row
+        if radius == -INFINITY:
+            return
+        if radius < INFINITY:
+            limit *= radius if self.computer.formula == EUCLIDEAN else 1
+            limit = self.terms[i, 2] * limit + self.terms[i, 3] - bounds.base
+            limit += 2e-7 * fabs(limit)  # Round it up to a float.
+        n_hits = self.lists.kernels.between(scores, n, -INFINITY, <float>limit, self.hits)
+        if n_hits:
+            self.computer.set_query(i)
+        for h in range(n_hits):
+            if h + 1 < n_hits:
+                self.computer.prefetch_next(self.lists.ids[first + self.hits[h + 1]])
+            row = self.lists.ids[first + self.hits[h]]
+            distance = self.computer.distance(row)
+            self.collector.offer(i, distance, row)
+            self.n_passed[i] += distance > radius
+
+
+def scan_within(
+    lists, DistanceComputer computer, normalized, Collector collector, double max_share
+) -> np.ndarray:
+    """Offer the rows of a lone list that may lie within each query's limit.
+
+    Returns the row at which each query gave up, or -1.
+    """
+    n = collector.n_queries
+    queries, routes = np.arange(n, dtype=np.int64), np.zeros((n, 1), np.int32)
+    cdef RadiusScan scan = RadiusScan(lists, normalized, queries, routes, True, max_share)
+    scan.computer, scan.collector = computer, collector
+    with nogil:
+        scan.run()
+    return np.asarray(scan.given_up_at)
 
 
 def scan_lists(
@@ -169,12 +269,13 @@ def scan_lists(
     const int32_t[:, ::1] routes,
     bint exact,
     row_filter,
+    double max_share,
     double[:, ::1] distances,
     int64_t[:, ::1] indices,
 ) -> None:
     """Write the neighbours of the listed queries among the lists on their routes.
 
-    A route may end early, with -1.
+    A route may end early, with -1. A query that gives up has -1 as its first neighbour.
     """
     cdef int64_t i, k = distances.shape[1]
     cdef const uint8_t[::1] mask
@@ -184,14 +285,17 @@ def scan_lists(
     cdef BoundedReranker reranker = BoundedReranker(
         computer, queries, normalized.terms, depth, exact, lists.has_repeats, late_filter
     )
-    cdef SQScan scan = SQScan(SQListsView(lists), reranker, normalized.vectors, exact)
+    cdef NearestScan scan = NearestScan(lists, normalized, queries, routes, exact, max_share)
+    scan.reranker, scan.k = reranker, depth
     if row_filter is not None and exact:
         mask = row_filter.allowed.view("u1")
         scan.allowed = &mask[0]
-    scan.by_list = QueriesByList(routes, queries, lists.layout)
     with nogil:
         scan.run()
         for i in range(queries.shape[0]):
             if scan.stop[0]:
                 break
-            reranker.write(i, distances, indices)
+            if scan.given_up_at[i] < 0:
+                reranker.write(i, distances, indices)
+            else:
+                indices[queries[i], 0] = -1

@@ -1,0 +1,226 @@
+"""Where a scan leaves the rows that it measures: the k nearest, or all within a radius.
+
+A scan asks a `Collector` for each query's limit, and offers it the rows that may lie
+within. So one scan serves both kinds of search. The plainest scans are here too.
+"""
+
+cimport cython
+from libc.math cimport INFINITY
+from libc.stdint cimport INT64_MAX, int32_t, uint8_t
+
+from sknnx._core.distances.computer cimport DistanceComputer
+from sknnx._core.ranking.heap cimport Neighbor, precedes, replace_root
+from sknnx._core.ranking.sort cimport sort_neighbors
+
+import numpy as np
+
+from sknnx._core.ranking.radius import RadiusNeighbors
+from sknnx._core.utils.threads import stop_flag
+
+cdef int64_t TILE_BYTES = 1 << 17  # Rows stay in cache while every query visits them.
+cdef int64_t LARGEST_CHUNK = 1 << 16
+
+
+cdef struct Pair:
+    double distance
+    int32_t query, row
+
+
+cdef class Collector:
+    def __init__(self, int64_t n_queries):
+        self.arena, self.n_queries = Arena(), n_queries
+        self.limits = <double*>self.arena.take(8 * n_queries)
+
+    cdef void offer(self, int64_t query, double distance, int64_t row) noexcept nogil:
+        """Take a row, if it is near enough. Each may be offered once to a query."""
+
+    cdef bint is_closed(self, int64_t query, int64_t row) noexcept nogil:
+        """Whether no row from this one on can be of use to a query."""
+        return self.limits[query] == -INFINITY
+
+
+@cython.final
+cdef class NearestCollector(Collector):
+    """The k nearest of the allowed rows. ``has_floor`` says that none is under 0."""
+
+    cdef Neighbor* heaps
+    cdef int64_t k
+    cdef bint has_floor, has_mask
+    cdef const uint8_t[::1] allowed
+
+    def __init__(self, int64_t n_queries, int64_t k, bint has_floor, allowed):
+        Collector.__init__(self, n_queries)
+        self.k, self.has_floor, self.has_mask = k, has_floor, allowed is not None
+        if self.has_mask:
+            self.allowed = allowed.view("u1")
+        self.heaps = <Neighbor*>self.arena.take(n_queries * k * sizeof(Neighbor))
+        cdef int64_t i
+        for i in range(n_queries * k):
+            self.heaps[i] = Neighbor(INFINITY, INT64_MAX)
+        for i in range(n_queries):
+            self.limits[i] = INFINITY
+
+    cdef void offer(self, int64_t query, double distance, int64_t row) noexcept nogil:
+        cdef Neighbor* heap = self.heaps + query * self.k
+        cdef Neighbor new = Neighbor(distance, row)
+        if precedes(new, heap[0]) and (not self.has_mask or self.allowed[row]):
+            replace_root(heap, self.k, new)
+            self.limits[query] = heap[0].distance
+
+    cdef bint is_closed(self, int64_t query, int64_t row) noexcept nogil:
+        # Copies of the query, all before this row, may fill the heap.
+        if self.has_floor and self.limits[query] == 0:
+            return self.heaps[query * self.k].index < row
+        return False
+
+    def write(self, double[:, ::1] distances, int64_t[:, ::1] indices) -> None:
+        cdef int64_t query, j, k = self.k
+        cdef Neighbor* spare = <Neighbor*>self.arena.take(k * sizeof(Neighbor))
+        cdef int32_t* ends = <int32_t*>self.arena.take(4 * k + 4)
+        cdef Neighbor* heap
+        with nogil:
+            for query in range(self.n_queries):
+                heap = self.heaps + query * k
+                sort_neighbors(heap, k, spare, ends)
+                for j in range(k):
+                    distances[query, j] = heap[j].distance
+                    indices[query, j] = heap[j].index if heap[j].index < INT64_MAX else -1
+
+
+@cython.final
+cdef class RadiusCollector(Collector):
+    """All rows within `Radii`. They wait in chunks, in the order that they came in."""
+
+    cdef object budget, error
+    cdef list chunks
+    cdef Pair* chunk
+    cdef int64_t size, n_used
+    cdef int64_t[::1] counts
+
+    def __init__(self, radii):
+        cdef const double[:] values = radii.values
+        cdef int64_t query
+        Collector.__init__(self, values.shape[0])
+        for query in range(self.n_queries):
+            self.limits[query] = values[query]
+        self.budget, self.chunks = radii.budget, []
+        self.counts = np.zeros(self.n_queries, np.int64)
+
+    cdef void offer(self, int64_t query, double distance, int64_t row) noexcept nogil:
+        if distance > self.limits[query]:
+            return
+        if self.n_used == self.size:
+            with gil:
+                if not self.grow():
+                    return
+        self.chunk[self.n_used] = Pair(distance, query, row)
+        self.n_used += 1
+        self.counts[query] += 1
+
+    cdef bint grow(self) noexcept:
+        """Start another chunk. If that fails, close all queries; `found` then raises."""
+        cdef int64_t query, size = min(2 * self.size + 256, LARGEST_CHUNK)
+        cdef uint8_t[::1] memory
+        try:
+            self.budget.spend(self.n_used)
+            memory = np.empty(size * sizeof(Pair), np.uint8)
+            self.chunks.append(memory)
+        except BaseException as error:
+            self.error = error
+            for query in range(self.n_queries):
+                self.limits[query] = -INFINITY
+            return False
+        self.chunk, self.size, self.n_used = <Pair*>&memory[0], size, 0
+        return True
+
+    def found(self) -> RadiusNeighbors:
+        if self.error is not None:
+            raise self.error
+        self.budget.spend(self.n_used)
+        indptr = np.r_[0, np.cumsum(self.counts)]
+        found = RadiusNeighbors(
+            indptr, np.empty(indptr[self.n_queries], int), np.empty(indptr[self.n_queries])
+        )
+        self.deal(indptr.copy(), found.indices, found.distances)
+        self.sort(indptr, found.indices, found.distances)
+        return found
+
+    cdef deal(self, int64_t[::1] places, int64_t[::1] rows, double[::1] distances):
+        cdef uint8_t[::1] memory
+        cdef Pair* pairs
+        cdef int64_t i, n, place
+        while self.chunks:
+            memory = self.chunks.pop(0)
+            pairs = <Pair*>&memory[0]
+            n = memory.shape[0] // sizeof(Pair) if self.chunks else self.n_used
+            with nogil:
+                for i in range(n):
+                    place = places[pairs[i].query]
+                    rows[place], distances[place] = pairs[i].row, pairs[i].distance
+                    places[pairs[i].query] += 1
+
+    cdef sort(self, int64_t[::1] starts, int64_t[::1] rows, double[::1] distances):
+        cdef int64_t query, j, first, most = np.max(self.counts, initial=0)
+        cdef Neighbor* items = <Neighbor*>self.arena.take(2 * most * sizeof(Neighbor))
+        cdef int32_t* ends = <int32_t*>self.arena.take(4 * most + 4)
+        with nogil:
+            for query in range(self.n_queries):
+                first = starts[query]
+                for j in range(self.counts[query]):
+                    items[j] = Neighbor(distances[first + j], rows[first + j])
+                sort_neighbors(items, self.counts[query], items + most, ends)
+                for j in range(self.counts[query]):
+                    distances[first + j] = items[j].distance
+                    rows[first + j] = items[j].index
+
+
+def offer_all(DistanceComputer computer, Collector collector) -> None:
+    """Measure every row from every query."""
+    cdef int64_t tile = max(TILE_BYTES // computer.row_bytes, 16), first = 0, query, row
+    cdef const uint8_t[::1] stop = stop_flag()
+    cdef double distance
+    with nogil:
+        while first < computer.n and not stop[0]:
+            for query in range(collector.n_queries):
+                if collector.is_closed(query, first):
+                    continue
+                computer.set_query(query)
+                for row in range(first, min(first + tile, computer.n)):
+                    distance = computer.distance(row)
+                    if distance <= collector.limits[query]:
+                        collector.offer(query, distance, row)
+            first += tile
+
+
+def offer_bounded(
+    DistanceComputer computer, const double[:, ::1] bounds, Collector collector
+) -> None:
+    """Measure the rows whose lower bound is within the limit.
+
+    With no computer, the bounds are the distances.
+    """
+    cdef bint measure = computer is not None
+    cdef int64_t query, row
+    cdef double value
+    with nogil:
+        for query in range(bounds.shape[0]):
+            if measure:
+                computer.set_query(query)
+            for row in range(bounds.shape[1]):
+                value = bounds[query, row]
+                if value <= collector.limits[query] and not collector.is_closed(query, row):
+                    collector.offer(query, computer.distance(row) if measure else value, row)
+
+
+def offer_stored(
+    const int64_t[::1] starts,
+    const int64_t[::1] rows,
+    const double[::1] distances,
+    Collector collector,
+) -> None:
+    """Offer the distances that a CSR graph stores."""
+    cdef int64_t query, entry
+    with nogil:
+        for query in range(collector.n_queries):
+            for entry in range(starts[query], starts[query + 1]):
+                collector.offer(query, distances[entry], rows[entry])
