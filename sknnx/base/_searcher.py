@@ -43,6 +43,8 @@ from ._validation import (
     check_radii,
     check_radius,
     check_vectors,
+    warn_of_ignored_p,
+    warn_of_ignored_radius,
 )
 
 _MODES = ("distance", "connectivity")
@@ -130,6 +132,7 @@ class NeighborsSearcher(
             The fitted searcher.
         """
         metric, workers = self._check_parameters(), self._workers()
+        warn_of_ignored_p(self, metric)
         X = check_vectors(self, X, metric, workers)
         if queries is not None:
             queries = check_vectors(self, queries, metric, workers, like=X)
@@ -579,5 +582,7 @@ class NeighborsSearcher(
         return neighbors_graph(Q, found, mode, self.n_samples_fit_, largest_norm)
 
     def _row_length(self) -> int:
+        """How many neighbours `transform` stores for each query."""
+        warn_of_ignored_radius(self)
         is_distance = check_choice("mode", self.mode, _MODES) == "distance"
         return check_count("n_neighbors", self.n_neighbors) + is_distance

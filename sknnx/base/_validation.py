@@ -1,6 +1,7 @@
 """Checks of a searcher's metric, rows and arguments, with errors that name a remedy."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,29 @@ def check_metric(searcher: Any) -> Metric:
     return metric
 
 
+def warn_of_ignored_p(searcher: Any, metric: Metric) -> None:
+    if metric.function is None and "p" in (searcher.metric_params or {}):
+        p = searcher.metric_params["p"]
+    else:
+        p = getattr(searcher, "p", None)
+    powers = {"manhattan": 1, "chebyshev": np.inf}
+    if np.ndim(p) or p not in (None, 2, metric.p, powers.get(metric.name)):
+        warnings.warn(
+            f"p={p!r} is ignored by metric={searcher.metric!r}. To use it, pass "
+            'metric="minkowski".',
+            stacklevel=4,
+        )
+
+
+def warn_of_ignored_radius(searcher: Any) -> None:
+    if searcher.radius != 1:
+        warnings.warn(
+            f"radius={searcher.radius!r} is ignored by transform, which finds n_neighbors "
+            "rows. For those within the radius, call radius_neighbors_graph.",
+            stacklevel=4,
+        )
+
+
 def check_vectors(
     searcher: Any, X: Any, metric: Metric, workers: Workers, like: Matrix | None = None
 ) -> Matrix:
@@ -48,6 +72,8 @@ def check_vectors(
         return X
     if sp.issparse(X) and not metric.is_compiled and metric.function is None:
         raise ValueError(f"metric={searcher.metric!r} takes dense data, but X is sparse.")
+    if metric.name == "haversine":
+        _check_latitudes(X)
     if like is None or sp.issparse(X) == sp.issparse(like):
         return X
     if sp.issparse(X):
@@ -67,10 +93,8 @@ def check_radius(radius: Any, metric: Metric) -> float:
 def check_radii(radius: Any, metric: Metric, n_queries: int) -> np.ndarray:
     """A radius for each query, from one for all or one for each."""
     if not np.ndim(radius):
-        is_array = isinstance(radius, np.ndarray)
-        return np.full(
-            n_queries, check_radius(radius.item() if is_array else radius, metric)
-        )
+        radius = radius.item() if isinstance(radius, np.ndarray) else radius
+        return np.full(n_queries, check_radius(radius, metric))
     radii = np.asarray(radius)
     if radii.shape != (n_queries,) or radii.dtype.kind not in "iuf":
         raise ValueError(
@@ -108,6 +132,17 @@ def check_mask(allowed: Any, n_queries: int, n_indices: int) -> np.ndarray:
             f"every index given out, or ({n_queries}, {n_indices}), with a row a query."
         )
     return np.ascontiguousarray(mask)
+
+
+def _check_latitudes(X: np.ndarray) -> None:
+    farthest = max(-float(X[:, 0].min()), float(X[:, 0].max()))
+    if X.shape[1] == 2 and farthest > np.pi / 2 + 1e-6:  # float32 rounds a pole upwards.
+        warnings.warn(
+            "metric='haversine' takes (latitude, longitude) in radians, but the first "
+            f"column reaches {farthest:.4g}, which is past pi/2. Apply numpy.radians, and "
+            "put the latitude first.",
+            stacklevel=5,
+        )
 
 
 def _check_precomputed(X: Matrix, is_data: bool) -> None:

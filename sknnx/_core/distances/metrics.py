@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial.distance import cdist
+from sklearn.metrics import DistanceMetric
 from sklearn.metrics.pairwise import haversine_distances
 
 from ..utils.arrays import Matrix
 from ..versioning import stored
+from .sklearn_metrics import ObjectMetric, spelled_out
 
 # In the order of the enum `Formula`, in computer.pxd.
 COMPILED_METRICS = (
@@ -50,7 +52,17 @@ _ALIASES = {
     "cityblock": "manhattan",
     "infinity": "chebyshev",
     "p": "minkowski",
+    "tanimoto": "jaccard",
 }
+# These see only whether a feature is zero.
+_BOOLEAN_METRICS = (
+    "jaccard",
+    "dice",
+    "rogerstanimoto",
+    "russellrao",
+    "sokalsneath",
+    "yule",
+)
 _MINKOWSKI_CASES = {1: "manhattan", 2: "euclidean", np.inf: "chebyshev"}
 # SciPy would estimate these from each batch, and answers would depend on the batch.
 _REQUIRED_PARAMS = {"seuclidean": "V", "mahalanobis": "VI"}
@@ -69,6 +81,9 @@ class Metric:
         """Check an estimator's metric parameters, and replace aliases by one name."""
         if params is not None and not isinstance(params, Mapping):
             raise ValueError(f"metric_params must be a dict or None, got {params!r}.")
+        if isinstance(metric, DistanceMetric):
+            metric, own = spelled_out(metric)
+            params = {**own, **(params or {})}
         extras = {key: value for key, value in (params or {}).items() if value is not None}
         if callable(metric):
             return cls("callable", function=metric, params=dict(params or {}))
@@ -95,27 +110,50 @@ class Metric:
 
     def pairwise(self, Q: Matrix, X: Matrix) -> np.ndarray:
         """All distances, for a metric that is not compiled."""
-        if self.function is not None:
+        if isinstance(self.function, ObjectMetric):
+            block = self.function.metric.pairwise(Q.astype(float), X.astype(float))
+        elif self.function is not None:
             queries, rows = _float_rows(Q), _float_rows(X)
             distance = partial(self.function, **self.params)
             block = np.array([[distance(q, u) for u in rows] for q in queries], float)
         elif self.name == "haversine":
             block = haversine_distances(Q.astype(float), X.astype(float))
         else:
-            name = "cityblock" if self.name == "manhattan" else self.name
-            power = {"p": self.p} if name == "minkowski" else {}
-            try:
-                block = cdist(Q, X, name, **power, **self.params)
-            except TypeError as error:
-                raise ValueError(
-                    f"metric={name!r} does not take metric_params {list(self.params)}."
-                ) from error
+            block = self._from_scipy(Q, X)
         if block.ndim != 2 or not np.isfinite(block).all():
             raise ValueError(
                 f"The metric {self.function or self.name!r} must give one finite number "
                 "for each pair of rows, but gave NaN, infinity or an array."
             )
         return block
+
+    def _from_scipy(self, Q: np.ndarray, X: np.ndarray) -> np.ndarray:
+        name = "cityblock" if self.name == "manhattan" else self.name
+        power = {"p": self.p} if name == "minkowski" else {}
+        if name in _BOOLEAN_METRICS:
+            Q, X = Q != 0, X != 0
+        try:
+            with np.errstate(invalid="ignore", divide="ignore"):
+                block = cdist(Q, X, name, **power, **self.params)
+        except TypeError as error:
+            raise ValueError(
+                f"metric={name!r} does not take metric_params {list(self.params)}."
+            ) from error
+        _fill_undefined(block, Q, X, name)
+        return block
+
+
+def _fill_undefined(block: np.ndarray, Q: np.ndarray, X: np.ndarray, name: str) -> None:
+    """Give a distance to the pairs whose formula divides zero by zero."""
+    if name == "correlation":  # A constant row has no direction, like a zero one.
+        block[(Q[:, :1] == Q).all(axis=1)] = block[:, (X[:, :1] == X).all(axis=1)] = 1
+    elif not np.isfinite(block).all():
+        zero_queries, zero_rows = ~Q.any(axis=1), ~X.any(axis=1)
+        if name in ("cosine", "jensenshannon"):
+            apart = 1 if name == "cosine" else np.sqrt(np.log(2))
+            block[zero_queries] = block[:, zero_rows] = apart
+        if name != "cosine":
+            block[np.ix_(zero_queries, zero_rows)] = 0
 
 
 def _float_rows(X: Matrix) -> list[Any]:

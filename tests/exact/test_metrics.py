@@ -1,0 +1,83 @@
+"""Metrics beyond the usual ones: their awkward rows, their objects and their warnings."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from oracle import manifold
+from scipy.spatial.distance import cdist
+from sklearn.metrics import DistanceMetric
+
+from sknnx import BruteSearcher, VPTreeSearcher
+
+
+def all_distances(searcher, Q):
+    distances, indices = searcher.kneighbors(Q, searcher.n_samples_fit_)
+    return np.take_along_axis(distances, indices.argsort(), axis=1)
+
+
+@pytest.mark.parametrize(
+    "metric", ["dice", "jaccard", "rogerstanimoto", "russellrao", "sokalsneath", "yule"]
+)
+def test_boolean_metrics_see_counts_as_booleans(metric, rng):
+    X = rng.poisson(1, (30, 20))
+    expected = cdist(X > 0, X > 0, metric)
+    assert_allclose(all_distances(BruteSearcher(metric=metric).fit(X), X), expected)
+    if metric in VPTreeSearcher._metrics:
+        assert_allclose(all_distances(VPTreeSearcher(metric=metric).fit(X), X), expected)
+
+
+@pytest.mark.parametrize(
+    ("metric", "value", "to_itself", "to_others"),
+    [
+        ("correlation", 0, 1, 1),
+        ("correlation", 0.1, 1, 1),
+        ("dice", 0, 0, 1),
+        ("sokalsneath", 0, 0, 1),
+        ("braycurtis", 0, 0, 1),
+        ("jensenshannon", 0, 0, np.sqrt(np.log(2))),
+    ],
+)
+def test_a_constant_row_has_distances(metric, value, to_itself, to_others, rng):
+    X = np.r_[np.full((1, 7), value), rng.random((4, 7))]
+    found = all_distances(BruteSearcher(metric=metric).fit(X), X)
+    assert_allclose([found[0], found[:, 0]], [[to_itself] + [to_others] * 4] * 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "params"),
+    [
+        ("euclidean", {}),
+        ("minkowski", {"p": 3}),
+        ("minkowski", {"p": 3, "w": np.array([1.0, 5])}),
+        ("seuclidean", {"V": np.array([1.0, 5])}),
+        ("mahalanobis", {"V": np.array([[2.0, 1], [1, 3]])}),
+        ("haversine", {}),
+        ("braycurtis", {}),
+        ("pyfunc", {"func": lambda a, b: abs(a - b).min()}),
+    ],
+)
+def test_distance_metric_objects(name, params):
+    (X, Q), metric = manifold(30, 2, n_queries=5), DistanceMetric.get_metric(name, **params)
+    found = all_distances(BruteSearcher(metric=metric).fit(X), Q)
+    assert_allclose(found, metric.pairwise(Q, X))
+
+
+def test_a_latitude_past_the_pole_warns():
+    poles = np.radians([[90, 170], [-90, -170]], dtype=np.float32)
+    searcher = BruteSearcher(1, metric="haversine").fit(poles)
+    for call in (searcher.kneighbors, searcher.partial_fit, searcher.fit):
+        with pytest.warns(UserWarning, match="radians.*latitude first"):
+            call(poles[:, ::-1])
+
+
+def test_ignored_parameters_warn():
+    X = np.eye(3)
+    for params in ({"p": 1}, {"metric": "cosine", "metric_params": {"p": 3}}):
+        with pytest.warns(UserWarning, match='is ignored.*metric="minkowski"'):
+            BruteSearcher(**params).fit(X)
+    for metric, p in [("manhattan", 1), ("minkowski", 1), ("minkowski", 3), ("l1", None)]:
+        BruteSearcher(metric=metric, p=p).fit(X)
+    searcher = BruteSearcher(1, radius=2).fit(X)
+    for call in (searcher.transform, searcher.fit_transform):
+        with pytest.warns(UserWarning, match="radius=2 is ignored.*radius_neighbors_graph"):
+            call(X)
