@@ -27,7 +27,7 @@ def extension(source: Path) -> Extension:
         [path.as_posix() for path in (source, *kernels)],
         depends=[path.as_posix() for path in {*KERNELS.glob("*.h"), *own.glob("*.h")}],
         include_dirs=[
-            *map(str, sorted(Path("sknnx").glob("*/kernels"))),
+            *map(str, sorted(Path("sknnx").rglob("kernels"))),
             numpy.get_include(),
         ],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_22_API_VERSION")],

@@ -7,6 +7,7 @@ matter, and where two plans come close, either will do.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from math import log2, sqrt
 from typing import NamedTuple
 
@@ -14,12 +15,14 @@ import scipy.sparse as sp
 
 from .._core.distances.brute_force import BruteForce
 from .._core.distances.metrics import Metric
+from .._core.distances.sets import are_sets, set_costs
 from .._core.lists.sq_lists import scan_cost
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
 from .._core.utils.arrays import Matrix
 from ..base import NeighborsSearcher
 from ..clustering import IVFSearcher
 from ..exact._brute import BruteSearcher, UncodedBruteSearcher
+from ..exact._coordinates import MAPPED_METRICS
 from ..graphs import VamanaSearcher
 from ..quantization import ProductQuantizer
 from ..sparse import InvertedIndexSearcher
@@ -74,6 +77,10 @@ class Workload:
         """Whether lists, of short codes or of sparse entries, can serve the metric."""
         return self.metric.is_compiled and self.metric.name in DOT_PRODUCT_METRICS
 
+    @cached_property
+    def has_sets(self) -> bool:
+        return are_sets(self.X, self.metric)
+
     @property
     def width(self) -> int:
         return -(-self.X.shape[1] // 8) * 8
@@ -107,15 +114,24 @@ class Plan(NamedTuple):
 def scans(workload: Workload) -> Iterator[Plan]:
     """Exact plans that do not depend on difficulty. The first needs no memory."""
     n, X = workload.X.shape[0], workload.X
-    pair = BruteForce(X, workload.metric)._pair_cost()
-    kind = UncodedBruteSearcher if workload.has_codes else BruteSearcher
-    yield Plan(
-        "An exact scan of the rows", kind(), 0, n * pair + _call(workload, _SCAN_CALL), 0
-    )
+    metric, call = workload.metric, _call(workload, _SCAN_CALL)
+    plain, indexed = BruteForce(X, metric), None
+    pair = plain.pair_cost() if workload.is_single else plain.batch_cost()
+    n_bytes = (n + 32) * (workload.width + 12) + 16 * workload.width
+    work = _encoding(workload), workload.scanning(n, _SCAN_CALL)
     if workload.has_codes and not workload.is_sparse:
-        n_bytes = (n + 32) * (workload.width + 12) + 16 * workload.width
-        work = _encoding(workload), workload.scanning(n, _SCAN_CALL)
-        yield Plan("An exact scan of short codes", BruteSearcher(), *work, n_bytes)
+        indexed = Plan("An exact scan of short codes", BruteSearcher(), *work, n_bytes)
+    elif metric.name in MAPPED_METRICS:
+        title, n_bytes = "An exact scan in other coordinates", n_bytes + 8 * X.size
+        indexed = Plan(title, BruteSearcher(), *work, n_bytes)
+    elif workload.has_sets:
+        row_work, row_bytes = set_costs(X, metric)
+        work = n * (50 + 4 * row_bytes), call + 100 * workload.k + n * row_work
+        indexed = Plan("An exact scan of bits", BruteSearcher(), *work, n * row_bytes)
+    kind = UncodedBruteSearcher if workload.has_codes or indexed else BruteSearcher
+    yield Plan("An exact scan of the rows", kind(), 0, n * pair + call, 0)
+    if indexed:
+        yield indexed
 
 
 def indexes(workload: Workload, difficulty: Difficulty) -> Iterator[Plan]:
@@ -126,7 +142,8 @@ def indexes(workload: Workload, difficulty: Difficulty) -> Iterator[Plan]:
         return
     if metric.name in _TREE_METRICS and metric.p >= 1:
         yield _tree(workload, difficulty.dimension)
-    if workload.target_recall == 1:
+    # A graph measures sets a pair at a time, and unpacked. A scan does hundreds meanwhile.
+    if workload.target_recall == 1 or metric.packed or metric.name == "jaccard":
         return
     if workload.has_codes:
         yield from _inverted_files(workload, difficulty.exponent)

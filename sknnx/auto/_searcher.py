@@ -84,7 +84,7 @@ class AutoSearcher(NeighborsSearcher):
     """
 
     _metrics = ALL_METRICS
-    _takes_sparse = True
+    _takes_sparse = _holds_packed = True
 
     query_mode: str
     expected_queries: int | str

@@ -80,6 +80,7 @@ class NeighborsSearcher(
 
     _metrics: ClassVar[tuple[str, ...]] = COMPILED_METRICS
     _takes_sparse: ClassVar[Any] = False  # Or a property, if parameters decide.
+    _holds_packed: ClassVar[Any] = False  # If not, packed bits reach it as booleans.
     _seed = 0
 
     n_neighbors: int
@@ -386,6 +387,9 @@ class NeighborsSearcher(
         tags = super().__sklearn_tags__()
         is_precomputed = isinstance(self.metric, str) and self.metric == "precomputed"
         tags.input_tags.sparse = self._takes_sparse
+        tags.input_tags.allow_nan = (
+            isinstance(self.metric, str) and self.metric == "nan_euclidean"
+        )
         tags.input_tags.pairwise = tags.input_tags.positive_only = is_precomputed
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
@@ -425,7 +429,8 @@ class NeighborsSearcher(
         """Fit on rows that a searcher has validated already."""
         metric = self._check_parameters()
         self.__dict__.pop("_dynamic", None)
-        self.n_features_in_ = X.shape[1]
+        was_unpacked = metric.packed and not metric.is_packed(X)
+        self.n_features_in_ = X.shape[1] // (8 if was_unpacked else 1)
         self.effective_metric_ = metric.function or metric.name
         self._hold(self._fit_index(X, metric, queries, IdMap.of(X, metric)))
         self._query_params(self.n_neighbors)  # Warns now if the target is out of reach.

@@ -66,11 +66,17 @@ def check_vectors(
             f"{_searchers_that(lambda kind: kind._takes_sparse is True)}, "
             "or pass X.toarray()."
         )
-    X = check_rows(searcher, X, reset=like is None, workers=workers.quiet)
+    has_gaps = metric.name == "nan_euclidean"
+    X = check_rows(
+        searcher, X, reset=like is None, workers=workers.quiet, allow_nan=has_gaps
+    )
+    if metric.packed:
+        X = _check_packed(X)
+        return X if searcher._holds_packed else np.unpackbits(X, axis=1).view(bool)
     if metric.name == "precomputed":
         _check_precomputed(X, is_data=like is None)
         return X
-    if sp.issparse(X) and not metric.is_compiled and metric.function is None:
+    if sp.issparse(X) and (has_gaps or not (metric.is_compiled or metric.function)):
         raise ValueError(f"metric={searcher.metric!r} takes dense data, but X is sparse.")
     if metric.name == "haversine":
         _check_latitudes(X)
@@ -132,6 +138,18 @@ def check_mask(allowed: Any, n_queries: int, n_indices: int) -> np.ndarray:
             f"every index given out, or ({n_queries}, {n_indices}), with a row a query."
         )
     return np.ascontiguousarray(mask)
+
+
+def _check_packed(X: Matrix) -> np.ndarray:
+    if not sp.issparse(X) and X.dtype.kind in "iu":
+        if X.itemsize == 1:
+            return X.view(np.uint8)
+        if X.min() >= 0 and X.max() <= 255:
+            return X.astype(np.uint8)
+    raise ValueError(
+        "Packed rows must be a dense array of bytes, as numpy.packbits(bits, axis=1) "
+        f"makes, but X holds {X.dtype}. For wider words, pass X.view(numpy.uint8)."
+    )
 
 
 def _check_latitudes(X: np.ndarray) -> None:

@@ -69,6 +69,7 @@ class ShardedSearcher(NeighborsSearcher):
     """
 
     _metrics = ()  # They are the nested searcher's.
+    _holds_packed = True
 
     searcher: Any
     client: Any
@@ -238,6 +239,11 @@ class ShardedSearcher(NeighborsSearcher):
             raise ValueError(
                 "ShardedSearcher splits rows of features, so it cannot take metric="
                 '"precomputed". Use BruteSearcher alone.'
+            )
+        if metric.packed and not self.searcher._holds_packed:
+            raise ValueError(
+                "Only BruteSearcher and AutoSearcher take packed bits in shards. For "
+                f"{type(self.searcher).__name__}, pass numpy.unpackbits(X, axis=1)."
             )
         return metric
 

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.distances.brute_force import BruteForce
+from .._core.distances.brute_force import BruteForce, Codes
 from .._core.distances.metrics import ALL_METRICS
-from .._core.distances.postings import Postings
-from .._core.lists.sq_lists import SQLists
 from .._core.ranking.radius import Radii, RadiusNeighbors
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.threads import Workers
@@ -15,12 +13,13 @@ from .._core.versioning import stored
 from ..base import NeighborsSearcher
 from ..base._docs import fill_docstring
 from ..base._index import BuildContext, Index, SearchParams
+from ._coordinates import Coordinates, MappedIndex
 
 
 @stored("brute_force_index")
 @dataclass(frozen=True, kw_only=True)
 class BruteForceIndex(Index):
-    codes: SQLists | Postings | None = None  # What rules most rows out without measuring.
+    codes: Codes = None
 
     filters_in_search = True
 
@@ -46,7 +45,8 @@ class BruteSearcher(NeighborsSearcher):
     """Exact search under any metric, on dense or sparse rows.
 
     For Euclidean distance, cosine and inner product it scans one byte a feature, and
-    measures only the rows that a rigorous bound on the rounding cannot rule out.
+    measures only the rows that a rigorous bound on the rounding cannot rule out. Bits
+    under Hamming or Jaccard distance are held packed.
 
     Parameters
     ----------
@@ -67,9 +67,11 @@ class BruteSearcher(NeighborsSearcher):
     """
 
     _metrics = ALL_METRICS
-    _takes_sparse = True
+    _takes_sparse = _holds_packed = True
 
     def _build_index(self, X: Matrix, context: BuildContext) -> Index:
+        if (coordinates := Coordinates.fit(X, context.metric)) is not None:
+            return MappedIndex.build(X, coordinates, context)
         codes = BruteForce.build(X, context.metric, context.workers).codes
         return BruteForceIndex(X=X, metric=context.metric, codes=codes)
 

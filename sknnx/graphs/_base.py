@@ -44,7 +44,7 @@ fill_graph_docstring = DocstringFiller({**fill_docstring.entries, **_ENTRIES})
 
 
 class GraphSearcher(ApproximateSearcher):
-    _metrics = (*DOT_PRODUCT_METRICS, "manhattan", "hamming")
+    _metrics = (*DOT_PRODUCT_METRICS, "manhattan", "hamming", "jaccard")
     _effort_name = "beam_width"
     _effort_is_whole = False
     _shortcut = answer_from_cache
@@ -86,7 +86,11 @@ class GraphSearcher(ApproximateSearcher):
         """Cache workspaces for `_shortcut`, unless a call has to take the checked route."""
         fixed = copy(self)  # Another thread may refit, or set parameters.
         index, id_map = fixed._index, fixed._dynamic.id_map
-        if not id_map.is_compact or "feature_names_in_" in vars(fixed):
+        if (
+            not id_map.is_compact
+            or index.metric.packed
+            or "feature_names_in_" in vars(fixed)
+        ):
             return None
         try:
             k, workers = check_k(k, fixed.n_neighbors, index.n_rows), fixed._workers()

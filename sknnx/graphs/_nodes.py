@@ -126,7 +126,8 @@ class Nodes:
         if self.metric == "cosine":
             sample = unit_rows(sample)
         may_clip = self.metric != "hamming"
-        if len(self) > _N_QUERIES and d <= _MOST_CODED_FEATURES:
+        has_codes = self.metric != "jaccard" and d <= _MOST_CODED_FEATURES
+        if len(self) > _N_QUERIES and has_codes:
             check = _CodeQualityCheck.of(self, X[drawn[:_N_QUERIES]], workers.quiet)
             # Up to 64 features, a plain code already fits one cache line.
             for n_bits in (4, 8)[d <= 64 :] if len(check.queries) else ():

@@ -13,9 +13,13 @@ from scipy.spatial.distance import cdist
 from searchers import MAIN_METRICS
 from sklearn.metrics import pairwise_distances
 
-from sknnx import BruteSearcher
-from sknnx._core.distances.brute_force import BruteForce
-from sknnx._core.utils.threads import Workers
+from sknnx import BruteSearcher, IVFSearcher
+from sknnx._core.distances.computer import counting, make_computer
+from sknnx._core.distances.float_scan import MEASURES
+from sknnx._core.distances.metrics import Metric
+from sknnx._core.ranking.collectors import NearestCollector, offer_all
+from sknnx._core.utils.arrays import empty_neighbors
+from sknnx.exact._brute import UncodedBruteSearcher
 
 SHAPES = {
     "gaussian": lambda rng, size: rng.normal(size=size),
@@ -29,6 +33,9 @@ SHAPES = {
     ),
     "groups": lambda rng, size: (
         rng.normal(size=size) + 1e6 * rng.integers(2, size=(size[0], 1))
+    ),
+    "sentinels": lambda rng, size: np.where(
+        rng.random(size) < 0.5 / size[1], 99999, rng.normal(size=size)
     ),
     "line": lambda rng, size: np.outer(np.arange(size[0], 0, -1), rng.normal(size=size[1])),
     "mostly zero": lambda rng, size: rng.normal(size=size) * (rng.random(size) < 0.02),
@@ -49,8 +56,60 @@ def test_the_error_bounds_lose_no_neighbor(metric, shape, seed, d, k, dtype, for
     points = form(SHAPES[shape](np.random.default_rng(seed), (1520, d)).astype(dtype))
     X, Q = points[:1500], points[1490:]
     searcher = BruteSearcher(k, metric=metric).fit(X)
-    every_distance = BruteForce(X, searcher._index.metric).search(Q, k, Workers())
-    assert_same(searcher.kneighbors(Q), every_distance)
+    assert_same(searcher.kneighbors(Q), every_distance(X, Q, metric, k))
+
+
+def every_distance(X, Q, metric, k):
+    collector, found = (
+        NearestCollector(Q.shape[0], k, False, None),
+        empty_neighbors(Q.shape[0], k),
+    )
+    offer_all(make_computer(Metric(metric), X, Q), collector)
+    collector.write(*found)
+    return found
+
+
+@pytest.mark.parametrize("metric", MEASURES)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_float_scan_loses_no_neighbor(metric, shape, level, rng):
+    for d, k, dtype in [(2, 7, np.float64), (37, 1, np.float32), (130, 30, np.float64)]:
+        points = SHAPES[shape](rng, (430, d)).astype(dtype)
+        if metric == "nan_euclidean":
+            points[rng.random(points.shape) < 0.2] = np.nan
+        X, Q = points[:407], points[400:]
+        searcher = UncodedBruteSearcher(k, metric=metric).fit(X)
+        distances, indices = every_distance(X, Q, metric, k)
+        assert_same(searcher.kneighbors(Q), (distances, indices))
+        within = searcher.radius_neighbors(Q, distances[:, -1], return_distance=False)
+        assert_array_equal([row[:k] for row in within], indices)
+
+
+@pytest.mark.parametrize("shape", ["groups", "sentinels"])
+def test_few_rows_are_measured_where_codes_prune_little(shape, rng):
+    points = SHAPES[shape](rng, (20_300, 16)).astype(np.float32)
+    X, Q, allowed = points[:20_000], points[20_000:], rng.random(20_000) < 0.9
+    searcher, truth = BruteSearcher(n_jobs=1).fit(X), cdist(Q, X)
+    with counting() as count:
+        found = searcher.kneighbors(Q)
+        within = searcher.radius_neighbors(Q, found[0][:, -1], return_distance=False)
+    assert count() < 0.15 * truth.size  # Codes alone leave half, in each of the two.
+    assert_allclose(found[0], np.sort(truth)[:, :5])
+    assert_array_equal([row[:5] for row in within], found[1])
+    assert all(len(set(row)) == len(row) for row in within)
+    assert_same(searcher.kneighbors(Q[:1]), (found[0][:1], found[1][:1]))
+    masked = searcher.kneighbors(Q, allowed=allowed)
+    assert_allclose(masked[0], np.sort(truth[:, allowed])[:, :5])
+
+
+@pytest.mark.parametrize("shape", ["gaussian", "ties", "groups", "line"])
+@pytest.mark.parametrize("k", [193, 900])
+def test_a_large_k(shape, k, rng):
+    X, Q = np.split(SHAPES[shape](rng, (6005, 12)).astype(float), [6000])
+    expected = every_distance(X, Q, "euclidean", k)
+    assert_allclose(expected[0], np.sort(cdist(Q, X))[:, :k])
+    assert_same(BruteSearcher(k).fit(X).kneighbors(Q), expected)
+    twice = IVFSearcher(k, n_clusters=8, n_probes=8, n_assignments=2, random_state=0)
+    assert_same(twice.fit(X).kneighbors(Q), expected)
 
 
 @pytest.mark.parametrize(

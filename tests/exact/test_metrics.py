@@ -5,9 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 from oracle import manifold
 from scipy.spatial.distance import cdist
-from sklearn.metrics import DistanceMetric
+from sklearn.metrics import DistanceMetric, nan_euclidean_distances
 
-from sknnx import BruteSearcher, VPTreeSearcher
+from sknnx import AutoSearcher, BruteSearcher, VPTreeSearcher, load, save
+from sknnx._core.distances.computer import counting
 
 
 def all_distances(searcher, Q):
@@ -60,6 +61,37 @@ def test_distance_metric_objects(name, params):
     (X, Q), metric = manifold(30, 2, n_queries=5), DistanceMetric.get_metric(name, **params)
     found = all_distances(BruteSearcher(metric=metric).fit(X), Q)
     assert_allclose(found, metric.pairwise(Q, X))
+
+
+@pytest.mark.parametrize("kind", [BruteSearcher, AutoSearcher])
+@pytest.mark.parametrize("metric", ["correlation", "seuclidean", "mahalanobis"])
+def test_a_change_of_coordinates(kind, metric, tmp_path):
+    X, Q = manifold(1500, 12, n_queries=20)
+    params = {}
+    if metric != "correlation":
+        X, Q = (1e6 + rows * np.logspace(-2, 4, 12) for rows in (X, Q))
+        params = (
+            {"V": X.var(axis=0)} if metric[0] == "s" else {"VI": np.linalg.inv(np.cov(X.T))}
+        )
+    save(kind(metric=metric, metric_params=params).fit(X), tmp_path / "index")
+    searcher, truth = load(tmp_path / "index"), cdist(Q, X, metric, **params)
+    with counting() as count:
+        distances, indices = searcher.kneighbors(Q)
+    assert count() < truth.size / 10
+    assert_allclose(distances, np.sort(truth)[:, :5], rtol=1e-10)
+    assert (indices == truth.argsort()[:, :5]).all()
+    assert (searcher.kneighbors(Q[:1])[0] == distances[:1]).all()
+    assert (np.stack(searcher.radius_neighbors(Q, distances[:, -1])[1]) == indices).all()
+
+
+def test_nan_euclidean(rng):
+    X = np.where(rng.random((60, 4)) < 0.4, np.nan, rng.normal(size=(60, 4)))
+    expected = np.nan_to_num(nan_euclidean_distances(X), nan=np.inf)
+    assert np.isinf(expected).any()
+    searcher = BruteSearcher(metric="nan_euclidean").fit(X)
+    assert_allclose(all_distances(searcher, X), expected, atol=1e-7)
+    with pytest.raises(ValueError, match="infinity"):
+        searcher.kneighbors([[np.nan, np.inf, 0, 0]])
 
 
 def test_a_latitude_past_the_pole_warns():

@@ -4,15 +4,22 @@
 
 ================================  =====================================================
 dense; Euclidean, cosine, inner   scan 8-bit codes, re-rank within their error bound
-sparse; the same metrics          a sparse product, re-ranked within its rounding error
+the same, if codes prune little;  scan in float32, measure within its rounding error
+Manhattan, Chebyshev, with NaN
+sparse; Euclidean, cosine, inner  a sparse product, re-ranked within its rounding error
+bits and sets                     count shared members, column by column
 other compiled metrics            every distance, tile by tile
 callables, SciPy's, precomputed   blocks of the distance matrix
 ================================  =====================================================
+
+All the methods for a metric give the same answer, so a batch may have a say in the choice.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -34,12 +41,21 @@ from ..utils.arrays import Matrix, Neighbors, empty_neighbors, merge_neighbors
 from ..utils.threads import Workers, stop_flag
 from ..versioning import stored
 from .computer import add_count, make_computer
+from .float_scan import MEASURES, fit_normalizer, scan_floats
 from .metrics import Metric
 from .postings import Postings
+from .sets import BitColumns, SetPostings, are_sets, index_sets, set_costs
+
+T = TypeVar("T")
+Codes: TypeAlias = SQLists | Postings | BitColumns | SetPostings | None
+"""What rules most rows out without measuring them."""
 
 _BLOCK_ENTRIES = 2**20
 _CHUNK_ENTRIES = 2**24
 _QUERIES_TO_ENCODE = 300  # Copying and encoding a row costs as much as this many scans.
+_QUERIES_TO_TILE = 8  # Laying a row out for the float scan, as much as this many distances.
+_FLOAT_SHARE = 1 / 32  # Scanning it then costs this share of one.
+_LEAST_BATCH = 256  # So many queries share the reading of a row, if there are as many.
 
 
 @stored("brute_force")
@@ -47,10 +63,12 @@ _QUERIES_TO_ENCODE = 300  # Copying and encoding a row costs as much as this man
 class BruteForce:
     X: Matrix
     metric: Metric
-    codes: SQLists | Postings | None = None
+    codes: Codes = None
 
     @classmethod
     def build(cls, X: Matrix, metric: Metric, workers: Workers) -> BruteForce:
+        if are_sets(X, metric):
+            return cls(X, metric, index_sets(X, metric, workers))
         if not _has_codes(metric):
             return cls(X, metric)
         if sp.issparse(X):
@@ -63,67 +81,131 @@ class BruteForce:
     ) -> Neighbors:
         if allowed is not None and not self._filters_in_scan(Q.shape[0], allowed):
             return self._search_among(np.flatnonzero(allowed), Q, k, workers)
-        if isinstance(self.codes, SQLists):
-            normalized = self.codes.normalizer.queries(Q)
-            probes = np.zeros((len(Q), 1), np.int32)  # There is one list.
-            row_filter = None if allowed is None else RowFilter(allowed, len(allowed))
-            return self.codes.search(
-                self.X, Q, normalized, probes, k, workers, True, row_filter
+        if not isinstance(codes := self.codes, SQLists):
+            return self._collect_nearest(Q, k, workers, allowed)
+        normalized = codes.normalizer.queries(Q)
+        probes = np.zeros((len(Q), 1), np.int32)  # There is one list.
+        row_filter = None if allowed is None else RowFilter(allowed, len(allowed))
+        distances, indices = codes.search(
+            self.X,
+            Q,
+            normalized,
+            probes,
+            k,
+            workers,
+            True,
+            row_filter,
+            0,
+            _max_share(len(Q)),
+        )
+        if len(hard := np.flatnonzero(indices[:, 0] < 0)):
+            distances[hard], indices[hard] = replace(self, codes=None)._collect_nearest(
+                Q[hard], k, workers.quiet, allowed
             )
+        return distances, indices
 
+    def search_radius(self, Q: Matrix, radii: Radii, workers: Workers) -> RadiusNeighbors:
+        scan = self._scanner(Q.shape[0])
+
+        def search_part(part: slice) -> RadiusNeighbors:
+            scan(Q[part], collector := RadiusCollector(radii[part]))
+            return collector.found()
+
+        return RadiusNeighbors.stack(self._map(search_part, Q, 1, workers))
+
+    def row_cost(self) -> float:
+        """Rough nanoseconds for each row and query, given the index that `build` makes."""
+        if are_sets(self.X[:64], self.metric) and self.X.shape[0]:
+            return set_costs(self.X, self.metric)[0]
+        if _has_codes(self.metric):
+            return 10 if sp.issparse(self.X) else scan_cost(1, self.X.shape[1])
+        return self.batch_cost()
+
+    def batch_cost(self) -> float:
+        """The same without an index, for a query that has many others for company."""
+        return 0.3 + self.X.shape[1] / 16 if self._scans_floats else self.pair_cost()
+
+    def pair_cost(self) -> float:
+        """Rough nanoseconds to measure one distance."""
+        if self.metric.function is not None:
+            return 1e5
+        if self.codes is not None or self.metric.name == "precomputed":
+            return 10
+        return 10 + self.X.size / self.X.shape[0] * (8 if sp.issparse(self.X) else 0.5)
+
+    @property
+    def _scans_floats(self) -> bool:
+        is_dense = not sp.issparse(self.X)
+        return is_dense and self.metric.is_compiled and self.metric.name in MEASURES
+
+    def _collect_nearest(
+        self, Q: Matrix, k: int, workers: Workers, allowed: np.ndarray | None
+    ) -> Neighbors:
         distances, indices = empty_neighbors(Q.shape[0], k)
-        has_floor = self.metric.name not in ("inner_product", "callable")
+        has_floor = self.metric.is_compiled and self.metric.name != "inner_product"
+        scan = self._scanner(Q.shape[0])
 
         def search_part(part: slice) -> None:
-            collector = NearestCollector(part.stop - part.start, k, has_floor, None)
-            self._scan(Q[part], collector)
+            collector = NearestCollector(part.stop - part.start, k, has_floor, allowed)
+            scan(Q[part], collector)
             collector.write(distances[part], indices[part])
 
         self._map(search_part, Q, k, workers)
         return distances, indices
 
-    def search_radius(self, Q: Matrix, radii: Radii, workers: Workers) -> RadiusNeighbors:
-        def search_part(part: slice) -> RadiusNeighbors:
-            self._scan(Q[part], collector := RadiusCollector(radii[part]))
-            return collector.found()
+    def _scanner(self, n_queries: int) -> Callable[[Matrix, Collector], None]:
+        """What offers the rows to a collector, for each part of so many queries."""
+        X, metric, codes, normalizer = self.X, self.metric, self.codes, None
+        if not metric.is_compiled:
+            return self._scan_distances
+        if isinstance(codes, SQLists):
+            normalizer = codes.normalizer
+        elif self._scans_floats and n_queries >= 2 * _QUERIES_TO_TILE:
+            normalizer = fit_normalizer(X, metric.name)
 
-        return RadiusNeighbors.stack(self._map(search_part, Q, 256, workers))
+        def scan(Q: Matrix, collector: Collector) -> None:
+            if isinstance(codes, BitColumns | SetPostings) and are_sets(Q, metric):
+                codes.scan(Q, metric, collector)
+                return
+            computer = make_computer(metric, X, Q)
+            if isinstance(codes, Postings):
+                offer_bounded(computer, codes.bounds(Q, metric.name), collector)
+            elif normalizer is None:
+                offer_all(computer, collector)
+            else:
+                first_rows = np.zeros(len(Q), np.int64)
+                if isinstance(codes, SQLists):
+                    normalized, share = normalizer.queries(Q), _max_share(len(Q))
+                    first_rows = scan_within(codes, computer, normalized, collector, share)
+                if first_rows.max() >= 0:
+                    scan_floats(X, Q, normalizer, computer, collector, first_rows)
 
-    def _scan(self, Q: Matrix, collector: Collector) -> None:
+        return scan
+
+    def _scan_distances(self, Q: Matrix, collector: Collector) -> None:
         if self.metric.name == "precomputed" and sp.issparse(Q):
             starts, rows = Q.indptr.astype(np.int64), Q.indices.astype(np.int64)
             offer_stored(starts, rows, Q.data.astype(float), collector)
-            return
-        if not self.metric.is_compiled:
-            offer_bounded(None, self._distances(Q), collector)
-            return
-        computer = make_computer(self.metric, self.X, Q)
-        if isinstance(self.codes, Postings):
-            offer_bounded(computer, self.codes.bounds(Q, self.metric.name), collector)
-        elif isinstance(self.codes, SQLists):
-            scan_within(
-                self.codes, computer, self.codes.normalizer.queries(Q), collector, 1
-            )
         else:
-            offer_all(computer, collector)
+            offer_bounded(None, self._distances(Q), collector)
 
-    def _map(self, task, Q: Matrix, k: int, workers: Workers):
-        n = self.X.shape[0]
+    def _map(
+        self, task: Callable[[slice], T], Q: Matrix, k: int, workers: Workers
+    ) -> list[T]:
+        """Run a task on parts of the queries, each with k results or a row of a block."""
+        n, least = self.X.shape[0], 16
         if self.metric.name == "precomputed" and sp.issparse(Q):
             n = int(np.diff(Q.indptr).max()) + 1
-        makes_block = isinstance(self.codes, Postings) or not self.metric.is_compiled
-        most = _BLOCK_ENTRIES // (n if makes_block else k) + 1
-        return workers.map(task, Q.shape[0], n * self._pair_cost(), least=16, most=most)
-
-    def row_cost(self) -> float:
-        """Rough nanoseconds for each row and query, given the index that `build` makes."""
-        if not _has_codes(self.metric):
-            return self._pair_cost()
-        return 10 if sp.issparse(self.X) else scan_cost(1, self.X.shape[1])
+        cost, n_entries = n * self.pair_cost(), n
+        if self.metric.is_compiled and not isinstance(self.codes, Postings):
+            n_entries = k + Q.size // Q.shape[0] // 4
+            if self.codes is not None or self._scans_floats:
+                cost, least = cost / 8, _LEAST_BATCH
+        return workers.map(task, Q.shape[0], cost, least, _BLOCK_ENTRIES // n_entries + 1)
 
     def _filters_in_scan(self, n_queries: int, allowed: np.ndarray) -> bool:
         """Whether scanning past the other rows beats encoding the allowed ones afresh."""
-        if not isinstance(self.codes, SQLists):
+        if not isinstance(self.codes, SQLists | BitColumns | SetPostings):
             return False
         fraction = int(np.count_nonzero(allowed)) / len(allowed)
         copy_cost = min(_QUERIES_TO_ENCODE, 60 * n_queries)
@@ -148,18 +230,11 @@ class BruteForce:
             found = [merge_neighbors([*found, (distances, chunk[positions])], k)]
         return found[0]
 
-    def _pair_cost(self) -> float:
-        if self.metric.function is not None:
-            return 1e5
-        if self.codes is not None or self.metric.name == "precomputed":
-            return 10
-        return 10 + self.X.size / self.X.shape[0] * (8 if sp.issparse(self.X) else 0.5)
-
     def _distances(self, Q: Matrix) -> np.ndarray:
         if self.metric.name == "precomputed":
             return np.ascontiguousarray(Q, float)
         block = np.empty((Q.shape[0], self.X.shape[0]))
-        step = int(2e7 / (self._pair_cost() * len(block))) + 1
+        step = int(2e7 / (self.pair_cost() * len(block))) + 1
         for first in range(0, block.shape[1], step):
             if not stop_flag()[0]:
                 rows = slice(first, first + step)
@@ -170,3 +245,8 @@ class BruteForce:
 
 def _has_codes(metric: Metric) -> bool:
     return metric.is_compiled and metric.name in DOT_PRODUCT_METRICS
+
+
+def _max_share(n_queries: int) -> float:
+    """The share of the rows that a query may measure in vain before floats are quicker."""
+    return _FLOAT_SHARE + _QUERIES_TO_TILE / n_queries

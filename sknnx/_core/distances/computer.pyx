@@ -6,9 +6,10 @@ It holds scratch space, so each thread makes its own. `counting` counts the dist
 """
 
 cimport cython
-from libc.math cimport asin, cos, fabs, isfinite, pow, sin, sqrt
-from libc.stdint cimport INT64_MAX, int32_t, int64_t
+from libc.math cimport INFINITY, asin, cos, fabs, isfinite, pow, sin, sqrt
+from libc.stdint cimport INT64_MAX, int32_t, int64_t, uint8_t
 
+from sknnx._core.distances._simd cimport exact_kernels, sk_exact_kernels, sk_overlap
 from sknnx._core.distances.row_reader cimport RowReader
 from sknnx._core.simd cimport (
     SK_ABS_DIFFS,
@@ -65,8 +66,15 @@ def make_computer(metric, X, Q) -> DistanceComputer:
     if X.shape[1] != Q.shape[1]:
         raise ValueError(f"Rows of {X.shape[1]} and {Q.shape[1]} features do not match.")
     cdef DistanceComputer computer
-    if metric.is_compiled:
-        computer = (DenseComputer if isinstance(X, np.ndarray) else SparseComputer)(X, Q)
+    if metric.name == "nan_euclidean":
+        computer = NanEuclideanComputer(X, Q)
+    elif metric.is_compiled:
+        if not isinstance(X, np.ndarray):
+            computer = SparseComputer(X, Q)
+        elif metric.name in ("hamming", "jaccard") and (metric.packed or X.dtype == bool):
+            computer = BitComputer(X, Q, metric.is_packed(X))
+        else:
+            computer = DenseComputer(X, Q)
         computer.formula, computer.p = COMPILED_METRICS.index(metric.name), metric.p
     elif metric.name == "haversine":
         computer = HaversineComputer(X, Q)
@@ -227,6 +235,92 @@ cdef class DenseComputer(CountingComputer):
             self.ahead = self.rows.data + row * self.rows.stride
         else:
             self.rows.prefetch(row)
+
+
+@cython.final
+cdef class BitComputer(CountingComputer):
+    """Counts the bits of rows that are packed, or booleans."""
+
+    cdef RowReader rows, queries
+    cdef const sk_exact_kernels* bit_kernels
+    cdef const uint8_t* bits  # The query's; NULL if Hamming distance sees more in it.
+    cdef uint8_t* converted
+    cdef bint is_packed, queries_are_bits
+
+    def __init__(self, X, Q, bint is_packed):
+        self.rows, self.queries = RowReader(X), RowReader(Q)
+        DistanceComputer.__init__(self, self.rows.d)
+        self.length = self.row_bytes = self.rows.d
+        self.is_packed, self.queries_are_bits = is_packed, Q.dtype == X.dtype
+        self.converted = <uint8_t*>self.arena.take(self.rows.d)
+        self.bit_kernels = exact_kernels()
+
+    cdef void set_query(self, int64_t query) noexcept nogil:
+        if self.queries_are_bits:
+            self.bits = <const uint8_t*>self.queries.data + query * self.queries.stride
+        else:
+            self.queries.load(query, self.query)
+            self.note_query()
+
+    cdef void note_query(self) noexcept nogil:
+        cdef int64_t j
+        self.bits = self.converted
+        for j in range(self.length):
+            self.converted[j] = <uint8_t>self.query[j] if self.is_packed else self.query[j] != 0
+            if self.formula == HAMMING and self.converted[j] != self.query[j]:
+                self.bits = NULL
+
+    cdef void load_row(self, int64_t row) noexcept nogil:
+        self.rows.load(row, self.scratch)
+
+    cdef void prefetch(self, int64_t row) noexcept nogil:
+        self.rows.prefetch(row)
+
+    cdef void prefetch_next(self, int64_t row) noexcept nogil:
+        self.rows.prefetch(row)
+
+    cdef double distance(self, int64_t row) noexcept nogil:
+        self.count[0] += 1
+        if self.bits == NULL:
+            return DistanceComputer.distance(self, row)
+        cdef sk_overlap counts = self.bit_kernels.overlap(
+            self.bits, <const uint8_t*>self.rows.data + row * self.rows.stride, self.length
+        )
+        if self.formula == HAMMING:
+            return <double>counts.n_unequal / (self.length * (8 if self.is_packed else 1))
+        return <double>counts.n_unequal / counts.n_either if counts.n_either else 0.0
+
+
+@cython.final
+cdef class NanEuclideanComputer(CountingComputer):
+    """Over the features that both rows have, scaled up to all; infinite if they have none."""
+
+    cdef RowReader rows, queries
+
+    def __init__(self, X, Q):
+        self.rows, self.queries = RowReader(X), RowReader(Q)
+        DistanceComputer.__init__(self, self.rows.d)
+        self.row_bytes = self.rows.n_bytes
+
+    cdef void set_query(self, int64_t query) noexcept nogil:
+        self.queries.load(query, self.query)
+
+    cdef double distance(self, int64_t row) noexcept nogil:
+        cdef double* gaps = self.scratch
+        cdef double gap
+        cdef int64_t j, n_present = 0, d = self.d
+        self.count[0] += 1
+        self.rows.load(row, gaps)
+        for j in range(d):
+            gap = self.query[j] - gaps[j]
+            n_present += gap == gap
+            gaps[j] = gap if gap == gap else 0.0
+        if not n_present:
+            return INFINITY
+        return sqrt(
+            self.kernels.reduce_double[<int>SK_ROW_SQUARES](gaps, gaps, d, gaps)
+            * (<double>d / n_present)
+        )
 
 
 @cython.final

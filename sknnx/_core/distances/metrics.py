@@ -15,6 +15,7 @@ from sklearn.metrics import DistanceMetric
 from sklearn.metrics.pairwise import haversine_distances
 
 from ..utils.arrays import Matrix
+from ..utils.param_checks import check_flag
 from ..versioning import stored
 from .sklearn_metrics import ObjectMetric, spelled_out
 
@@ -44,7 +45,13 @@ _LIBRARY_METRICS = (
     "sokalsneath",
     "yule",
 )
-ALL_METRICS = (*COMPILED_METRICS, *_LIBRARY_METRICS, "precomputed", "callable")
+ALL_METRICS = (
+    *COMPILED_METRICS,
+    *_LIBRARY_METRICS,
+    "nan_euclidean",
+    "precomputed",
+    "callable",
+)
 
 _ALIASES = {
     "l2": "euclidean",
@@ -75,6 +82,7 @@ class Metric:
     p: float = 2.0
     function: Callable[..., float] | None = None
     params: dict[str, Any] = field(default_factory=dict)
+    packed: bool = False  # Whether users pass bits eight to a byte.
 
     @classmethod
     def resolve(cls, metric: Any, p: Any, params: Mapping[str, Any] | None) -> Metric:
@@ -97,6 +105,17 @@ class Metric:
             needed = _REQUIRED_PARAMS[name]
             raise ValueError(f"metric={name!r} needs metric_params={{{needed!r}: ...}}.")
         p = extras.pop("p", p)
+        if name in ("hamming", "jaccard") and "packed" in extras:
+            packed = check_flag("packed", extras.pop("packed"))
+            if packed and extras:
+                raise ValueError(
+                    f"Packed bits take no other metric_params: {list(extras)}."
+                )
+            return cls(name, params=extras, packed=packed)
+        if "packed" in extras:
+            raise ValueError(f'packed needs metric="hamming" or "jaccard", not {name!r}.')
+        if name == "nan_euclidean" and extras:
+            raise ValueError(f"metric={name!r} does not take metric_params {list(extras)}.")
         if name != "minkowski":
             return cls(name, params=extras)
         if not isinstance(p, Real) or not float(p) > 0:
@@ -106,7 +125,11 @@ class Metric:
     @property
     def is_compiled(self) -> bool:
         """Whether a `DistanceComputer` can measure it."""
-        return self.name in COMPILED_METRICS and not self.params
+        return self.name in (*COMPILED_METRICS, "nan_euclidean") and not self.params
+
+    def is_packed(self, X: Matrix) -> bool:
+        """Whether these rows are packed still. A searcher may have made them booleans."""
+        return self.packed and X.dtype != bool
 
     def pairwise(self, Q: Matrix, X: Matrix) -> np.ndarray:
         """All distances, for a metric that is not compiled."""

@@ -2,9 +2,6 @@ from numpy import ndarray
 
 from ..distances.computer import DistanceComputer
 
-def measure_all(
-    computer: DistanceComputer, distances: ndarray, indices: ndarray
-) -> None: ...
 def measure_listed(
     computer: DistanceComputer, candidates: ndarray, distances: ndarray, indices: ndarray
 ) -> None: ...

@@ -1,35 +1,10 @@
-"""Top-k by exact distance: of all rows, of listed rows, or of rows within a bound."""
+"""Top-k by exact distance: of listed rows, or of rows within a bound."""
 
-from libc.stdint cimport int32_t, int64_t, uint8_t
+from libc.stdint cimport int32_t, int64_t
 
 from sknnx._core.distances.computer cimport DistanceComputer
 from sknnx._core.ranking.heap cimport Neighbor, heap_clear, heap_offer, heap_write
 from sknnx._core.utils.memory cimport Arena
-
-from sknnx._core.utils.threads import stop_flag
-
-cdef int64_t TILE_BYTES = 1 << 17  # Rows stay in cache while every query visits them.
-
-
-def measure_all(
-    DistanceComputer computer, double[:, ::1] distances, int64_t[:, ::1] indices
-) -> None:
-    """Measure every row from every query."""
-    cdef int64_t k = distances.shape[1], tile = max(TILE_BYTES // computer.row_bytes, 16)
-    cdef Arena arena = Arena()
-    cdef Neighbor* heaps = <Neighbor*>arena.take(computer.n_queries * k * sizeof(Neighbor))
-    cdef const uint8_t[::1] stop = stop_flag()
-    cdef int64_t first = 0, query, row
-    with nogil:
-        heap_clear(heaps, computer.n_queries * k)
-        while first < computer.n and not stop[0]:
-            for query in range(computer.n_queries):
-                computer.set_query(query)
-                for row in range(first, min(first + tile, computer.n)):
-                    heap_offer(heaps + query * k, k, computer.distance(row), row)
-            first += tile
-        for query in range(computer.n_queries):
-            heap_write(heaps + query * k, k, &distances[query, 0], &indices[query, 0])
 
 
 def measure_listed(

@@ -22,7 +22,9 @@ SMALLEST, LARGEST = 1e-100, 1e100
 _JOBLIB_KNOWS_FLAT_MAPS = tuple(map(int, joblib.__version__.split(".")[:2])) >= (1, 6)
 
 
-def check_rows(estimator: Any, X: Any, *, reset: bool, workers: Workers) -> Matrix:
+def check_rows(
+    estimator: Any, X: Any, *, reset: bool, workers: Workers, allow_nan: bool = False
+) -> Matrix:
     """Validate X against the estimator's features; copy only if the layout forces it."""
     is_plain = type(X) is np.ndarray and is_readable(X) and X.size > 0
     X = X if is_plain else unwrap_vectors(X)
@@ -34,7 +36,7 @@ def check_rows(estimator: Any, X: Any, *, reset: bool, workers: Workers) -> Matr
     if is_frame:  # Names come first: aligning wrong ones may be what made a NaN.
         validate_data(estimator, X, reset=reset, skip_check_array=True)
     if rows.dtype.kind == "f":
-        _check_values(rows, reset, workers)
+        _check_values(_extremes(rows) if allow_nan else rows, reset, workers)
     if not is_frame and (
         reset
         or rows.shape[1] != estimator.n_features_in_
@@ -162,6 +164,12 @@ def _clean_csr(X: Any) -> Matrix:
     X.data = np.ascontiguousarray(X.data, None if keep_dtype else np.float64)
     X.indices, X.indptr = np.ascontiguousarray(X.indices), np.ascontiguousarray(X.indptr)
     return X
+
+
+def _extremes(X: Matrix) -> np.ndarray:
+    """A row of the least and the greatest of 0 and the values that are not NaN."""
+    values = X.data if sp.issparse(X) else X
+    return np.array([[f.reduce(values, axis=None, initial=0) for f in (np.fmin, np.fmax)]])
 
 
 def _check_values(X: Matrix, is_data: bool, workers: Workers) -> None:
