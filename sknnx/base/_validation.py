@@ -1,6 +1,7 @@
 """Checks of a searcher's metric, rows and arguments, with errors that name a remedy."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,29 @@ def check_metric(searcher: Any) -> Metric:
     return metric
 
 
+def warn_of_ignored_p(searcher: Any, metric: Metric) -> None:
+    if metric.function is None and "p" in (searcher.metric_params or {}):
+        p = searcher.metric_params["p"]
+    else:
+        p = getattr(searcher, "p", None)
+    powers = {"manhattan": 1, "chebyshev": np.inf}
+    if np.ndim(p) or p not in (None, 2, metric.p, powers.get(metric.name)):
+        warnings.warn(
+            f"p={p!r} is ignored by metric={searcher.metric!r}. To use it, pass "
+            'metric="minkowski".',
+            stacklevel=4,
+        )
+
+
+def warn_of_ignored_radius(searcher: Any) -> None:
+    if searcher.radius != 1:
+        warnings.warn(
+            f"radius={searcher.radius!r} is ignored by transform, which finds n_neighbors "
+            "rows. For those within the radius, call radius_neighbors_graph.",
+            stacklevel=4,
+        )
+
+
 def check_vectors(
     searcher: Any, X: Any, metric: Metric, workers: Workers, like: Matrix | None = None
 ) -> Matrix:
@@ -42,12 +66,20 @@ def check_vectors(
             f"{_searchers_that(lambda kind: kind._takes_sparse is True)}, "
             "or pass X.toarray()."
         )
-    X = check_rows(searcher, X, reset=like is None, workers=workers.quiet)
+    has_gaps = metric.name == "nan_euclidean"
+    X = check_rows(
+        searcher, X, reset=like is None, workers=workers.quiet, allow_nan=has_gaps
+    )
+    if metric.packed:
+        X = _check_packed(X)
+        return X if searcher._holds_packed else np.unpackbits(X, axis=1).view(bool)
     if metric.name == "precomputed":
         _check_precomputed(X, is_data=like is None)
         return X
-    if sp.issparse(X) and not metric.is_compiled and metric.function is None:
+    if sp.issparse(X) and (has_gaps or not (metric.is_compiled or metric.function)):
         raise ValueError(f"metric={searcher.metric!r} takes dense data, but X is sparse.")
+    if metric.name == "haversine":
+        _check_latitudes(X)
     if like is None or sp.issparse(X) == sp.issparse(like):
         return X
     if sp.issparse(X):
@@ -62,6 +94,21 @@ def check_vectors(
 
 def check_radius(radius: Any, metric: Metric) -> float:
     return check_real("radius", radius, -np.inf if metric.name == "inner_product" else 0)
+
+
+def check_radii(radius: Any, metric: Metric, n_queries: int) -> np.ndarray:
+    """A radius for each query, from one for all or one for each."""
+    if not np.ndim(radius):
+        radius = radius.item() if isinstance(radius, np.ndarray) else radius
+        return np.full(n_queries, check_radius(radius, metric))
+    radii = np.asarray(radius)
+    if radii.shape != (n_queries,) or radii.dtype.kind not in "iuf":
+        raise ValueError(
+            f"radius must be a number, or one for each of the {n_queries} queries, but "
+            f"has shape {radii.shape} and dtype {radii.dtype}."
+        )
+    check_radius(radii.min().item(), metric)
+    return radii.astype(np.float64)
 
 
 def check_k(k: Any, n_neighbors: int, n_rows: int, skip_self: bool = False) -> int:
@@ -91,6 +138,29 @@ def check_mask(allowed: Any, n_queries: int, n_indices: int) -> np.ndarray:
             f"every index given out, or ({n_queries}, {n_indices}), with a row a query."
         )
     return np.ascontiguousarray(mask)
+
+
+def _check_packed(X: Matrix) -> np.ndarray:
+    if not sp.issparse(X) and X.dtype.kind in "iu":
+        if X.itemsize == 1:
+            return X.view(np.uint8)
+        if X.min() >= 0 and X.max() <= 255:
+            return X.astype(np.uint8)
+    raise ValueError(
+        "Packed rows must be a dense array of bytes, as numpy.packbits(bits, axis=1) "
+        f"makes, but X holds {X.dtype}. For wider words, pass X.view(numpy.uint8)."
+    )
+
+
+def _check_latitudes(X: np.ndarray) -> None:
+    farthest = max(-float(X[:, 0].min()), float(X[:, 0].max()))
+    if X.shape[1] == 2 and farthest > np.pi / 2 + 1e-6:  # float32 rounds a pole upwards.
+        warnings.warn(
+            "metric='haversine' takes (latitude, longitude) in radians, but the first "
+            f"column reaches {farthest:.4g}, which is past pi/2. Apply numpy.radians, and "
+            "put the latitude first.",
+            stacklevel=5,
+        )
 
 
 def _check_precomputed(X: Matrix, is_data: bool) -> None:
