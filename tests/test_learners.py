@@ -12,7 +12,13 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sknnx import BruteSearcher, IVFSearcher, KNeighborsClassifier, KNeighborsRegressor
+from sknnx import (
+    BruteSearcher,
+    IVFSearcher,
+    KDTreeSearcher,
+    KNeighborsClassifier,
+    KNeighborsRegressor,
+)
 
 X, Q = manifold(200, 6, n_queries=60)
 Q[:5] = X[:5]
@@ -94,8 +100,41 @@ def test_a_zero_weight_is_the_same_as_no_row(weights):
     without = KNeighborsRegressor(weights=weights).fit(X[kept], y[kept])
     assert_allclose(weighted.predict(Q), without.predict(Q))
     assert_allclose(weighted.predict(None)[kept], without.predict(None))
-    with pytest.raises(ValueError, match="only 23 rows"):
-        weighted.set_params(n_neighbors=24).predict(Q)
+    weighted.set_params(n_neighbors=40)  # As in bagging: all 23 that have a weight vote.
+    assert_allclose(weighted.predict(Q), without.set_params(n_neighbors=23).predict(Q))
+    assert_allclose(weighted.predict(None)[~kept], without.predict(X[~kept]))
+    without.set_params(n_neighbors=22)
+    assert_allclose(weighted.predict(None)[kept], without.predict(None))
+
+
+@pytest.mark.parametrize("algorithm", ["kd_tree", "ball_tree"])
+def test_a_named_tree_gives_a_tree_where_that_is_faster(algorithm, rng):
+    X = rng.random((12_000, 3))
+    chosen = KNeighborsRegressor(algorithm=algorithm).fit(X, X[:, 0]).searcher_.searcher_
+    assert isinstance(chosen, KDTreeSearcher)
+
+
+def test_small_data_is_searched_exactly_until_it_grows():
+    X, _ = manifold(10_100, 64)
+    learner = KNeighborsRegressor(p=1).fit(X[:1200], X[:1200, 0])
+    assert learner.searcher_.target_recall == learner.searcher_.estimated_recall_ == 1
+    learner = KNeighborsRegressor().fit(X[:9900], X[:9900, 0])
+    assert learner.partial_fit(X[9900:], X[9900:, 0]).searcher_.target_recall == 0.99
+
+
+@pytest.mark.parametrize("method", ["predict", "predict_proba"])
+def test_a_query_keeps_the_state_that_it_began_with(method):
+    def weights(distances):  # Called between the search and the count.
+        while batches:
+            learner.partial_fit(*batches.pop())
+        return np.ones_like(distances)
+
+    batches = []
+    learner = KNeighborsClassifier(weights=weights).fit(X, CLASSES[:, 0])
+    expected = getattr(learner, method)(Q)
+    batches.append((Q, np.full(len(Q), -1)))
+    assert_array_equal(getattr(learner, method)(Q), expected)
+    assert learner.n_samples_fit_ == len(X) + len(Q)
 
 
 def test_the_searcher_keeps_its_metric_unless_the_learner_names_one():

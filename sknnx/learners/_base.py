@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.ranking.row_filter import RowFilter
 from .._core.utils.arrays import Matrix, Neighbors, row_norms
-from .._core.utils.atomic import atomic, atomic_partial_fit
+from .._core.utils.atomic import atomic, atomic_partial_fit, on_snapshot
 from .._core.utils.input_checks import check_rows, is_lazy
 from .._core.utils.param_checks import (
     ParameterError,
@@ -27,6 +27,7 @@ from ..exact import BruteSearcher
 _ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")
 # A searcher keeps its own value of these unless the learner's differs from this one.
 _PASSED_ON = {"metric": "minkowski", "p": 2, "metric_params": None, "n_jobs": None}
+_ALWAYS_EXACT = 10_000  # On so few rows, an approximate index hardly repays its fit.
 
 
 class Learner(VersionedEstimator):
@@ -74,8 +75,8 @@ class Learner(VersionedEstimator):
             The fitted estimator.
         """
         self._check_weights()
-        searcher = self._make_searcher()
         X, y = self._check_batch(X, y, reset=True)
+        searcher = self._make_searcher(len(y))
         self._keep_targets(y)
         self._sample_weight = _check_sample_weight(sample_weight, len(y))
         if self._sample_weight is not None and not self._sample_weight.any():
@@ -121,10 +122,14 @@ class Learner(VersionedEstimator):
             self._sample_weight = np.r_[old, np.ones(len(y)) if new is None else new]
         if self._norms is not None:
             self._norms = np.r_[self._norms, self._row_norms(X)]
-        self.searcher_ = copy(self.searcher_).partial_fit(X)
         self.n_samples_fit_ += len(y)
+        searcher = copy(self.searcher_)
+        if self.searcher is None and isinstance(searcher, AutoSearcher):
+            searcher.set_params(target_recall=self._recall_for(self.n_samples_fit_))
+        self.searcher_ = searcher.partial_fit(X)
         return self
 
+    @on_snapshot
     def kneighbors(
         self,
         X: Any = None,
@@ -138,6 +143,7 @@ class Learner(VersionedEstimator):
         masks = {} if allowed is None else {"allowed": allowed}
         return self.searcher_.kneighbors(X, k, return_distance, **masks)
 
+    @on_snapshot
     def kneighbors_graph(
         self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
     ) -> Any:
@@ -178,14 +184,17 @@ class Learner(VersionedEstimator):
     def _row_norms(self, X: Any) -> np.ndarray:
         return self.searcher_._lazy_norms(X) if is_lazy(X) else row_norms(X)
 
-    def _make_searcher(self) -> Any:
+    def _recall_for(self, n_rows: int) -> float:
+        return 1.0 if self.algorithm != "auto" or n_rows <= _ALWAYS_EXACT else 0.99
+
+    def _make_searcher(self, n_rows: int = 0) -> Any:
         check_count("leaf_size", self.leaf_size)
-        is_exact = check_choice("algorithm", self.algorithm, _ALGORITHMS) != "auto"
+        is_scan = check_choice("algorithm", self.algorithm, _ALGORITHMS) == "brute"
         if self.searcher is None:
             searcher = (
                 BruteSearcher()
-                if is_exact
-                else AutoSearcher(target_recall=0.99, random_state=0)
+                if is_scan
+                else AutoSearcher(target_recall=self._recall_for(n_rows), random_state=0)
             )
         elif hasattr(self.searcher, "kneighbors") and not isinstance(self.searcher, type):
             searcher = clone(self.searcher)
@@ -246,18 +255,25 @@ class Learner(VersionedEstimator):
         return indices, votes
 
     def _weighted_neighbors(self, X: Matrix | None, k: int) -> Neighbors:
-        """The k nearest rows whose sample weight is not zero."""
+        """The k nearest rows whose sample weight is not zero, or all that there are."""
         if self._sample_weight is None or (counts := self._sample_weight > 0).all():
             return self.searcher_.kneighbors(X, k)
-        if counts.sum() < k + (X is None):
-            raise ValueError(
-                f"n_neighbors = {k}, but only {counts.sum()} rows have a sample_weight "
-                "above 0. Lower n_neighbors."
-            )
+        if np.count_nonzero(counts) < k + (X is None) <= len(counts):
+            return self._all_weighted(X, counts)
         if isinstance(self.searcher_, NeighborsSearcher):
             return self.searcher_.kneighbors(X, k, allowed=counts)
         wider = min(k + int(np.count_nonzero(~counts)), len(counts) - (X is None))
         return RowFilter(counts, wider).keep(self.searcher_.kneighbors(X, wider), k)
+
+    def _all_weighted(self, X: Matrix | None, counts: np.ndarray) -> Neighbors:
+        """Every row with a weight; a fitted row gets a weightless one in its own place."""
+        wider = len(counts) - (X is None)
+        distances, indices = self.searcher_.kneighbors(X, wider)
+        order = np.argsort(~counts[indices], axis=1, kind="stable")[:, : counts.sum()]
+        distances = np.where(counts[indices], distances, distances[:, -1:])
+        return np.take_along_axis(distances, order, 1), np.take_along_axis(
+            indices, order, 1
+        )
 
 
 def check_outputs(n_given: int, n_fitted: int) -> None:

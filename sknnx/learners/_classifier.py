@@ -9,7 +9,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
-from .._core.utils.atomic import atomic_partial_fit
+from .._core.utils.atomic import atomic_partial_fit, on_snapshot
 from ..base._docs import fill_docstring
 from ._base import Learner, check_outputs
 
@@ -65,6 +65,7 @@ class KNeighborsClassifier(ClassifierMixin, Learner):
             self._extend(list(classes) if self.outputs_2d_ else [classes], are_rows=False)
         return self
 
+    @on_snapshot
     def predict(self, X: Any) -> np.ndarray:
         """Predict the class with most votes; a tie goes to the first in ``classes_``.
 
@@ -91,6 +92,7 @@ class KNeighborsClassifier(ClassifierMixin, Learner):
             winners.append(classes[np.concatenate(best)])
         return np.column_stack(winners) if self.outputs_2d_ else winners[0]
 
+    @on_snapshot
     def predict_proba(self, X: Any) -> Any:
         """Estimate each class's probability as its share of the votes.
 

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_array
 
+from .._core.utils.atomic import on_snapshot
 from ..base._docs import fill_docstring
 from ._base import Learner, check_outputs
 
@@ -30,6 +31,7 @@ class KNeighborsRegressor(RegressorMixin, Learner):
     array([1.5])
     """
 
+    @on_snapshot
     def predict(self, X: Any) -> np.ndarray:
         """Predict the weighted mean of the neighbours' targets.
 
