@@ -47,32 +47,6 @@ _ENTRIES = {
         estimated_recall_ : float
             The recall that calibration measured at the effort in use. NaN if a fixed
             effort made `fit` skip it.""",
-    "learner": """
-        n_neighbors : int, default=5
-            How many neighbours vote.
-        searcher : estimator, default=None
-            Finds the neighbours; a clone is fitted. None is a seeded `AutoSearcher` with
-            a target recall of 0.99. It keeps its own metric and threads unless
-            those below are changed.
-        weights : {"uniform", "distance"}, callable or None, default="uniform"
-            Equal votes, votes by inverse distance, or a function of the distances.
-        algorithm : {"auto", "ball_tree", "kd_tree", "brute"}, default="auto"
-            As in scikit-learn, naming one means exact search, unless ``searcher`` is set.
-        leaf_size : int, default=30
-            Accepted as in scikit-learn, and unused.
-        p : float, default=2
-            The power of the "minkowski" metric.
-        metric : str or callable, default="minkowski"
-            Any that the searcher takes.
-        metric_params : dict, default=None
-            Keyword arguments of the metric.
-        n_jobs : int, default=None
-            Threads. None leaves it to the searcher, which by default uses every core.""",
-    "fitted_learner": """
-        searcher_ : estimator
-            The fitted searcher.
-        effective_metric_params_ : dict
-            The metric's keyword arguments.""",
 }
 _ENTRIES["fitted_rows"] = _ENTRIES["fitted"]
 _ENTRIES["fitted"] += _ENTRIES.pop("live_indices")

@@ -1,133 +1,177 @@
-"""The base of the k-NN classifier and regressor: a searcher, and the votes' weights."""
+"""What the drop-ins share: a searcher made from their parameters, and its queries."""
 
-from copy import copy
+import inspect
+import warnings
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import clone
-from sklearn.utils import Tags, check_array, check_consistent_length, get_tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted
 
-from .._core.ranking.row_filter import RowFilter
-from .._core.utils.arrays import Matrix, Neighbors, row_norms
-from .._core.utils.atomic import atomic, atomic_partial_fit, on_snapshot
-from .._core.utils.input_checks import check_rows, is_lazy
+from .._core.utils.arrays import Matrix
+from .._core.utils.atomic import on_snapshot
+from .._core.utils.input_checks import check_rows
 from .._core.utils.param_checks import (
     ParameterError,
     check_choice,
     check_count,
-    keep_parameters,
+    check_fraction,
+    check_real,
+    draw_seed,
     make_workers,
 )
-from .._core.versioning import VersionedEstimator
+from .._core.versioning import TAGS, VersionedEstimator
 from ..auto import AutoSearcher
-from ..base import NeighborsSearcher
 from ..exact import BruteSearcher
 
 _ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")
-# A searcher keeps its own value of these unless the learner's differs from this one.
-_PASSED_ON = {"metric": "minkowski", "p": 2, "metric_params": None, "n_jobs": None}
 _ALWAYS_EXACT = 10_000  # On so few rows, an approximate index hardly repays its fit.
+_RECALL = 0.99
+# A searcher keeps its own value of these unless the estimator's is not the default.
+_PASSED_ON = ("metric", "p", "metric_params", "n_jobs")
+_PASSED_IF_TAKEN = ("target_recall", "random_state", "verbose")
 
 
-class Learner(VersionedEstimator):
-    """Finds each query's voters and their weights; subclasses count the votes."""
+class NeighborsEstimator(VersionedEstimator):
+    """An estimator that finds its neighbours through a searcher, ``searcher_``."""
 
-    n_neighbors: int
     searcher: Any
-    weights: Any
     algorithm: str
     leaf_size: int
     metric: Any
+    p: float | None
+    metric_params: dict[str, Any] | None
+    target_recall: float | None
+    random_state: Any
     n_jobs: int | None
+    verbose: bool
+    searcher_: Any
 
-    def __init__(
-        self,
-        n_neighbors: int = 5,
-        *,
-        searcher: Any = None,
-        weights: Any = "uniform",
-        algorithm: str = "auto",
-        leaf_size: int = 30,
-        p: float = 2,
-        metric: Any = "minkowski",
-        metric_params: dict[str, Any] | None = None,
-        n_jobs: int | None = None,
-    ):
-        keep_parameters(self, locals())
-
-    @atomic
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Index the rows, and keep their targets.
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. Those of the searcher are named ``searcher__<name>``.
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The rows; their distances to one another if the metric is "precomputed".
-        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
-            The targets.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Multiplies each row's vote. A row of weight 0 is passed over for the next.
-
-        Returns
-        -------
-        self : object
-            The fitted estimator.
-        """
-        self._check_weights()
-        X, y = self._check_batch(X, y, reset=True)
-        searcher = self._make_searcher(len(y))
-        self._keep_targets(y)
-        self._sample_weight = _check_sample_weight(sample_weight, len(y))
-        if self._sample_weight is not None and not self._sample_weight.any():
-            raise ValueError("sample_weight is all zero: at least one must be above 0.")
-        self.searcher_, self.n_samples_fit_ = searcher.fit(X), len(y)
-        self.effective_metric_ = getattr(searcher, "effective_metric_", self.metric)
-        self.effective_metric_params_ = dict(getattr(searcher, "metric_params", None) or {})
-        if self.effective_metric_ == "minkowski":
-            self.effective_metric_params_.setdefault("p", searcher.p)
-        is_product = self.effective_metric_ == "inner_product"
-        self._norms = self._row_norms(X) if is_product else None
-        return self
-
-    @atomic_partial_fit
-    def partial_fit(self, X: Any, y: Any, *, sample_weight: Any = None) -> Self:
-        """Add rows and their targets. The first call is a `fit`.
-
-        Parameters
-        ----------
-        X : array-like or sparse matrix of shape (n_samples, n_features)
-            The new rows. If any is refused, none is added.
-        y : array-like of shape (n_samples,) or (n_samples, n_outputs)
-            Their targets.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Multiplies each row's vote.
+        **params : dict
+            The new values.
 
         Returns
         -------
         self : object
             This estimator.
         """
-        if "searcher_" not in vars(self):
-            return self.fit(X, y, sample_weight)
-        if not hasattr(self.searcher_, "partial_fit"):
+        nested = [name for name in params if name.startswith("searcher__")]
+        if nested and params.get("searcher", self.searcher) is None:
+            name = nested[0].removeprefix("searcher__")
+            is_own = name in self.get_params(deep=False)
             raise ValueError(
-                f"{type(self.searcher_).__name__} has no partial_fit. Use a sknnx searcher."
+                f"{nested[0]} cannot be set, as searcher is None. "
+                + (f"Set {name} itself, or pass" if is_own else "Pass")
+                + " a searcher that takes it, as in searcher=IVFSearcher()."
             )
-        X, y = self._check_batch(X, y, reset=False)
-        self._add_targets(y)
-        old, new = self._sample_weight, _check_sample_weight(sample_weight, len(y))
-        if old is not None or new is not None:
-            old = np.ones(self.n_samples_fit_) if old is None else old
-            self._sample_weight = np.r_[old, np.ones(len(y)) if new is None else new]
-        if self._norms is not None:
-            self._norms = np.r_[self._norms, self._row_norms(X)]
-        self.n_samples_fit_ += len(y)
-        searcher = copy(self.searcher_)
-        if self.searcher is None and isinstance(searcher, AutoSearcher):
-            searcher.set_params(target_recall=self._recall_for(self.n_samples_fit_))
-        self.searcher_ = searcher.partial_fit(X)
-        return self
+        return super().set_params(**params)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        try:
+            inputs = get_tags(self._make_searcher(0)).input_tags
+        except (ValueError, TypeError, AttributeError):
+            return tags  # `fit` will say what is wrong.
+        for name in ("sparse", "pairwise", "positive_only", "allow_nan"):
+            setattr(tags.input_tags, name, getattr(inputs, name))
+        return tags
+
+    def _query_defaults(self) -> dict[str, Any]:
+        """The checked ``n_neighbors`` or ``radius`` that the searcher is fitted for."""
+        return {}
+
+    def _recall_for(self, n_rows: int) -> float:
+        """The target of the default searcher."""
+        is_exact = self.algorithm != "auto" or n_rows <= _ALWAYS_EXACT
+        return 1.0 if is_exact else self.target_recall or _RECALL
+
+    def _make_searcher(self, n_rows: int, queries_own_rows: bool = False) -> Any:
+        check_count("leaf_size", self.leaf_size)
+        check_choice("algorithm", self.algorithm, _ALGORITHMS)
+        if self.target_recall is not None:
+            check_fraction("target_recall", self.target_recall)
+        if self.searcher is not None:
+            if isinstance(self.searcher, type) or not hasattr(self.searcher, "kneighbors"):
+                raise ParameterError(
+                    "searcher must be an estimator with kneighbors, such as IVFSearcher(), "
+                    f"or None; got {self.searcher!r}."
+                )
+            return self._configured(clone(self.searcher))
+        if self.algorithm == "brute":
+            return self._configured(BruteSearcher())
+        searcher = self._configured(AutoSearcher(random_state=0))
+        searcher.target_recall = self._recall_for(n_rows)
+        if queries_own_rows:
+            searcher.expected_queries = max(n_rows, 1)
+        return searcher
+
+    def _configured(self, searcher: Any) -> Any:
+        taken = searcher.get_params(deep=False)
+        optional = [name for name in _PASSED_IF_TAKEN if name in taken]
+        params = _changed(self, [*_PASSED_ON, *optional])
+        is_powered = bool(params.keys() & {"p", "metric_params"})
+        if is_powered and searcher.metric == "euclidean":  # They are for "minkowski".
+            params.setdefault("metric", self.metric)
+        params |= {k: v for k, v in self._query_defaults().items() if k in taken}
+        return searcher.set_params(**params)
+
+    def _searcher_to_fit(self, n_rows: int, queries_own_rows: bool = False) -> Any:
+        """`_make_searcher`, with a warning about each parameter that will not count."""
+        searcher = self._make_searcher(n_rows, queries_own_rows)
+        if isinstance(self.random_state, str | float):
+            draw_seed(self.random_state)  # Refused even where nothing is random.
+        if self.p is not None and "p" in (self.metric_params or ()):
+            warnings.warn(
+                "Parameter p is found in metric_params. The corresponding parameter from "
+                "__init__ is ignored. Pass p=None to silence this.",
+                SyntaxWarning,
+                stacklevel=5,
+            )
+        if self.searcher is not None:
+            names = [*_PASSED_ON, *_PASSED_IF_TAKEN, *self._query_defaults()]
+            for name, value in _changed(self.searcher, names).items():
+                if repr(used := getattr(searcher, name)) != repr(value):
+                    warnings.warn(
+                        f"searcher__{name}={value!r} is overridden by "
+                        f"{type(self).__name__}, which asks for {used!r}. Set it there, "
+                        "and leave the searcher's at its default.",
+                        stacklevel=5,
+                    )
+        return searcher
+
+    def _hold(self, searcher: Any, n_rows: int) -> None:
+        """Keep a fitted searcher, and describe it as scikit-learn does."""
+        self.searcher_, self.n_samples_fit_ = searcher, n_rows
+        self.effective_metric_ = getattr(searcher, "effective_metric_", self.metric)
+        self.effective_metric_params_ = dict(getattr(searcher, "metric_params", None) or {})
+        if self.effective_metric_ == "minkowski":
+            self.effective_metric_params_.setdefault("p", searcher.p)
+
+    def _fit_searcher(self, X: Any, queries_own_rows: bool = False) -> Matrix:
+        X = self._check_rows(X, reset=True)
+        self._hold(self._searcher_to_fit(X.shape[0], queries_own_rows).fit(X), X.shape[0])
+        return X
+
+    def _check_rows(self, X: Any, reset: bool) -> Matrix:
+        n_jobs = (
+            getattr(self.searcher, "n_jobs", -1) if self.n_jobs is None else self.n_jobs
+        )
+        return check_rows(self, X, reset=reset, workers=make_workers(n_jobs))
+
+    def _check_queries(self, X: Any) -> Matrix | None:
+        check_is_fitted(self)
+        return None if X is None else self._check_rows(X, reset=False)
+
+
+class KNeighborsEstimator(NeighborsEstimator):
+    """One that asks for a number of neighbours."""
+
+    n_neighbors: Any
 
     @on_snapshot
     def kneighbors(
@@ -139,160 +183,73 @@ class Learner(VersionedEstimator):
         allowed: Any = None,
     ) -> Any:
         """Find the nearest fitted rows, as `NeighborsSearcher.kneighbors` does."""
-        X, k = self._check_queries(X, n_neighbors)
-        masks = {} if allowed is None else {"allowed": allowed}
-        return self.searcher_.kneighbors(X, k, return_distance, **masks)
+        filters = {} if allowed is None else {"allowed": allowed}
+        X, k = self._check_queries(X), self._k(n_neighbors)
+        return self.searcher_.kneighbors(X, k, return_distance, **filters)
 
     @on_snapshot
     def kneighbors_graph(
         self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
     ) -> Any:
         """Make their graph, as `NeighborsSearcher.kneighbors_graph` does."""
-        X, k = self._check_queries(X, n_neighbors)
+        X, k = self._check_queries(X), self._k(n_neighbors)
         return self.searcher_.kneighbors_graph(X, k, mode)
 
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        try:
-            inputs = get_tags(self._make_searcher()).input_tags
-        except (ValueError, TypeError, AttributeError):
-            return tags  # `fit` will say what is wrong.
-        tags.input_tags.sparse, tags.input_tags.pairwise = inputs.sparse, inputs.pairwise
-        tags.input_tags.positive_only = inputs.positive_only
-        return tags
+    def _k(self, asked: Any = None) -> int:
+        return check_count("n_neighbors", self.n_neighbors if asked is None else asked)
 
-    def _keep_targets(self, y: np.ndarray) -> None:
-        raise NotImplementedError
-
-    def _add_targets(self, y: np.ndarray) -> None:
-        raise NotImplementedError
-
-    def _check_batch(self, X: Any, y: Any, reset: bool) -> tuple[Matrix, np.ndarray]:
-        if y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None."
-            )
-        if is_lazy(X) and hasattr(self.searcher, "_lazy_norms"):
-            validate_data(self, X, reset=reset, skip_check_array=True)  # Not gathered.
-        else:
-            X = self._check_rows(X, reset)
-        y = check_array(y, ensure_2d=False, dtype=None, input_name="y", estimator=self)
-        check_consistent_length(X, y)
-        return X, y
-
-    def _row_norms(self, X: Any) -> np.ndarray:
-        return self.searcher_._lazy_norms(X) if is_lazy(X) else row_norms(X)
-
-    def _recall_for(self, n_rows: int) -> float:
-        return 1.0 if self.algorithm != "auto" or n_rows <= _ALWAYS_EXACT else 0.99
-
-    def _make_searcher(self, n_rows: int = 0) -> Any:
-        check_count("leaf_size", self.leaf_size)
-        is_scan = check_choice("algorithm", self.algorithm, _ALGORITHMS) == "brute"
-        if self.searcher is None:
-            searcher = (
-                BruteSearcher()
-                if is_scan
-                else AutoSearcher(target_recall=self._recall_for(n_rows), random_state=0)
-            )
-        elif hasattr(self.searcher, "kneighbors") and not isinstance(self.searcher, type):
-            searcher = clone(self.searcher)
-        else:
-            raise ParameterError(
-                "searcher must be an estimator with kneighbors, such as IVFSearcher(), "
-                f"or None; got {self.searcher!r}."
-            )
-        params = {name: getattr(self, name) for name in _PASSED_ON}
-        params = {
-            name: value for name, value in params.items() if value != _PASSED_ON[name]
-        }
-        if params.keys() & {"p", "metric_params"} and searcher.metric == "euclidean":
-            params.setdefault("metric", "minkowski")  # The metric that they are for.
-        k = check_count("n_neighbors", self.n_neighbors)
-        return searcher.set_params(n_neighbors=k, **params)
-
-    def _check_weights(self) -> None:
-        if self.weights is not None and not callable(self.weights):
-            check_choice("weights", self.weights, ("uniform", "distance"))
-
-    def _check_rows(self, X: Any, reset: bool) -> Matrix:
-        n_jobs = (
-            getattr(self.searcher, "n_jobs", -1) if self.n_jobs is None else self.n_jobs
-        )
-        return check_rows(self, X, reset=reset, workers=make_workers(n_jobs))
-
-    def _check_queries(self, X: Any, k: int | None = None) -> tuple[Matrix | None, int]:
-        check_is_fitted(self)
-        k = check_count("n_neighbors", self.n_neighbors if k is None else k)
-        return None if X is None else self._check_rows(X, reset=False), k
-
-    def _voters(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that vote on each query, and the weights of their votes."""
-        X, k = self._check_queries(X)
-        self._check_weights()
-        distances, indices = self._weighted_neighbors(X, k)
-        if self._norms is not None:  # Inner products, as their graphs store them.
-            norms = (self._norms if X is None else row_norms(X))[:, None]
-            distances = np.maximum(distances + norms * self._norms.max(), 0)
-        if callable(self.weights):
-            votes = np.asarray(self.weights(distances), float)
-        elif self.weights == "distance":
-            # Relative to the nearest, so that rows at distance 0 take the whole vote.
-            nearest, votes = distances[:, :1], np.ones_like(distances)
-            np.divide(nearest, distances, out=votes, where=distances > nearest)
-        else:
-            votes = np.ones_like(distances)
-        if votes.shape != distances.shape or not np.isfinite(votes).all():
-            raise ValueError("weights must return a finite number for each distance.")
-        if self._sample_weight is not None:
-            votes = votes * self._sample_weight[indices]
-        if not votes.any(axis=1).all():
-            raise ValueError(
-                "All neighbors of some sample is getting zero weights. Change weights so "
-                "that at least one counts."
-            )
-        return indices, votes
-
-    def _weighted_neighbors(self, X: Matrix | None, k: int) -> Neighbors:
-        """The k nearest rows whose sample weight is not zero, or all that there are."""
-        if self._sample_weight is None or (counts := self._sample_weight > 0).all():
-            return self.searcher_.kneighbors(X, k)
-        if np.count_nonzero(counts) < k + (X is None) <= len(counts):
-            return self._all_weighted(X, counts)
-        if isinstance(self.searcher_, NeighborsSearcher):
-            return self.searcher_.kneighbors(X, k, allowed=counts)
-        wider = min(k + int(np.count_nonzero(~counts)), len(counts) - (X is None))
-        return RowFilter(counts, wider).keep(self.searcher_.kneighbors(X, wider), k)
-
-    def _all_weighted(self, X: Matrix | None, counts: np.ndarray) -> Neighbors:
-        """Every row with a weight; a fitted row gets a weightless one in its own place."""
-        wider = len(counts) - (X is None)
-        distances, indices = self.searcher_.kneighbors(X, wider)
-        order = np.argsort(~counts[indices], axis=1, kind="stable")[:, : counts.sum()]
-        distances = np.where(counts[indices], distances, distances[:, -1:])
-        return np.take_along_axis(distances, order, 1), np.take_along_axis(
-            indices, order, 1
-        )
+    def _query_defaults(self) -> dict[str, Any]:
+        # scikit-learn lets None stand until a query, which must then give the number.
+        own = {} if self.n_neighbors is None else {"n_neighbors": self._k()}
+        return super()._query_defaults() | own
 
 
-def check_outputs(n_given: int, n_fitted: int) -> None:
-    if n_given != n_fitted:
-        raise ValueError(f"Got {n_given} outputs, but the estimator has {n_fitted}.")
+class RadiusEstimator(NeighborsEstimator):
+    """One that asks for the neighbours within a distance."""
+
+    radius: Any
+
+    @on_snapshot
+    def radius_neighbors(
+        self,
+        X: Any = None,
+        radius: float | None = None,
+        return_distance: bool = True,
+        sort_results: bool = False,
+    ) -> Any:
+        """Find the rows within a distance, as `NeighborsSearcher.radius_neighbors` does."""
+        X, radius = self._check_queries(X), self._radius(radius)
+        return self.searcher_.radius_neighbors(X, radius, return_distance, sort_results)
+
+    @on_snapshot
+    def radius_neighbors_graph(
+        self,
+        X: Any = None,
+        radius: float | None = None,
+        mode: str = "connectivity",
+        sort_results: bool = False,
+    ) -> Any:
+        """Make their graph, as `NeighborsSearcher.radius_neighbors_graph` does."""
+        X, radius = self._check_queries(X), self._radius(radius)
+        return self.searcher_.radius_neighbors_graph(X, radius, mode, sort_results)
+
+    def _radius(self, asked: Any = None) -> float:
+        return check_real("radius", self.radius if asked is None else asked)
+
+    def _query_defaults(self) -> dict[str, Any]:
+        own = {} if self.radius is None else {"radius": self._radius()}
+        return super()._query_defaults() | own
 
 
-def _check_sample_weight(sample_weight: Any, n: int) -> np.ndarray | None:
-    if sample_weight is None:
-        return None
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(n, sample_weight)
-    weights = check_array(
-        sample_weight, ensure_2d=False, dtype=float, copy=True, input_name="sample_weight"
-    )
-    if weights.shape != (n,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, expected ({n},).")
-    if weights.min() < 0:
-        raise ValueError(
-            "Negative values in sample_weight: a vote cannot weigh less than 0."
-        )
-    return weights
+def _changed(estimator: Any, names: list[str]) -> dict[str, Any]:
+    """Those of the named parameters that are set, and not to their defaults."""
+    # A subclass may have defaults of its own, which are its choices.
+    kinds = type(estimator).__mro__
+    owner = next((kind for kind in kinds if kind in TAGS), kinds[0])
+    declared = inspect.signature(owner.__init__).parameters  # type: ignore[misc]
+    values = {name: getattr(estimator, name) for name in names if name in declared}
+    return {
+        name: value
+        for name, value in values.items()
+        if value is not None and value != declared[name].default
+    }

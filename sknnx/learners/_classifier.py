@@ -1,4 +1,4 @@
-"""Classification by a vote among the nearest neighbours."""
+"""Classification by a vote among a query's neighbours."""
 
 import warnings
 from typing import Any, Self
@@ -10,33 +10,14 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, unique_labels
 
 from .._core.utils.atomic import atomic_partial_fit, on_snapshot
-from ..base._docs import fill_docstring
-from ._base import Learner, check_outputs
+from .._core.utils.param_checks import ParameterError, keep_parameters
+from ._docs import fill_docstring
+from ._learner import KNeighborsLearner, Learner, RadiusLearner, check_outputs
+from ._votes import Votes
 
 
-@fill_docstring
-class KNeighborsClassifier(ClassifierMixin, Learner):
-    """A vote among the nearest neighbours; a drop-in for scikit-learn's.
-
-    Parameters
-    ----------
-    {learner}
-
-    Attributes
-    ----------
-    classes_ : ndarray of shape (n_classes,), or a list of them
-        The labels, for each output if there are several.
-    outputs_2d_ : bool
-        Whether there are several outputs.
-    {fitted_learner}
-    {fitted_rows}
-
-    Examples
-    --------
-    >>> from sknnx import KNeighborsClassifier
-    >>> KNeighborsClassifier(1).fit([[0], [9]], ["low", "high"]).predict([[2]])
-    array(['low'], dtype='<U4')
-    """
+class Classifier(ClassifierMixin, Learner):
+    """Keeps the labels, and counts the votes for each."""
 
     @atomic_partial_fit
     def partial_fit(
@@ -79,17 +60,12 @@ class KNeighborsClassifier(ClassifierMixin, Learner):
         y : ndarray of shape (n_queries,) or (n_queries, n_outputs)
             The labels.
         """
-        indices, votes = self._voters(X)
-        winners = []
-        for classes, labels in self._outputs():
-            step = 2**22 // len(classes) + 1  # Many classes must not cost much memory.
-            best = [
-                _tally(
-                    labels[indices[i : i + step]], votes[i : i + step], len(classes)
-                ).argmax(1)
-                for i in range(0, len(indices), step)
-            ]
-            winners.append(classes[np.concatenate(best)])
+        votes, winners = self._votes(X), []
+        for output, (classes, labels) in enumerate(self._outputs()):
+            winners.append(classes[votes.winners(labels, len(classes))])
+            if votes.is_empty.any():
+                label = self._outlier_label(output, votes)
+                winners[-1] = _with_label(winners[-1], votes.is_empty, label)
         return np.column_stack(winners) if self.outputs_2d_ else winners[0]
 
     @on_snapshot
@@ -106,18 +82,28 @@ class KNeighborsClassifier(ClassifierMixin, Learner):
         p : ndarray of shape (n_queries, n_classes), or a list of them
             The shares, in the order of ``classes_``.
         """
-        indices, votes = self._voters(X)
-        totals = votes.sum(axis=1, keepdims=True)
-        shares = [
-            _tally(labels[indices], votes, len(classes)) / totals
-            for classes, labels in self._outputs()
-        ]
+        votes, shares = self._votes(X), []
+        for output, (classes, labels) in enumerate(self._outputs()):
+            shares.append(votes.shares(labels, len(classes)))
+            if votes.is_empty.any():
+                label = self._outlier_label(output, votes)
+                shares[-1][votes.is_empty] = is_label = classes == label
+                if not is_label.any():
+                    warnings.warn(
+                        f"Outlier label {label} is not in training classes. All class "
+                        "probabilities of outliers are 0.",
+                        stacklevel=3,
+                    )
         return shares if self.outputs_2d_ else shares[0]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_label = True
         return tags
+
+    def _outlier_label(self, output: int, votes: Votes) -> Any:
+        """The label of the queries that nothing votes on."""
+        raise NotImplementedError
 
     def _keep_targets(self, y: np.ndarray) -> None:
         self.outputs_2d_ = y.ndim == 2 and y.shape[1] > 1
@@ -156,7 +142,131 @@ class KNeighborsClassifier(ClassifierMixin, Learner):
         return list(zip(classes, self._labels, strict=True))
 
 
-def _tally(labels: np.ndarray, votes: np.ndarray, n_classes: int) -> np.ndarray:
-    cells = labels + n_classes * np.arange(len(labels))[:, None]
-    totals = np.bincount(cells.ravel(), votes.ravel(), len(labels) * n_classes)
-    return totals.reshape(len(labels), n_classes)
+@fill_docstring
+class KNeighborsClassifier(Classifier, KNeighborsLearner):
+    """A vote among the nearest neighbours; a drop-in for scikit-learn's.
+
+    Parameters
+    ----------
+    {n_neighbors}
+    {searcher}
+    {weights}
+    {algorithm}
+    {p}
+    {metric}
+    {metric_params}
+    {n_jobs}
+    {search}
+
+    Attributes
+    ----------
+    {classes}
+    {fitted}
+
+    Examples
+    --------
+    >>> from sknnx import KNeighborsClassifier
+    >>> KNeighborsClassifier(1).fit([[0], [9]], ["low", "high"]).predict([[2]])
+    array(['low'], dtype='<U4')
+    """
+
+
+@fill_docstring
+class RadiusNeighborsClassifier(Classifier, RadiusLearner):
+    """A vote among the rows within a distance; a drop-in for scikit-learn's.
+
+    Parameters
+    ----------
+    {radius}
+    {weights}
+    {algorithm}
+    {p}
+    {metric}
+    outlier_label : label, list of them, "most_frequent" or None, default=None
+        What to predict for a query without neighbours. None refuses such a query.
+    {metric_params}
+    {n_jobs}
+    {searcher}
+    {search}
+
+    Attributes
+    ----------
+    {classes}
+    outlier_label_ : list or None
+        That label, for each output.
+    {fitted}
+
+    Examples
+    --------
+    >>> from sknnx import RadiusNeighborsClassifier
+    >>> model = RadiusNeighborsClassifier(2, outlier_label=-1).fit([[0], [9]], [0, 1])
+    >>> model.predict([[8], [5]])
+    array([ 1, -1])
+    """
+
+    outlier_label: Any
+
+    def __init__(
+        self,
+        radius: float = 1.0,
+        *,
+        weights: Any = "uniform",
+        algorithm: str = "auto",
+        leaf_size: int = 30,
+        p: float = 2,
+        metric: Any = "minkowski",
+        outlier_label: Any = None,
+        metric_params: dict[str, Any] | None = None,
+        n_jobs: int | None = None,
+        searcher: Any = None,
+        target_recall: float | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ):
+        keep_parameters(self, locals())
+
+    def _set_outputs(self, outputs: list[Any]) -> None:
+        super()._set_outputs(outputs)
+        self.outlier_label_ = self._check_outlier_labels()
+
+    def _check_outlier_labels(self) -> list[Any] | None:
+        given, outputs = self.outlier_label, self._outputs()
+        if given is None:
+            return None
+        if isinstance(given, str) and given == "most_frequent":
+            return [classes[np.bincount(labels).argmax()] for classes, labels in outputs]
+        is_list = isinstance(given, list | tuple) or np.ndim(given) > 0
+        chosen = list(given) if is_list else [given] * len(outputs)
+        if len(chosen) != len(outputs):
+            raise ParameterError(
+                f"The length of outlier_label: {given} is inconsistent with the output "
+                f"length: {len(outputs)}. Give one label, or one for each output."
+            )
+        for label, (classes, _) in zip(chosen, outputs, strict=True):
+            if np.ndim(label):
+                raise ParameterError(
+                    f"The outlier_label of classes {classes} is supposed to be a scalar, "
+                    f"got {label}."
+                )
+            if isinstance(label, str) != isinstance(classes[0], str):
+                raise ParameterError(
+                    f"The dtype of outlier_label {label} is inconsistent with classes "
+                    f"{classes} in y."
+                )
+        return chosen
+
+    def _outlier_label(self, output: int, votes: Votes) -> Any:
+        if self.outlier_label_ is None:
+            raise ValueError(
+                f"No neighbors found for test samples {np.flatnonzero(votes.is_empty)}. "
+                "Raise the radius, or set outlier_label."
+            )
+        return self.outlier_label_[output]
+
+
+def _with_label(labels: np.ndarray, where: np.ndarray, label: Any) -> np.ndarray:
+    """Set some labels, in a wider dtype if theirs cannot hold the new one."""
+    if np.array(label).astype(labels.dtype) != label:
+        labels = labels.astype(np.result_type(labels, np.array(label)))
+    labels[where] = label
+    return labels

@@ -24,6 +24,7 @@ from . import (
     distributed,
     graphs,
     hashing,
+    learners,
     quantization,
     sampling,
     sparse,
@@ -73,6 +74,9 @@ def _migrate(kind: type, state: State) -> None:
     for record in versioning.records_in(state):
         edit = _FIELDS.get(versioning.TAGS[type(record)], {})
         edit(vars(record)) if callable(edit) else rename(vars(record), edit)
+    for owner, add_parameters in learners.PARAMETERS.items():
+        if issubclass(kind, owner):
+            add_parameters(state)
     if not any(name.endswith("_") for name in state):
         return  # It was not fitted.
     if base := next((base for base in kind.__mro__ if base in _ESTIMATORS), None):

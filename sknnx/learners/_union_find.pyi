@@ -1,0 +1,10 @@
+import numpy as np
+
+def link_cores(
+    parents: np.ndarray,
+    is_core: np.ndarray,
+    first: int,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+) -> None: ...
+def flatten(parents: np.ndarray) -> None: ...
