@@ -4,7 +4,9 @@ import inspect
 import warnings
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import clone
+from sklearn.neighbors import BallTree, KDTree
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -22,6 +24,7 @@ from .._core.utils.param_checks import (
 )
 from .._core.versioning import TAGS, VersionedEstimator
 from ..auto import AutoSearcher
+from ..base import NeighborsSearcher
 from ..exact import BruteSearcher
 
 _ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")
@@ -161,6 +164,7 @@ class NeighborsEstimator(VersionedEstimator):
         n_jobs = (
             getattr(self.searcher, "n_jobs", -1) if self.n_jobs is None else self.n_jobs
         )
+        X = rows_of(X) if reset else X
         return check_rows(self, X, reset=reset, workers=make_workers(n_jobs))
 
     def _check_queries(self, X: Any) -> Matrix | None:
@@ -213,7 +217,7 @@ class RadiusEstimator(NeighborsEstimator):
     def radius_neighbors(
         self,
         X: Any = None,
-        radius: float | None = None,
+        radius: Any = None,
         return_distance: bool = True,
         sort_results: bool = False,
     ) -> Any:
@@ -225,7 +229,7 @@ class RadiusEstimator(NeighborsEstimator):
     def radius_neighbors_graph(
         self,
         X: Any = None,
-        radius: float | None = None,
+        radius: Any = None,
         mode: str = "connectivity",
         sort_results: bool = False,
     ) -> Any:
@@ -233,12 +237,22 @@ class RadiusEstimator(NeighborsEstimator):
         X, radius = self._check_queries(X), self._radius(radius)
         return self.searcher_.radius_neighbors_graph(X, radius, mode, sort_results)
 
-    def _radius(self, asked: Any = None) -> float:
-        return check_real("radius", self.radius if asked is None else asked)
+    def _radius(self, asked: Any = None) -> Any:
+        return check_real("radius", self.radius) if asked is None else asked
 
     def _query_defaults(self) -> dict[str, Any]:
         own = {} if self.radius is None else {"radius": self._radius()}
         return super()._query_defaults() | own
+
+
+def rows_of(X: Any) -> Any:
+    """The rows in a fitted estimator or tree, which scikit-learn takes in their place."""
+    if isinstance(X, BallTree | KDTree):
+        return np.asarray(X.data)
+    if isinstance(X, NeighborsEstimator):
+        check_is_fitted(X)
+        X = X.searcher_
+    return X._check_queries(None)[0] if isinstance(X, NeighborsSearcher) else X
 
 
 def _changed(estimator: Any, names: list[str]) -> dict[str, Any]:

@@ -86,14 +86,7 @@ class Classifier(ClassifierMixin, Learner):
         for output, (classes, labels) in enumerate(self._outputs()):
             shares.append(votes.shares(labels, len(classes)))
             if votes.is_empty.any():
-                label = self._outlier_label(output, votes)
-                shares[-1][votes.is_empty] = is_label = classes == label
-                if not is_label.any():
-                    warnings.warn(
-                        f"Outlier label {label} is not in training classes. All class "
-                        "probabilities of outliers are 0.",
-                        stacklevel=3,
-                    )
+                shares[-1][votes.is_empty] = classes == self._outlier_label(output, votes)
         return shares if self.outputs_2d_ else shares[0]
 
     def __sklearn_tags__(self) -> Tags:
@@ -234,7 +227,10 @@ class RadiusNeighborsClassifier(Classifier, RadiusLearner):
         if given is None:
             return None
         if isinstance(given, str) and given == "most_frequent":
-            return [classes[np.bincount(labels).argmax()] for classes, labels in outputs]
+            return [
+                classes[np.bincount(labels, self._sample_weight).argmax()]
+                for classes, labels in outputs
+            ]
         is_list = isinstance(given, list | tuple) or np.ndim(given) > 0
         chosen = list(given) if is_list else [given] * len(outputs)
         if len(chosen) != len(outputs):
@@ -261,7 +257,14 @@ class RadiusNeighborsClassifier(Classifier, RadiusLearner):
                 f"No neighbors found for test samples {np.flatnonzero(votes.is_empty)}. "
                 "Raise the radius, or set outlier_label."
             )
-        return self.outlier_label_[output]
+        label = self.outlier_label_[output]
+        if label not in self._outputs()[output][0]:
+            warnings.warn(
+                f"Outlier label {label} is not in training classes. All class "
+                "probabilities of outliers are 0.",
+                stacklevel=4,
+            )
+        return label
 
 
 def _with_label(labels: np.ndarray, where: np.ndarray, label: Any) -> np.ndarray:

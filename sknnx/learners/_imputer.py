@@ -244,7 +244,8 @@ class KNNImputer(OneToOneFeatureMixin, TransformerMixin, VersionedEstimator):
         distances, donors = found
         is_found = donors >= 0
         if callable(self.weights):
-            votes = np.asarray(self.weights(np.where(is_found, distances, np.nan)), float)
+            given = self.weights(np.where(is_found, distances, np.nan))
+            votes = np.asarray(1 if given is None else given, float)
         elif self.weights == "distance":
             votes = inverse_distances(distances, distances[:, :1])
         else:

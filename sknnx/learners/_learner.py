@@ -14,7 +14,7 @@ from .._core.utils.input_checks import is_lazy
 from .._core.utils.param_checks import keep_parameters
 from ..auto import AutoSearcher
 from ..base import NeighborsSearcher
-from ._base import KNeighborsEstimator, NeighborsEstimator, RadiusEstimator
+from ._base import KNeighborsEstimator, NeighborsEstimator, RadiusEstimator, rows_of
 from ._votes import Votes, check_sample_weight, check_weights
 
 
@@ -45,10 +45,10 @@ class Learner(NeighborsEstimator):
         """
         check_weights(self.weights)
         X, y = self._check_batch(X, y, reset=True)
-        self._keep_targets(y)
         self._sample_weight = check_sample_weight(sample_weight, len(y))
         if self._sample_weight is not None and not self._sample_weight.any():
             raise ValueError("sample_weight is all zero: at least one must be above 0.")
+        self._keep_targets(y)
         self._hold(self._searcher_to_fit(len(y)).fit(X), len(y))
         is_product = self.effective_metric_ == "inner_product"
         self._norms = self._row_norms(X) if is_product else None
@@ -79,11 +79,11 @@ class Learner(NeighborsEstimator):
                 f"{type(self.searcher_).__name__} has no partial_fit. Use a sknnx searcher."
             )
         X, y = self._check_batch(X, y, reset=False)
-        self._add_targets(y)
         old, new = self._sample_weight, check_sample_weight(sample_weight, len(y))
         if old is not None or new is not None:
             old = np.ones(self.n_samples_fit_) if old is None else old
             self._sample_weight = np.r_[old, np.ones(len(y)) if new is None else new]
+        self._add_targets(y)
         if self._norms is not None:
             self._norms = np.r_[self._norms, self._row_norms(X)]
         self.n_samples_fit_ += len(y)
@@ -181,7 +181,7 @@ class KNeighborsLearner(KNeighborsEstimator, Learner):
             found = RowFilter(counts, wider).keep(self.searcher_.kneighbors(X, wider), k)
             return _without(found, found[1] < 0, counts)
         if X is None and k == n_counted:  # A row with a weight has one voter fewer.
-            rows = self.searcher_._check_queries(None)[0]
+            rows = rows_of(self.searcher_)
             found = self.searcher_.kneighbors(rows, k, allowed=counts)
             return _without(found, found[1] == np.arange(len(counts))[:, None], counts)
         return self.searcher_.kneighbors(X, k, allowed=counts)

@@ -117,13 +117,15 @@ class LocalOutlierFactor(OutlierMixin, KNeighborsEstimator):
         X = self._fit_searcher(X, queries_own_rows=not novelty)
         if self.effective_metric_ == "inner_product":
             raise ValueError('A density needs a distance: use "cosine" or "euclidean".')
-        if (k := self._k()) > (n := X.shape[0]):
+        if (n := X.shape[0]) == 1:
+            raise ValueError("A density needs another row, but n_samples = 1.")
+        if (k := self._k()) > n:
             warnings.warn(
                 f"n_neighbors ({k}) is greater than the total number of samples ({n}). "
                 "n_neighbors will be set to (n_samples - 1) for estimation.",
                 stacklevel=3,
             )
-        self.n_neighbors_ = max(min(k, n - 1), 1)
+        self.n_neighbors_ = min(k, n - 1)
         found = self.searcher_.kneighbors(None, self.n_neighbors_)
         self._k_distances = found[0][:, -1].copy()
         self._densities = self._density(found)
@@ -154,7 +156,7 @@ class LocalOutlierFactor(OutlierMixin, KNeighborsEstimator):
         labels : ndarray of shape (n_samples,)
             -1 for an outlier, and 1 for any other row.
         """
-        return self.fit(X)._predict(None)
+        return self.fit(X)._predict()
 
     @_needs_novelty("predict", True)
     @on_snapshot
@@ -193,7 +195,7 @@ class LocalOutlierFactor(OutlierMixin, KNeighborsEstimator):
             raise ParameterError(f"contamination must be above 0 and at most 0.5: {share}.")
         return share
 
-    def _predict(self, X: Any) -> np.ndarray:
+    def _predict(self, X: Any = None) -> np.ndarray:
         return np.where(self._score_samples(X) < self.offset_, -1, 1)
 
     def _score_samples(self, X: Any) -> np.ndarray:

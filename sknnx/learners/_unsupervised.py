@@ -2,10 +2,15 @@
 
 from typing import Any, Self
 
-from .._core.utils.atomic import atomic
-from .._core.utils.param_checks import check_flag, is_auto, keep_parameters
-from ._base import KNeighborsEstimator, RadiusEstimator
+import numpy as np
+
+from .._core.utils.atomic import atomic, on_snapshot
+from .._core.utils.param_checks import check_choice, check_flag, is_auto, keep_parameters
+from ..base import NeighborsSearcher
+from ._base import KNeighborsEstimator, RadiusEstimator, rows_of
 from ._docs import fill_docstring
+
+_IN_ROW_ORDER = 1000  # With more rows, sorting twice would be felt.
 
 
 @fill_docstring
@@ -71,6 +76,64 @@ class NearestNeighbors(KNeighborsEstimator, RadiusEstimator):
         """
         self._fit_searcher(X)
         return self
+
+    # These give scikit-learn's own order where its manual leaves that open, because code
+    # that was written for it may lean on that order.
+
+    @on_snapshot
+    def kneighbors(
+        self,
+        X: Any = None,
+        n_neighbors: int | None = None,
+        return_distance: bool = True,
+        *,
+        allowed: Any = None,
+    ) -> Any:
+        """Find the nearest fitted rows, as `NeighborsSearcher.kneighbors` does."""
+        distances, indices = super().kneighbors(X, n_neighbors, allowed=allowed)
+        if X is None and allowed is None and isinstance(self.searcher_, NeighborsSearcher):
+            # A row behind more than k copies of itself leaves out the first of them.
+            is_late = indices.max(axis=1) < np.arange(len(indices))
+            if len(late := np.flatnonzero(is_late & ~distances.any(axis=1))):
+                Q, k = rows_of(self)[late], indices.shape[1] + 1
+                gaps, copies = self.searcher_.kneighbors(Q, k)
+                is_behind = ~gaps.any(axis=1) & (copies.max(axis=1) < late)
+                indices[late[is_behind]] = copies[is_behind, 1:]
+        return (distances, indices) if return_distance else indices
+
+    @on_snapshot
+    def kneighbors_graph(
+        self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
+    ) -> Any:
+        """Make their graph, as `NeighborsSearcher.kneighbors_graph` does."""
+        if X is not None or not isinstance(
+            getattr(self, "searcher_", 0), NeighborsSearcher
+        ):
+            return super().kneighbors_graph(X, n_neighbors, mode)
+        check_choice("mode", mode, ("distance", "connectivity"))
+        return self.searcher_._graph(
+            rows_of(self), self.kneighbors(None, n_neighbors), mode
+        )
+
+    @on_snapshot
+    def radius_neighbors(
+        self,
+        X: Any = None,
+        radius: Any = None,
+        return_distance: bool = True,
+        sort_results: bool = False,
+    ) -> Any:
+        """Find the rows within a distance, as `NeighborsSearcher.radius_neighbors` does.
+
+        Only ``sort_results=True`` promises that they ascend by distance.
+        """
+        found = super().radius_neighbors(X, radius, return_distance, sort_results)
+        if not sort_results and self.n_samples_fit_ <= _IN_ROW_ORDER:
+            fields = found if return_distance else [found]
+            for query, order in enumerate(map(np.argsort, fields[-1])):
+                for field in fields:
+                    field[query] = field[query][order]
+        return found
 
 
 @fill_docstring
@@ -156,21 +219,18 @@ def radius_neighbors_graph(
 
 
 def _fitted(X: Any, mode: str, include_self: Any, **params: Any) -> tuple[Any, Any]:
-    """The searcher for a graph, and the queries that give it."""
+    """The fitted estimator for a graph, and the queries that give it."""
     if is_auto(include_self):
         include_self = mode == "connectivity"
     check_flag("include_self", include_self)
     if not hasattr(X, "kneighbors"):
         model = NearestNeighbors(**params)
         rows = model._fit_searcher(X, queries_own_rows=True)
-        return model.searcher_, rows if include_self else None
+        return model, rows if include_self else None
     for name in ("metric", "p", "metric_params"):
         if repr(params[name]) != repr(getattr(X, name)):
             raise ValueError(
                 f"Got {name}={params[name]!r}, but the fitted estimator has "
                 f"{getattr(X, name)!r}. Pass the same."
             )
-    searcher = getattr(X, "searcher_", X)
-    if include_self and not hasattr(searcher, "_check_queries"):
-        raise ValueError("include_self needs the rows, or a fitted estimator of sknnx.")
-    return searcher, searcher._check_queries(None)[0] if include_self else None
+    return X, rows_of(X) if include_self else None

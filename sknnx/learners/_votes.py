@@ -30,6 +30,9 @@ class Votes(NamedTuple):
         indptr, rows = np.r_[0, lengths.cumsum()], _flat(indices)
         if callable(weights):
             votes = _weigh_by(weights, distances)
+            if (is_infinite := np.isinf(votes)).any():  # As 1 / 0: it takes the whole vote.
+                has_any = np.diff(np.r_[0, is_infinite.cumsum()][indptr]) > 0
+                votes = np.where(np.repeat(has_any, lengths), is_infinite, votes)
         elif weights == "distance":
             flat = _flat(distances)
             nearest = np.minimum.reduceat(flat, indptr[:-1][lengths > 0])
@@ -120,6 +123,6 @@ def _weigh_by(function: Any, distances: np.ndarray) -> np.ndarray:
             given = list(map(function, parts))
     if list(map(np.shape, given)) == list(map(np.shape, parts)):
         votes = np.concatenate([np.asarray(part, float).ravel() for part in given])
-        if np.isfinite(votes).all():
+        if (votes > -np.inf).all():
             return votes
-    raise ValueError("weights must return a finite number for each distance.")
+    raise ValueError("weights must return a number for each distance, and no NaN.")

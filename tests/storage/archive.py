@@ -60,13 +60,25 @@ LEARNERS = {
     "classifier": sknnx.KNeighborsClassifier(searcher=sknnx.IVFSearcher()),
     "regressor": sknnx.KNeighborsRegressor(weights="distance"),
 }
-# A name's last words choose the input ("sparse", "plane", "wide", "long") and what follows
-# the fit ("updated", "buffered").
+# A name's last words choose the input ("sparse", "plane", "wide", "long", "gaps") and what
+# follows the fit ("updated", "buffered").
 CASES = {
     **SEARCHERS,
     **LEARNERS,
     **{f"{name}-updated": case for name, case in (SEARCHERS | LEARNERS).items()},
     **{f"{name}-buffered": case for name, case in SEARCHERS.items()},
+    "classifier-cv": sknnx.KNeighborsClassifierCV(),
+    "regressor-cv": sknnx.KNeighborsRegressorCV(cv=3),
+    "radius-classifier": sknnx.RadiusNeighborsClassifier(
+        3.0, outlier_label="most_frequent"
+    ),
+    "radius-regressor": sknnx.RadiusNeighborsRegressor(5.0, weights="distance"),
+    "nearest-neighbors": sknnx.NearestNeighbors(),
+    "k-neighbors-transformer": sknnx.KNeighborsTransformer(),
+    "radius-transformer": sknnx.RadiusNeighborsTransformer(radius=3.0),
+    "local-outlier-factor": sknnx.LocalOutlierFactor(novelty=True),
+    "dbscan": sknnx.DBSCAN(2.5),
+    "imputer-gaps": sknnx.KNNImputer(add_indicator=True),
     "auto-without-memory": sknnx.AutoSearcher(max_index_bytes=0),
     "rp-forest-wide": sknnx.RPForestSearcher(n_trees=3),
     "lsh-wide": sknnx.LSHSearcher(n_tables=4),
@@ -121,6 +133,8 @@ def inputs(name):
         points = np.tile(points.round(), 32)
     if "plane" in name.split("-"):
         points = points[:, :2].copy()
+    if "gaps" in name.split("-"):
+        points[points > 1.5] = np.nan
     if "sparse" in name.split("-"):
         points = sp.csr_array(points * (points > -0.5))
     return points[:-16], points[-16:]
@@ -155,6 +169,8 @@ def answers(estimator, name):
         found["distances"], found["indices"] = estimator.kneighbors(Q)
     elif hasattr(estimator, "transform"):
         found["transform"] = estimator.transform(X[:N_FITTED])[:16]
+    if hasattr(estimator, "labels_"):
+        found["labels"] = estimator.labels_
     if hasattr(estimator, "estimate_distances"):
         found["estimates"] = estimator.estimate_distances(Q, estimator.transform(X[:8]))
     for method in ("predict", "transform_queries"):

@@ -29,6 +29,7 @@ from sknnx._core.versioning import (
 )
 from sknnx.distributed import _cluster
 
+FITTED_ONCE = sknnx.NearestNeighbors, sknnx.KNeighborsTransformer, sknnx.LocalOutlierFactor
 read = cache(archive.read)
 each_stored = pytest.mark.parametrize(
     ("path", "name"),
@@ -94,7 +95,7 @@ def test_stored_estimators_give_their_answers(path, name, level, tmp_path):
 def test_stored_estimators_can_be_cloned_and_grown(path, name, tmp_path):
     for estimator in opened(path, name, tmp_path)[::2]:
         assert repr(clone(estimator)) == repr(estimator)
-        if hasattr(estimator, "kneighbors"):
+        if hasattr(estimator, "kneighbors") and not isinstance(estimator, FITTED_ONCE):
             Q, n = archive.inputs(name)[1], estimator.n_samples_fit_
             estimator.partial_fit(Q, archive.targets(estimator, Q.shape[0]))
             assert estimator.n_samples_fit_ == n + Q.shape[0]
