@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from docutils import nodes
+from sklearn import cluster, impute, neighbors
 from sphinx.application import Sphinx
 
 import sknnx
 
 # Where the names of these modules go. Any other module gets a section of its own.
 SECTIONS = {
-    "Start here": ["auto", "learners"],
+    "Start here": ["auto"],
+    "scikit-learn's estimators": ["learners"],
     "Exact search": ["exact", "reductions"],
     "Clustering": ["clustering"],
     "Graphs": ["graphs"],
@@ -102,10 +104,13 @@ def escape_shapes(app: Sphinx, *docstring: Any) -> None:
 
 
 def link_classes(app: Sphinx, doctree: nodes.document, name: str) -> None:
-    """Link our classes' names, but for the learners', which may mean scikit-learn's."""
+    """Link our classes' names, but for those that may mean scikit-learn's."""
     for code in list(doctree.findall(nodes.literal)):
         target = f"reference/sknnx.{code.astext()}"
-        is_ours = target in app.env.found_docs and "KNeighbors" not in target
+        is_shared = any(
+            code.astext() in vars(module) for module in (cluster, impute, neighbors)
+        )
+        is_ours = target in app.env.found_docs and not is_shared
         if is_ours and isinstance(code.parent, nodes.paragraph):
             uri = app.builder.get_relative_uri(name, target)
             code.replace_self(nodes.reference("", "", code.deepcopy(), refuri=uri))

@@ -5,11 +5,13 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
+import scipy.sparse as sp
 from sklearn.base import clone
 from sklearn.neighbors import BallTree, KDTree
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from .._core.distances.metrics import Metric
 from .._core.utils.arrays import Matrix
 from .._core.utils.atomic import on_snapshot
 from .._core.utils.input_checks import check_rows
@@ -26,10 +28,13 @@ from .._core.versioning import TAGS, VersionedEstimator
 from ..auto import AutoSearcher
 from ..base import NeighborsSearcher
 from ..exact import BruteSearcher
+from ..trees import KDTreeSearcher
 
 _ALGORITHMS = ("auto", "ball_tree", "kd_tree", "brute")
 _ALWAYS_EXACT = 10_000  # On so few rows, an approximate index hardly repays its fit.
 _RECALL = 0.99
+# Up to so many features a k-d tree beats a scan, and no trial is needed to tell.
+_TREE_FEATURES = {"euclidean": 4, "manhattan": 12, "chebyshev": 12, "minkowski": 12}
 # A searcher keeps its own value of these unless the estimator's is not the default.
 _PASSED_ON = ("metric", "p", "metric_params", "n_jobs")
 _PASSED_IF_TAKEN = ("target_recall", "random_state", "verbose")
@@ -77,7 +82,7 @@ class NeighborsEstimator(VersionedEstimator):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         try:
-            inputs = get_tags(self._make_searcher(0)).input_tags
+            inputs = get_tags(self._make_searcher()).input_tags
         except (ValueError, TypeError, AttributeError):
             return tags  # `fit` will say what is wrong.
         for name in ("sparse", "pairwise", "positive_only", "allow_nan"):
@@ -93,7 +98,7 @@ class NeighborsEstimator(VersionedEstimator):
         is_exact = self.algorithm != "auto" or n_rows <= _ALWAYS_EXACT
         return 1.0 if is_exact else self.target_recall or _RECALL
 
-    def _make_searcher(self, n_rows: int, queries_own_rows: bool = False) -> Any:
+    def _make_searcher(self, X: Matrix = None, queries_own_rows: bool = False) -> Any:
         check_count("leaf_size", self.leaf_size)
         check_choice("algorithm", self.algorithm, _ALGORITHMS)
         if self.target_recall is not None:
@@ -105,12 +110,14 @@ class NeighborsEstimator(VersionedEstimator):
                     f"or None; got {self.searcher!r}."
                 )
             return self._configured(clone(self.searcher))
-        if self.algorithm == "brute":
+        if self.algorithm == "brute" or X is None:
             return self._configured(BruteSearcher())
         searcher = self._configured(AutoSearcher(random_state=0))
-        searcher.target_recall = self._recall_for(n_rows)
+        searcher.target_recall = self._recall_for(X.shape[0])
+        if searcher.target_recall == 1 and _suits_a_tree(X, searcher):
+            return self._configured(KDTreeSearcher(random_state=0))
         if queries_own_rows:
-            searcher.expected_queries = max(n_rows, 1)
+            searcher.expected_queries = X.shape[0]
         return searcher
 
     def _configured(self, searcher: Any) -> Any:
@@ -123,9 +130,9 @@ class NeighborsEstimator(VersionedEstimator):
         params |= {k: v for k, v in self._query_defaults().items() if k in taken}
         return searcher.set_params(**params)
 
-    def _searcher_to_fit(self, n_rows: int, queries_own_rows: bool = False) -> Any:
+    def _searcher_to_fit(self, X: Matrix, queries_own_rows: bool = False) -> Any:
         """`_make_searcher`, with a warning about each parameter that will not count."""
-        searcher = self._make_searcher(n_rows, queries_own_rows)
+        searcher = self._make_searcher(X, queries_own_rows)
         if isinstance(self.random_state, str | float):
             draw_seed(self.random_state)  # Refused even where nothing is random.
         if self.p is not None and "p" in (self.metric_params or ()):
@@ -157,7 +164,7 @@ class NeighborsEstimator(VersionedEstimator):
 
     def _fit_searcher(self, X: Any, queries_own_rows: bool = False) -> Matrix:
         X = self._check_rows(X, reset=True)
-        self._hold(self._searcher_to_fit(X.shape[0], queries_own_rows).fit(X), X.shape[0])
+        self._hold(self._searcher_to_fit(X, queries_own_rows).fit(X), X.shape[0])
         return X
 
     def _check_rows(self, X: Any, reset: bool) -> Matrix:
@@ -165,7 +172,9 @@ class NeighborsEstimator(VersionedEstimator):
             getattr(self.searcher, "n_jobs", -1) if self.n_jobs is None else self.n_jobs
         )
         X = rows_of(X) if reset else X
-        return check_rows(self, X, reset=reset, workers=make_workers(n_jobs))
+        X = check_rows(self, X, reset=reset, workers=make_workers(n_jobs))
+        has_tree = not reset and isinstance(self.searcher_, KDTreeSearcher)
+        return X.toarray() if has_tree and self.searcher is None and sp.issparse(X) else X
 
     def _check_queries(self, X: Any) -> Matrix | None:
         check_is_fitted(self)
@@ -253,6 +262,12 @@ def rows_of(X: Any) -> Any:
         check_is_fitted(X)
         X = X.searcher_
     return X._check_queries(None)[0] if isinstance(X, NeighborsSearcher) else X
+
+
+def _suits_a_tree(X: Matrix, searcher: Any) -> bool:
+    metric = Metric.resolve(searcher.metric, searcher.p, searcher.metric_params)
+    is_plain = metric.is_compiled and metric.p >= 1 and not sp.issparse(X)
+    return is_plain and X.shape[1] <= _TREE_FEATURES.get(metric.name, 0)
 
 
 def _changed(estimator: Any, names: list[str]) -> dict[str, Any]:

@@ -115,7 +115,7 @@ class DBSCAN(ClusterMixin, NeighborsEstimator):
         weight = check_sample_weight(sample_weight, X.shape[0], signed=True)
         if weight is not None and not weight.any():
             raise ValueError("sample_weight is all zero: at least one must be above 0.")
-        searcher = self._searcher_to_fit(X.shape[0], queries_own_rows=True).fit(X)
+        searcher = self._searcher_to_fit(X, queries_own_rows=True).fit(X)
         if sp.issparse(X) and searcher.metric == "precomputed":
             # The pairs are in memory already, and may be listed by only one of their rows.
             walk = GraphDBSCAN(self.eps, min_samples=self.min_samples, metric="precomputed")

@@ -37,7 +37,7 @@ _ENTRIES = {
     "searcher": """
         searcher : estimator, default=None
             Finds the neighbours; a clone is fitted. It keeps its own metric, threads,
-            recall and seed unless they are changed here. None is an `AutoSearcher`.""",
+            recall and seed unless they are changed here. None chooses one for the data.""",
     "search": """
         target_recall : float, default=None
             The share of the true neighbours to find. None is 0.99, or that of

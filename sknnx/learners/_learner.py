@@ -49,7 +49,7 @@ class Learner(NeighborsEstimator):
         if self._sample_weight is not None and not self._sample_weight.any():
             raise ValueError("sample_weight is all zero: at least one must be above 0.")
         self._keep_targets(y)
-        self._hold(self._searcher_to_fit(len(y)).fit(X), len(y))
+        self._hold(self._searcher_to_fit(X).fit(X), len(y))
         is_product = self.effective_metric_ == "inner_product"
         self._norms = self._row_norms(X) if is_product else None
         return self

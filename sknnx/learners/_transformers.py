@@ -76,7 +76,7 @@ class GraphTransformer(
         """
         self._check_parameters()
         X = self._check_rows(X, reset=True)
-        searcher = self._searcher_to_fit(X.shape[0], queries_own_rows=True)
+        searcher = self._searcher_to_fit(X, queries_own_rows=True)
         return _in_double(self._fit_graph(searcher, X))
 
     @property

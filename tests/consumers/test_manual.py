@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from sknnx import AutoSearcher
+from sknnx import AutoSearcher, NeighborGraph
 
 PAGE = (Path(__file__).parents[2] / "doc/consumers.md").read_text(encoding="utf-8")
 BLOCKS = {
@@ -19,4 +19,11 @@ BLOCKS = {
 def test_the_code_runs(library, digits):
     pytest.importorskip(library)
     X, y = digits
-    exec(BLOCKS[library], {"X": X[:200], "y": y[:200], "AutoSearcher": AutoSearcher})
+    X, y = X[:200].astype("float32"), y[:200]
+    names = {
+        "X": X,
+        "y": y,
+        "AutoSearcher": AutoSearcher,
+        "neighbors": NeighborGraph(X, 15),
+    }
+    exec(BLOCKS[library], names)

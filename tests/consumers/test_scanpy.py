@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 from sklearn.neighbors import KNeighborsTransformer
 
-from sknnx import AutoSearcher
+from sknnx import AutoSearcher, NeighborGraph
 
 scanpy = pytest.importorskip("scanpy")
 numba = pytest.importorskip("numba")
@@ -54,3 +54,9 @@ def test_a_cell_is_never_its_own_neighbour_among_copies(searcher, X):
     graph = cells.obsp["connectivities"]
     assert not graph.diagonal().any()
     assert (graph[0, 1:4].toarray() == 1).all()
+
+
+def test_a_neighbor_graph_of_float32_rows(digits):
+    X = digits[0][:200].astype("float32")
+    exact = KNeighborsTransformer(n_neighbors=12, algorithm="ball_tree")
+    assert_alike(neighbors(X, NeighborGraph(X, 12)), neighbors(X, exact))

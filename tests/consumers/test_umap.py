@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from sklearn.manifold import trustworthiness
 
+from sknnx import NeighborGraph
+
 umap = pytest.importorskip("umap")
 
 pytestmark = pytest.mark.filterwarnings(
@@ -25,3 +27,12 @@ def test_the_arrays_of_kneighbors_need_no_conversion(searcher, digits):
     assert (indices[:, 0] == np.arange(len(X))).all()
     model = umap.UMAP(15, precomputed_knn=(indices, distances), n_epochs=50, random_state=0)
     assert trustworthiness(X, model.fit_transform(X)) > 0.95
+
+
+def test_a_neighbor_graph(digits):
+    X = digits[0][:200]
+    found = umap.UMAP(15, precomputed_knn=NeighborGraph(X, 15), transform_mode="graph").fit(
+        X
+    )
+    expected = umap.UMAP(15, transform_mode="graph").fit(X).graph_
+    assert abs(found.graph_ - expected).sum() < 1e-3 * expected.sum()

@@ -110,8 +110,9 @@ def test_a_zero_weight_is_the_same_as_no_row(weights):
 @pytest.mark.parametrize("algorithm", ["kd_tree", "ball_tree"])
 def test_a_named_tree_gives_a_tree_where_that_is_faster(algorithm, rng):
     X = rng.random((12_000, 3))
-    chosen = KNeighborsRegressor(algorithm=algorithm).fit(X, X[:, 0]).searcher_.searcher_
-    assert isinstance(chosen, KDTreeSearcher)
+    learner = KNeighborsRegressor(algorithm=algorithm).fit(X, X[:, 0])
+    assert isinstance(learner.searcher_, KDTreeSearcher)
+    assert_array_equal(learner.predict(sp.csr_array(X[:9])), learner.predict(X[:9]))
 
 
 def test_small_data_is_searched_exactly_until_it_grows():
