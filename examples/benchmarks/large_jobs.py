@@ -1,4 +1,4 @@
-"""Time the cross-validated classifier, DBSCAN and the imputer, each beside its reference."""
+"""Time the CV classifier, DBSCAN and the imputer, beside their references."""
 
 import argparse
 import resource

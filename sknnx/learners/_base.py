@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sklearn.base import clone
 from sklearn.neighbors import BallTree, KDTree
 from sklearn.utils import Tags, get_tags
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._core.distances.metrics import Metric
 from .._core.utils.arrays import Matrix
@@ -172,6 +172,8 @@ class NeighborsEstimator(VersionedEstimator):
             getattr(self.searcher, "n_jobs", -1) if self.n_jobs is None else self.n_jobs
         )
         X = rows_of(X) if reset else X
+        if "nan_euclidean" in (self.metric, getattr(self.searcher, "metric", None)):
+            return validate_data(self, X, reset=reset, ensure_all_finite="allow-nan")
         X = check_rows(self, X, reset=reset, workers=make_workers(n_jobs))
         has_tree = not reset and isinstance(self.searcher_, KDTreeSearcher)
         return X.toarray() if has_tree and self.searcher is None and sp.issparse(X) else X
