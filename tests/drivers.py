@@ -1,8 +1,12 @@
-"""Build a C test driver for each architecture, and run it natively or under qemu."""
+"""Build a C test driver for each architecture, and run it natively or under qemu.
+
+GCC builds them, unless the variable CC names Clang.
+"""
 
 import fcntl
 import os
 import platform
+import shlex
 import shutil
 import subprocess
 from functools import cache
@@ -17,11 +21,28 @@ LEVELS = {
     "x86_64": ["portable", "avx2", "avx512"],
     "aarch64": ["portable", "neon", "neon-dotprod"],
 }
+FLAGS = ["-O3", "-ffp-contract=off", "-Wall", "-Wextra", "-Werror", f"-I{KERNELS}"]
 TARGETS = [(machine, level) for machine in LEVELS for level in LEVELS[machine]]
 
 
 def unavailable(reason):
     (pytest.fail if os.environ.get("SKNNX_REQUIRE_QEMU") else pytest.skip)(reason)
+
+
+def compiler_for(machine, cc):
+    """The command that compiles for a machine: cc itself, or its cross-compiler."""
+    command = shlex.split(cc)
+    if machine != NATIVE:
+        gcc = _require(f"{machine}-linux-gnu-gcc")  # Clang uses its libraries.
+        command = [*command, f"--target={machine}-linux-gnu"] if "clang" in cc else [gcc]
+    _require(command[0])
+    return command
+
+
+def _require(tool):
+    if not shutil.which(tool):
+        unavailable(f"{tool} is not installed; .ci/run names its package.")
+    return tool
 
 
 def _compile(command, target):
@@ -35,20 +56,17 @@ def _compile(command, target):
 
 @cache
 def _build(machine, sources):
-    is_native = machine == NATIVE
-    compiler = ["cc"] if is_native else [f"{machine}-linux-gnu-gcc", "-static"]
-    emulator = [] if is_native else [f"qemu-{machine}", "-cpu", "max"]
-    for tool in compiler[:1] + emulator[:1]:
-        if not shutil.which(tool):
-            unavailable(f"{tool} is not installed; .ci/run names its package.")
-    flags = ["-O3", "-ffp-contract=off", "-Wall", "-Wextra", "-Werror", f"-I{KERNELS}"]
+    compiler, emulator = compiler_for(machine, os.environ.get("CC") or "cc"), []
+    if machine != NATIVE:
+        compiler.append("-static")
+        emulator = [_require(f"qemu-{machine}"), "-cpu", "max"]
 
     def place(source, suffix):
         name = "-".join([machine, *source.with_suffix(suffix).relative_to(ROOT).parts])
         return Path(os.environ["SKNNX_TEST_FOLDER"], name)
 
     objects = [
-        _compile([*compiler, *flags, "-c", source], place(source, ".o"))
+        _compile([*compiler, *FLAGS, "-c", source], place(source, ".o"))
         for source in (*sources, *KERNELS.glob("*.c"))
     ]
     command = [*emulator, _compile([*compiler, *objects, "-lm"], place(sources[0], ""))]

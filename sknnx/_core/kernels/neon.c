@@ -11,6 +11,13 @@
 #define DOTPROD
 #elif defined(__clang__)
 #define DOTPROD __attribute__((target("dotprod")))
+/* Before version 16, Clang has this intrinsic only if the whole file may use it. */
+DOTPROD SK_INLINE int32x4_t sdot(int32x4_t sums, int8x16_t left, int8x16_t right)
+{
+    __asm__("sdot %0.4s, %1.16b, %2.16b" : "+w"(sums) : "w"(left), "w"(right));
+    return sums;
+}
+#define vdotq_s32 sdot
 #else
 #define DOTPROD __attribute__((target("arch=armv8.2-a+dotprod")))
 #endif
