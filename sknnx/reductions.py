@@ -14,7 +14,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._core.utils.arrays import Matrix, csr_class, row_norms, squared_norms
-from ._core.utils.atomic import atomic
+from ._core.utils.atomic import atomic, on_snapshot
 from ._core.utils.input_checks import check_rows
 from ._core.utils.threads import Workers
 from ._core.versioning import VersionedEstimator
@@ -48,6 +48,7 @@ class _Reduction(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEst
         self._n_features_out = X.shape[1] + self._learn(X)
         return self
 
+    @on_snapshot
     def transform(self, X: Any) -> Any:
         """Map rows.
 
@@ -64,6 +65,7 @@ class _Reduction(ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEst
         X = self._check(X)
         return _finish(self._map_rows(X), X.dtype)
 
+    @on_snapshot
     def transform_queries(self, X: Any) -> Any:
         """Map queries.
 

@@ -10,7 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.utils.arrays import Matrix
-from .._core.utils.atomic import atomic
+from .._core.utils.atomic import atomic, on_snapshot
 from .._core.utils.input_checks import check_rows
 from .._core.utils.param_checks import check_count, draw_seed, keep_parameters
 from .._core.utils.resources import require_memory
@@ -82,6 +82,7 @@ class HashFamily(
         self._draw(rng)
         return self
 
+    @on_snapshot
     def transform(self, X: Any) -> np.ndarray:
         """Hash rows.
 
@@ -109,6 +110,7 @@ class HashFamily(
         Workers().map(fill, len(hashes), self._row_cost(X), most=self._batch_size(X))
         return hashes
 
+    @on_snapshot
     def collision_probability(self, distance: Any) -> Any:
         """The probability that one hash function agrees on two rows.
 

@@ -12,7 +12,7 @@ from .._core.distances.brute_force import BruteForce
 from .._core.distances.computer import make_computer
 from .._core.distances.metrics import Metric
 from .._core.utils.arrays import Matrix
-from .._core.utils.atomic import atomic
+from .._core.utils.atomic import atomic, on_snapshot
 from .._core.utils.input_checks import check_rows
 from .._core.utils.param_checks import (
     ParameterError,
@@ -116,6 +116,7 @@ class _Locator(VersionedEstimator):
         self._build(self._X, workers)
         return self
 
+    @on_snapshot
     def predict(self, X: Any) -> np.ndarray:
         """Find a fitted row near each query.
 

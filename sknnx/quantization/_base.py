@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._core.distances.metrics import Metric
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
 from .._core.utils.arrays import row_norms, squared_norms
-from .._core.utils.atomic import atomic
+from .._core.utils.atomic import atomic, on_snapshot
 from .._core.utils.input_checks import check_rows
 from .._core.utils.resources import require_memory
 from ._codebook_loops import sum_tables, tabulate
@@ -49,6 +49,7 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
         normalizer = centered_normalizer(X, "euclidean", self._workers())
         return self._fit_checked(X, normalizer, queries)
 
+    @on_snapshot
     def transform(self, X: Any) -> np.ndarray:
         """Encode rows.
 
@@ -71,6 +72,7 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
 
         return np.vstack(self._map(solve, len(X), self._encoding_cost()))
 
+    @on_snapshot
     def inverse_transform(self, X: Any) -> np.ndarray:
         """Decode codes.
 
@@ -94,6 +96,7 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
         self._map(solve, len(codes), self._decoding_cost())
         return vectors
 
+    @on_snapshot
     def estimate_distances(
         self, Q: Any, codes: Any, metric: str = "euclidean"
     ) -> np.ndarray:
@@ -132,6 +135,7 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
         return np.clip(1 + products, 0, 2)
 
     @property
+    @on_snapshot
     def codebooks_(self) -> list[np.ndarray]:
         check_is_fitted(self)
         books, offset = self._books, self._normalizer.offset
@@ -142,6 +146,7 @@ class Quantizer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, QuantizerEngi
         return replace(books, words=words).split()
 
     @property
+    @on_snapshot
     def components_(self) -> np.ndarray | None:
         check_is_fitted(self)
         return None if self._basis.dual is None else self._basis.dual.T.copy()

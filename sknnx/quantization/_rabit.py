@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core.utils.arrays import row_norms, squared_norms
+from .._core.utils.atomic import on_snapshot
 from .._core.utils.param_checks import check_choice, check_fraction, keep_parameters
 from .._core.utils.threads import Workers
 from ._base import Quantizer
@@ -66,6 +67,7 @@ class RaBitQuantizer(Quantizer):
     ):
         keep_parameters(self, locals())
 
+    @on_snapshot
     def error_bounds(
         self, Q: Any, codes: Any, metric: str = "sqeuclidean", *, delta: float = 0.05
     ) -> np.ndarray:

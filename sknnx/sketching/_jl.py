@@ -5,12 +5,13 @@ its sparse one misses most features of a sparse row. Here a feature's column is 
 out from the seed whenever a row has that feature.
 """
 
+import warnings
 from math import ceil, sqrt
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.base import ClassNamePrefixFeaturesOutMixin
+from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.random_projection import johnson_lindenstrauss_min_dim
 from sklearn.utils import Tags
 
@@ -31,7 +32,7 @@ from ._sketch import Sketch
 _LARGEST_MATRIX = 2**22
 
 
-class JLSketch(ClassNamePrefixFeaturesOutMixin, Sketch):
+class JLSketch(Sketch):
     """A random linear map to fewer dimensions, which keeps inner products on average.
 
     Codes are plain vectors, so any estimator can take them.
@@ -40,7 +41,8 @@ class JLSketch(ClassNamePrefixFeaturesOutMixin, Sketch):
     ----------
     n_components : int or "auto", default="auto"
         The length of a sketch. "auto" is enough that, but for a chance of ``delta``,
-        every product of two fitted rows is right to ``epsilon * |u| * |v|``.
+        every product of two fitted rows is right to ``epsilon * |u| * |v|``. It warns
+        if that is more than the rows have features.
     kind : {"rademacher", "gaussian", "sparse", "hadamard"}, default="rademacher"
         The matrix: random signs; normal numbers; ``n_nonzeros`` signs in a column, one
         in each block of rows; or random rows of a Hadamard matrix with its columns'
@@ -98,7 +100,7 @@ class JLSketch(ClassNamePrefixFeaturesOutMixin, Sketch):
     def _fit(self, X: Matrix) -> None:
         n, d = X.shape
         self._kind = check_choice("kind", self.kind, KINDS)
-        self.n_components_ = self._n_features_out = width = self._choose_width(n)
+        self.n_components_ = width = self._choose_width(n, d)
         require_memory(64 * width, f"A sketch of {width:,} components", "Ask for fewer.")
         if is_auto(self.n_nonzeros):
             self._n_nonzeros = ceil(sqrt(width))
@@ -115,7 +117,7 @@ class JLSketch(ClassNamePrefixFeaturesOutMixin, Sketch):
         typical = self._encode(X[:: max(n // 32, 1)])
         self._center = np.median(typical.astype(np.float64), axis=0)
 
-    def _choose_width(self, n: int) -> int:
+    def _choose_width(self, n: int, d: int) -> int:
         epsilon = check_fraction("epsilon", self.epsilon)
         delta = check_fraction("delta", self.delta)
         if not is_auto(self.n_components):
@@ -123,7 +125,16 @@ class JLSketch(ClassNamePrefixFeaturesOutMixin, Sketch):
         # The lengths of all u + v and u - v must hold: n**2 of them, with two tails each.
         # scikit-learn's bound for m points gives each tail a chance of 1 / m**2.
         m = n * sqrt(2 / delta)
-        return int(johnson_lindenstrauss_min_dim(m, eps=min(epsilon, 0.999))) + 1
+        width = int(johnson_lindenstrauss_min_dim(m, eps=min(epsilon, 0.999))) + 1
+        if width > d:
+            warnings.warn(
+                f"epsilon={epsilon} takes {width:,} components, but X has only {d:,} "
+                "features, so the sketches are longer than the rows. Raise epsilon, set "
+                "n_components, or use the rows as they are.",
+                DataDimensionalityWarning,
+                stacklevel=5,
+            )
+        return width
 
     def _layout(self) -> tuple[bool, int, Any]:
         return False, self.n_components_, np.floating

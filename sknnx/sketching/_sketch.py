@@ -5,15 +5,17 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.base import TransformerMixin
+from sklearn import get_config
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.distances.metrics import Metric
 from .._core.distances.postings import as_csr
 from .._core.transforms.normalizer import DOT_PRODUCT_METRICS
 from .._core.utils.arrays import Matrix, csr_class, largest_value, row_norms
-from .._core.utils.atomic import atomic
+from .._core.utils.atomic import atomic, on_snapshot
 from .._core.utils.input_checks import check_rows
 from .._core.utils.param_checks import check_choice, draw_seed, make_workers
 from .._core.utils.resources import require_memory
@@ -23,7 +25,19 @@ from .._core.versioning import VersionedEstimator
 _BLOCK_ENTRIES = 2**20
 
 
-class Sketch(TransformerMixin, VersionedEstimator, metaclass=ABCMeta):
+def _offers_names(sketch: Any) -> bool:
+    """Whether to name the codes' columns.
+
+    A global ``transform_output`` puts whatever has names in a data frame, or raises if it
+    is sparse. So under that setting sparse codes have no names, and stay as they are.
+    """
+    is_sparse = "n_components_" in vars(sketch) and sketch._layout()[0]
+    return not is_sparse or get_config()["transform_output"] == "default"
+
+
+class Sketch(
+    ClassNamePrefixFeaturesOutMixin, TransformerMixin, VersionedEstimator, metaclass=ABCMeta
+):
     """A subclass makes codes of rows, and estimates inner products from them."""
 
     random_state: Any
@@ -71,6 +85,7 @@ class Sketch(TransformerMixin, VersionedEstimator, metaclass=ABCMeta):
         self._fit(X)
         return self
 
+    @on_snapshot
     def transform(self, X: Any) -> Any:
         """Sketch each row. A code does not depend on the other rows.
 
@@ -97,6 +112,7 @@ class Sketch(TransformerMixin, VersionedEstimator, metaclass=ABCMeta):
         parts = workers.map(lambda rows: self._encode(X[rows]), n, cost, most=most)
         return csr_class()(sp.vstack(parts, "csr")) if is_sparse else np.vstack(parts)
 
+    @on_snapshot
     def estimate_distances(
         self, Q: Any, codes: Any, metric: str = "euclidean"
     ) -> np.ndarray:
@@ -133,6 +149,26 @@ default="euclidean"
             queries = slice(first, first + n_queries)
             self._fill(distances[queries], Q[queries], codes, metric, workers)
         return distances
+
+    @available_if(_offers_names)
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns of the codes, by the class's name and their position.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Only checked against the names seen in `fit`.
+
+        Returns
+        -------
+        names : ndarray of str objects
+            One for each column of what `transform` gives.
+        """
+        return super().get_feature_names_out(input_features)
+
+    @property
+    def _n_features_out(self) -> int:
+        return self._layout()[1]
 
     def _fill(
         self, out: np.ndarray, Q: Matrix, codes: Matrix, metric: str, workers: Workers
@@ -173,7 +209,8 @@ default="euclidean"
 
     def _check_codes(self, codes: Any) -> Matrix:
         is_sparse, width, kind = self._layout()
-        codes = sp.csr_array(codes) if sp.issparse(codes) else np.asarray(codes)
+        # A data frame lies by columns, and sums over those would round differently.
+        codes = sp.csr_array(codes) if sp.issparse(codes) else np.asarray(codes, order="C")
         if (
             sp.issparse(codes) != is_sparse
             or codes.shape[1:] != (width,)
