@@ -143,6 +143,10 @@ class AsymmetricSketch(Sketch):
             return False, self._header_bytes + self.n_filter_bits_ // 8, np.uint8
         return False, 1 + self.n_components_, np.float32
 
+    @property
+    def _n_features_out(self) -> int:
+        return self._layout()[1]
+
     def _entry_cost(self) -> float:
         return 40 + 5 * (self._n_mappings + self._n_probes)
 

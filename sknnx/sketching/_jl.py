@@ -100,7 +100,7 @@ class JLSketch(Sketch):
     def _fit(self, X: Matrix) -> None:
         n, d = X.shape
         self._kind = check_choice("kind", self.kind, KINDS)
-        self.n_components_ = width = self._choose_width(n, d)
+        self.n_components_ = self._n_features_out = width = self._choose_width(n, d)
         require_memory(64 * width, f"A sketch of {width:,} components", "Ask for fewer.")
         if is_auto(self.n_nonzeros):
             self._n_nonzeros = ceil(sqrt(width))

@@ -166,10 +166,6 @@ default="euclidean"
         """
         return super().get_feature_names_out(input_features)
 
-    @property
-    def _n_features_out(self) -> int:
-        return self._layout()[1]
-
     def _fill(
         self, out: np.ndarray, Q: Matrix, codes: Matrix, metric: str, workers: Workers
     ) -> None:

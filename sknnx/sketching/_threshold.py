@@ -89,6 +89,10 @@ class ThresholdSamplingSketch(Sketch):
     def _layout(self) -> tuple[bool, int, Any]:
         return True, self.n_features_in_ + 1 + self._by_priority, np.float32
 
+    @property
+    def _n_features_out(self) -> int:
+        return self._layout()[1]
+
     def _entry_cost(self) -> float:
         return 300 if self._by_priority else 50
 
