@@ -13,7 +13,7 @@ from . import (
 from ._storage import format1 as _format1
 from ._storage import load, save
 from .auto import AutoSearcher
-from .base import ApproximateSearcher, NeighborsSearcher
+from .base import ApproximateSearcher, Column, NeighborsSearcher
 from .clustering import IVFSearcher
 from .compressed import CompressedSearcher
 from .exact import BruteSearcher
@@ -85,6 +85,7 @@ __all__ = [
     "BitSamplingHash",
     "BoundedMESearcher",
     "BruteSearcher",
+    "Column",
     "CompressedSearcher",
     "CoverTreeSearcher",
     "CrossPolytopeHash",

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -21,12 +20,11 @@ from .._core.utils.arrays import Matrix, Neighbors, merge_neighbors, stack_rows
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
 from ._calibration import N_SAMPLES, n_held_out
-from ._filtering import by_mask, filtered_search
+from ._filtering import filtered_search
 from ._id_map import IdMap
 from ._index import Index
 from ._params import BuildContext, SearchParams
 from ._radius import by_growing_k, merged
-from ._results import drop_self
 from ._search import adaptive_search
 from ._tuning import calibrate, calibrate_added, closed_up
 
@@ -93,28 +91,6 @@ class DynamicIndex:
         if found is None:
             return self.search(Q, k, context.params, context.workers)
         return found[0], self.id_map.ids_of(found[1])
-
-    def search_masked(
-        self,
-        Q: Matrix,
-        k: int,
-        params: SearchParams,
-        workers: Workers,
-        masks: np.ndarray,
-        skip_self: bool,
-    ) -> Neighbors:
-        """Search under one mask, or one a query. Too few allowed rows are refused."""
-        own = self.id_map.live_ids() if skip_self else None
-
-        def search(queries: Any, mask: np.ndarray, workers: Workers) -> Neighbors:
-            is_among = own is not None and bool(mask[own[queries]].any())
-            require_allowed(k, int(np.count_nonzero(self.id_map.passing(mask))) - is_among)
-            found = self.search(Q[queries], k + is_among, params, workers, mask)
-            return drop_self(found, own[queries]) if own is not None and is_among else found
-
-        if masks.ndim == 1:
-            return search(slice(None), masks, workers)
-        return by_mask(search, masks, k, workers)
 
     def search_radius(
         self, Q: Matrix, radii: Radii, params: SearchParams, workers: Workers
@@ -215,14 +191,6 @@ class DynamicIndex:
             index, n_changed = calibrate(index, context), 0
         index = calibrate_added(index, context)
         return DynamicIndex(index, id_map, held_out, self.queries, n_changed)
-
-
-def require_allowed(k: int, n_allowed: int) -> None:
-    if n_allowed < k:
-        raise ValueError(
-            f"n_neighbors = {k}, but allowed leaves a query only {n_allowed} rows. Lower "
-            "n_neighbors, or allow more rows."
-        )
 
 
 def _part(

@@ -8,7 +8,7 @@ gets that scan. So the recall holds for any mask, and no mask costs much more th
 
 from collections.abc import Callable
 from dataclasses import replace
-from math import ceil, sqrt
+from typing import Any
 
 import numpy as np
 
@@ -18,9 +18,14 @@ from .._core.utils.threads import Workers
 from ._index import Index, SearchParams
 from ._search import effort_steps
 
-_BUDGET = 0.3  # The fraction of the exact scan's cost that a query may spend to avoid it.
-_WIDENING = 4
+BUDGET = 0.3  # The fraction of the exact scan's cost that a query may spend to avoid it.
+WIDENING = 4
 _BATCH_ENTRIES = 2**22
+
+
+def n_to_fetch(k: int, fraction: Any) -> Any:
+    """Two standard deviations more than a random filter needs on average."""
+    return np.ceil((k + 2 * np.sqrt((k + 1) * (1 - fraction))) / fraction)
 
 
 def filtered_search(
@@ -34,9 +39,8 @@ def filtered_search(
 ) -> Neighbors:
     """The k nearest allowed rows. ``must_try`` asks the index, whatever it costs."""
     n_allowed, n = int(np.count_nonzero(allowed)), len(allowed)
-    # Two standard deviations more than a random mask needs on average.
-    n_fetched = ceil((k + 2 * sqrt((k + 1) * (1 - n_allowed / n))) * n / n_allowed)
-    budget = _BUDGET * index.scan_cost(n_allowed)
+    n_fetched = int(n_to_fetch(k, n_allowed / n))
+    budget = BUDGET * index.scan_cost(n_allowed)
     distances, indices = empty_neighbors(Q.shape[0], k)
     short = np.arange(Q.shape[0])
     workers = workers.stage("searching", len(short))
@@ -55,7 +59,7 @@ def filtered_search(
                 again, more = part[which], params.at(effort)
                 found = _search_among(index, Q[again], k, more, row_filter, workers.quiet)
                 distances[again], indices[again] = found
-        short, n_fetched = short[indices[short, -1] < 0], _WIDENING * n_fetched
+        short, n_fetched = short[indices[short, -1] < 0], WIDENING * n_fetched
         workers, must_try = workers.quiet, False
     if len(short):
         queries = Q if len(short) == Q.shape[0] else Q[short]

@@ -17,32 +17,35 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._core.distances.metrics import COMPILED_METRICS, Metric
 from .._core.ranking.radius import Radii, RadiusNeighbors
+from .._core.ranking.row_filter import first_passing
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.atomic import atomic, atomic_partial_fit, atomic_update, on_snapshot
 from .._core.utils.input_checks import MAX_ROWS
 from .._core.utils.param_checks import (
     check_choice,
     check_count,
+    check_flag,
     keep_parameters,
     make_workers,
 )
-from .._core.utils.resources import require_memory
 from .._core.utils.threads import Workers
 from .._core.versioning import VersionedEstimator
 from ._docs import fill_docstring
 from ._dynamic import DynamicIndex
+from ._filters import Selection
 from ._hooks import build_from_hooks
 from ._id_map import IdMap
 from ._index import BuildContext, Index, SearchParams
 from ._radius import RadiusSearch, all_blocks, as_arrays, in_blocks
 from ._results import drop_self, neighbors_graph, put_self_first
+from ._routes import n_without_mask, search_selected
 from ._validation import (
     check_k,
-    check_mask,
     check_metric,
     check_radii,
     check_radius,
     check_vectors,
+    require_room,
     warn_of_ignored_p,
     warn_of_ignored_radius,
 )
@@ -194,6 +197,8 @@ class NeighborsSearcher(
         return_distance: bool = True,
         *,
         allowed: Any = None,
+        excluded: Any = None,
+        allow_fewer: bool = False,
     ) -> Any:
         """Find the nearest fitted rows, in ascending order of (distance, index).
 
@@ -205,9 +210,14 @@ class NeighborsSearcher(
             How many to find. None takes the searcher's parameter.
         return_distance : bool, default=True
             Whether to return the distances too.
-        allowed : bool array-like of shape (n_samples_fit_,) or (n_queries, n_samples_fit_)
-            The rows that may be returned: one mask for all queries, or one for each.
-            By default, all.
+        allowed : filter, or bool array-like of shape (n_samples_fit_,), default=None
+            The rows that may be returned: a comparison of a `Column`, or a mask, which
+            may also have a row for each query. By default, all.
+        excluded : sparse matrix of shape (n_queries, n_samples_fit_), default=None
+            Non-zero for the rows that each query must not return.
+        allow_fewer : bool, default=False
+            Whether a query that is allowed under ``n_neighbors`` rows gets those, and not
+            an error. The rest of its row is distance infinity and index -1.
 
         Returns
         -------
@@ -216,14 +226,25 @@ class NeighborsSearcher(
         indices : int64 ndarray of shape (n_queries, n_neighbors)
             The neighbours' positions among the fitted rows.
         """
-        found = self._shortcut(X, n_neighbors) if allowed is None else None
+        found = None
+        if allowed is None and excluded is None:
+            found = self._shortcut(X, n_neighbors)
+        elif excluded is None:
+            found = self._masked_shortcut(X, n_neighbors, allowed)
         if found is None:
-            found = self._kneighbors(X, n_neighbors, allowed)
+            found = self._kneighbors(X, n_neighbors, allowed, excluded, allow_fewer)
         return found if return_distance else found[1]
 
     @on_snapshot
     def kneighbors_graph(
-        self, X: Any = None, n_neighbors: int | None = None, mode: str = "connectivity"
+        self,
+        X: Any = None,
+        n_neighbors: int | None = None,
+        mode: str = "connectivity",
+        *,
+        allowed: Any = None,
+        excluded: Any = None,
+        allow_fewer: bool = False,
     ) -> Any:
         """Find the nearest fitted rows, as a graph whose rows ascend by distance.
 
@@ -235,6 +256,14 @@ class NeighborsSearcher(
             How many to find. None takes the searcher's parameter.
         mode : {"connectivity", "distance"}, default="connectivity"
             Whether to store ones or distances.
+        allowed : filter, or bool array-like of shape (n_samples_fit_,), default=None
+            The rows that may be returned: a comparison of a `Column`, or a mask, which
+            may also have a row for each query. By default, all.
+        excluded : sparse matrix of shape (n_queries, n_samples_fit_), default=None
+            Non-zero for the rows that each query must not return.
+        allow_fewer : bool, default=False
+            Whether a query that is allowed under ``n_neighbors`` rows gets those, and not
+            an error. Its row of the graph is then shorter.
 
         Returns
         -------
@@ -244,7 +273,16 @@ class NeighborsSearcher(
         """
         Q, workers = self._check_queries(X)
         check_choice("mode", mode, _MODES)
-        return self._graph(Q, self._neighbors(Q, n_neighbors, X is None, workers), mode)
+        found = self._filtered(
+            Q, n_neighbors, X is None, workers, allowed, excluded, allow_fewer
+        )
+        if allow_fewer:
+            is_there = found[1] >= 0
+            indptr = np.r_[0, is_there.sum(axis=1).cumsum()]
+            return self._graph(
+                Q, RadiusNeighbors(indptr, found[1][is_there], found[0][is_there]), mode
+            )
+        return self._graph(Q, found, mode)
 
     @on_snapshot
     def radius_neighbors(
@@ -253,6 +291,9 @@ class NeighborsSearcher(
         radius: Any = None,
         return_distance: bool = True,
         sort_results: bool = False,
+        *,
+        allowed: Any = None,
+        excluded: Any = None,
     ) -> Any:
         """Find the fitted rows at or within a distance.
 
@@ -267,6 +308,11 @@ class NeighborsSearcher(
             Whether to return the distances too.
         sort_results : bool, default=False
             Accepted as in scikit-learn. Results are sorted either way.
+        allowed : filter, or bool array-like of shape (n_samples_fit_,), default=None
+            The rows that may be returned: a comparison of a `Column`, or a mask, which
+            may also have a row for each query. By default, all.
+        excluded : sparse matrix of shape (n_queries, n_samples_fit_), default=None
+            Non-zero for the rows that each query must not return.
 
         Returns
         -------
@@ -276,7 +322,9 @@ class NeighborsSearcher(
             The neighbours' positions among the fitted rows.
         """
         Q, workers = self._check_queries(X)
-        blocks = all_blocks(*self._radius_search(Q, radius, X is None, workers))
+        blocks = all_blocks(
+            *self._radius_search(Q, radius, X is None, workers, allowed, excluded)
+        )
         indices = as_arrays(blocks, "indices")
         return (as_arrays(blocks, "distances"), indices) if return_distance else indices
 
@@ -287,6 +335,9 @@ class NeighborsSearcher(
         radius: Any = None,
         mode: str = "connectivity",
         sort_results: bool = False,
+        *,
+        allowed: Any = None,
+        excluded: Any = None,
     ) -> Any:
         """Find the fitted rows at or within a distance, as a graph.
 
@@ -301,6 +352,11 @@ class NeighborsSearcher(
             Whether to store ones or distances.
         sort_results : bool, default=False
             Accepted as in scikit-learn. Results are sorted either way.
+        allowed : filter, or bool array-like of shape (n_samples_fit_,), default=None
+            The rows that may be returned: a comparison of a `Column`, or a mask, which
+            may also have a row for each query. By default, all.
+        excluded : sparse matrix of shape (n_queries, n_samples_fit_), default=None
+            Non-zero for the rows that each query must not return.
 
         Returns
         -------
@@ -309,7 +365,7 @@ class NeighborsSearcher(
         """
         Q, workers = self._check_queries(X)
         check_choice("mode", mode, _MODES)
-        search = self._radius_search(Q, radius, X is None, workers)
+        search = self._radius_search(Q, radius, X is None, workers, allowed, excluded)
         return self._graph(Q, RadiusNeighbors.stack(all_blocks(*search)), mode)
 
     def transform(self, X: Any) -> Any:
@@ -415,6 +471,21 @@ class NeighborsSearcher(
         """
         return None
 
+    def _masked_shortcut(self, X: Any, k: Any, mask: Any) -> Neighbors | None:
+        """The same under a mask that allows nearly all, as `search_selected` begins."""
+        k, shape = self.n_neighbors if k is None else k, (vars(self).get("n_samples_fit_"),)
+        is_plain = type(mask) is np.ndarray and mask.dtype == bool and mask.shape == shape
+        if not (is_plain and type(k) is int and k > 0 and (n := n_without_mask(mask, k))):
+            return None
+        found = self._shortcut(X, n)
+        if found is None or self.n_samples_fit_ != len(mask):
+            return None
+        passes = mask[found[1]]
+        if passes[:, :k].all():
+            return found[0][:, :k].copy(), found[1][:, :k].copy()
+        found = first_passing(found, passes, k)
+        return found if found[1].min() >= 0 else None
+
     # Fitting and updating. These run on a copy of the searcher: see `atomic`.
 
     def _check_parameters(self) -> Metric:
@@ -515,9 +586,39 @@ class NeighborsSearcher(
         return self._dynamic.live_rows(), workers
 
     @on_snapshot
-    def _kneighbors(self, X: Any, k: Any, allowed: Any) -> Neighbors:
+    def _kneighbors(self, X: Any, k: Any, *filters: Any) -> Neighbors:
         Q, workers = self._check_queries(X)
-        return self._neighbors(Q, k, X is None, workers, allowed=allowed)
+        return self._filtered(Q, k, X is None, workers, *filters)
+
+    def _filtered(
+        self,
+        Q: Matrix,
+        k: int | None,
+        are_own: bool,
+        workers: Workers,
+        allowed: Any,
+        excluded: Any,
+        allow_fewer: bool,
+    ) -> Neighbors:
+        """`_neighbors`, among the rows that a call allows and does not exclude."""
+        allow_fewer = check_flag("allow_fewer", allow_fewer)
+        if allowed is None and excluded is None and not allow_fewer:
+            return self._neighbors(Q, k, are_own, workers)
+        dynamic, id_map = self._dynamic, self._dynamic.id_map
+        k = check_k(
+            k, self.n_neighbors, MAX_ROWS if allow_fewer else id_map.n_live, are_own
+        )
+        require_room(Q.shape[0], k)
+        own, shape = id_map.live_ids() if are_own else None, (Q.shape[0], id_map.n_given)
+        selection = Selection.of(allowed, excluded, own, shape)
+        found = search_selected(dynamic, Q, k, self._query_params(k), workers, selection)
+        if not allow_fewer and len(short := np.flatnonzero(found[1][:, -1] < 0)):
+            raise ValueError(
+                f"n_neighbors = {k}, but query {short[0]} is allowed only "
+                f"{np.count_nonzero(found[1][short[0]] >= 0)} rows. Lower n_neighbors, "
+                "allow more rows, or pass allow_fewer=True."
+            )
+        return found
 
     def _neighbors(
         self,
@@ -526,21 +627,13 @@ class NeighborsSearcher(
         are_own: bool,
         workers: Workers,
         keep_self: bool = False,
-        allowed: Any = None,
     ) -> Neighbors:
         """The neighbours of validated queries, which may be the live rows themselves."""
         dynamic, skip_self = self._dynamic, are_own and not keep_self
         k = check_k(k, self.n_neighbors, dynamic.id_map.n_live, skip_self)
         params, metric = self._query_params(k), dynamic.index.metric
-        require_memory(
-            32 * Q.shape[0] * k,
-            f"{k:,} neighbours for each of {Q.shape[0]:,} queries",
-            "Lower n_neighbors, or pass fewer queries at a time.",
-        )
-        if allowed is not None:
-            masks = check_mask(allowed, Q.shape[0], self.n_samples_fit_)
-            found = dynamic.search_masked(Q, k, params, workers, masks, skip_self)
-        elif are_own:
+        require_room(Q.shape[0], k)
+        if are_own:
             context = self._context(metric, dynamic.held_out, dynamic.queries)
             found = dynamic.search_self(Q, k + skip_self, context)
             found = drop_self(found, dynamic.id_map.live_ids()) if skip_self else found
@@ -567,7 +660,13 @@ class NeighborsSearcher(
         return ((first, *found) for first, found in blocks)
 
     def _radius_search(
-        self, Q: Matrix, radius: Any, skip_self: bool, workers: Workers
+        self,
+        Q: Matrix,
+        radius: Any,
+        skip_self: bool,
+        workers: Workers,
+        allowed: Any = None,
+        excluded: Any = None,
     ) -> tuple[RadiusSearch, np.ndarray, int]:
         """The arguments of `in_blocks`, for validated queries."""
         dynamic, params = self._dynamic, self._query_params(self.n_neighbors)
@@ -576,10 +675,14 @@ class NeighborsSearcher(
             raise ValueError("Every row has been removed. Add some with partial_fit.")
         radii = check_radii(radius, dynamic.index.metric, Q.shape[0])
         own = dynamic.id_map.live_ids() if skip_self else None
+        selection = Selection.of(allowed, excluded, None, (len(radii), self.n_samples_fit_))
         workers = workers.stage("searching", len(radii))
 
         def search(queries: Any, radii: Radii) -> RadiusNeighbors:
             found = dynamic.search_radius(Q[queries], radii, params, workers)
+            if allowed is not None or excluded is not None:
+                owners = np.arange(Q.shape[0])[queries].repeat(found.lengths)
+                found = found.where(selection.passes(owners, found.indices[:, None])[:, 0])
             if own is None:
                 return found
             return found.where(found.indices != own[queries].repeat(found.lengths))

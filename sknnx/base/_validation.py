@@ -125,19 +125,12 @@ def check_k(k: Any, n_neighbors: int, n_rows: int, skip_self: bool = False) -> i
     return k
 
 
-def check_mask(allowed: Any, n_queries: int, n_indices: int) -> np.ndarray:
-    mask = allowed.toarray() if sp.issparse(allowed) else np.asarray(allowed)
-    if mask.dtype != bool:
-        raise ValueError(
-            f"allowed must be a boolean mask, got {mask.dtype}. For a list of indices, "
-            "pass numpy.isin(numpy.arange(n_samples_fit_), indices)."
-        )
-    if mask.shape not in ((n_indices,), (n_queries, n_indices)):
-        raise ValueError(
-            f"allowed has shape {mask.shape}. Expected ({n_indices},), with an entry for "
-            f"every index given out, or ({n_queries}, {n_indices}), with a row a query."
-        )
-    return np.ascontiguousarray(mask)
+def require_room(n_queries: int, k: int) -> None:
+    require_memory(
+        32 * n_queries * k,
+        f"{k:,} neighbours for each of {n_queries:,} queries",
+        "Lower n_neighbors, or pass fewer queries at a time.",
+    )
 
 
 def _check_packed(X: Matrix) -> np.ndarray:

@@ -24,10 +24,9 @@ from .._core.utils.arrays import (
 )
 from .._core.utils.threads import Workers
 from .._core.versioning import stored
-from ..base._dynamic import DynamicIndex, require_allowed
+from ..base._dynamic import DynamicIndex
 from ..base._id_map import IdMap
 from ..base._index import Index, SearchParams
-from ..base._results import drop_self
 from . import _shard
 from ._lineage import Change, split_rows
 from ._shard_set import RequestOptions, ShardRequest, ShardSet
@@ -93,23 +92,6 @@ class ShardedIndex(DynamicIndex):
                 self._ask(tasks, params.options), k
             )
         return distances, ids
-
-    def search_masked(
-        self,
-        Q: Matrix,
-        k: int,
-        params: SearchParams,
-        workers: Workers,
-        masks: np.ndarray,
-        skip_self: bool,
-    ) -> Neighbors:
-        """Masks for each query travel with them: a round trip for each would be slow."""
-        if masks.ndim == 1:
-            return super().search_masked(Q, k, params, workers, masks, skip_self)
-        found = self.search(Q, k + skip_self, params, workers, masks)
-        found = drop_self(found, Q.ids) if skip_self else found
-        require_allowed(k, np.count_nonzero(found[1] >= 0, axis=1).min())
-        return found
 
     def batches(
         self, Q: Matrix, options: RequestOptions, row_bytes: float = 0

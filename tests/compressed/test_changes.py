@@ -182,7 +182,7 @@ def test_without_the_rows_a_mask_gives_the_least_allowed_estimates(make, name, r
 @pytest.mark.parametrize("make", [flat, inverted, spilled])
 @pytest.mark.parametrize("keep_vectors", [True, False])
 def test_masks_inside_the_scan_keep_the_recall(make, keep_vectors, rng, monkeypatch):
-    monkeypatch.setattr("sknnx.base._filtering._BUDGET", np.inf)
+    monkeypatch.setattr("sknnx.base._filtering.BUDGET", np.inf)
     X, Q = manifold(2000, 14)
     X[0] *= 50 if keep_vectors else 1  # A odd is always measured, unless it is masked.
     quantizer = PRODUCT if keep_vectors else ScalarQuantizer()

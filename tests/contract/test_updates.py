@@ -131,7 +131,7 @@ def test_masks_inside_the_index(entry, metric, by_class, rng, monkeypatch):
     """So few rows would be scanned, unless scans are made out to be dear."""
     X, Q = entry.data(n_queries=100)
     searcher = entry(metric=metric).fit(X)
-    monkeypatch.setattr("sknnx.base._filtering._BUDGET", np.inf)
+    monkeypatch.setattr("sknnx.base._filtering.BUDGET", np.inf)
     mask = X[:, 0] > np.median(X[:, 0]) if by_class else rng.random(400) < 0.5
     check(entry, searcher, np.flatnonzero(mask), Q, X, allowed=mask)
 

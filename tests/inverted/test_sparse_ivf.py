@@ -25,7 +25,7 @@ def test_topics_are_found_by_their_sketches(metric, rng):
 
 
 def test_rows_come_and_go_in_place_and_masks_hold(rng, monkeypatch):
-    monkeypatch.setattr("sknnx.base._filtering._BUDGET", np.inf)
+    monkeypatch.setattr("sknnx.base._filtering.BUDGET", np.inf)
     X, Q = topics(rng)
     searcher = IVFSearcher(10, metric="cosine", random_state=0).fit(X[:2400])
     exact, centers = BruteSearcher(10, metric="cosine").fit(X), searcher.cluster_centers_

@@ -20,9 +20,11 @@ class RowFilter(NamedTuple):
 
     def keep(self, found: Neighbors, k: int) -> Neighbors:
         """The first k allowed of each query's neighbours."""
-        passes = self.allowed[found[1]] & (found[1] >= 0)
-        order = np.argsort(~passes, axis=1, kind="stable")[:, :k]
-        distances, indices, passes = (
-            np.take_along_axis(array, order, axis=1) for array in (*found, passes)
-        )
-        return np.where(passes, distances, np.inf), np.where(passes, indices, -1)
+        return first_passing(found, self.allowed[found[1]] & (found[1] >= 0), k)
+
+
+def first_passing(found: Neighbors, passes: np.ndarray, k: int) -> Neighbors:
+    """The first k of each query's neighbours that pass, and then (inf, -1)."""
+    first = np.arange(len(passes))[:, None], np.argsort(~passes, kind="stable")[:, :k]
+    passes = passes[first]
+    return np.where(passes, found[0][first], np.inf), np.where(passes, found[1][first], -1)
