@@ -44,6 +44,12 @@ def with_copies(sizes: Callable[..., np.ndarray], noise: float, name: str, n: in
     return Case(rng.permutation(X[originals] + noise * spread), Q)
 
 
+def averaged(name: str, n: int) -> Case:
+    """Each query is the mean of three, as a user's taste is of their items."""
+    X, Q = datasets.load(name)
+    return Case(X[:n], (Q + np.roll(Q, 1, axis=0) + np.roll(Q, 2, axis=0)) / 3)
+
+
 def without_topics(adds: bool, name: str, n: int) -> Case:
     """Queries on topics that the rows lack, or that come later as a tenth more rows."""
     X, Q = datasets.load(name)
@@ -63,6 +69,7 @@ CASES = {
     **{f"ordinary:{name}": plain for name in ("minilm", "fashion")},
     **{f"{kind}:{name}": COPIES[kind] for kind in COPIES for name in ("minilm", "fashion")},
     "words:lookup": plain,
+    **{f"averages:{name}": averaged for name in ("minilm", "fashion")},
     **{f"lacking:{name}": partial(without_topics, False) for name in LEFT_OUT},
     **{f"added:{name}": partial(without_topics, True) for name in LEFT_OUT},
 }

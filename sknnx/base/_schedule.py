@@ -16,6 +16,10 @@ theirs::
       +---------------------------> mean distance to the k neighbours found
 
 The same mends a sample that copies flatter: new rows lie farther out than all of it.
+
+An average of rows, such as a user's taste, is hard for another reason: its neighbours are
+no farther than usual, but it lies amid the data, where all other rows are nearer too. So
+the distances of a query near the data's centre are scaled up.
 """
 
 from __future__ import annotations
@@ -27,18 +31,38 @@ import numpy as np
 from .._core.utils.arrays import Matrix, row_norms
 from .._core.versioning import stored
 from ._recall_curve import RecallCurve
+from ._steps import Centrality
 
 _STEP = 2.5  # Efforts rise by this factor, so that a batch falls into a few groups.
 
 
-def positive_distances(
-    distances: np.ndarray, Q: Matrix, largest_norm: float | None
-) -> np.ndarray:
-    """Inner products come with the rows' largest norm, and get a zero and a scale."""
-    if largest_norm is None:
-        return distances
-    norms = row_norms(Q)[:, None]
-    return (distances / np.where(norms > 0, norms, 1) + largest_norm).clip(0)
+@stored("distance_scale")
+@dataclass(frozen=True)
+class DistanceScale:
+    """What makes the distances of different queries comparable."""
+
+    metric: str
+    largest_norm: float | None = None  # Of the rows. It gives inner products a zero.
+    center: np.ndarray | None = None  # Of the rows, if they are dense and have one.
+    radius: float = 0.0
+
+    def centrality(self) -> Centrality | None:
+        if self.center is None:
+            return None
+        return Centrality(self.center, self.radius, self.metric)
+
+    def positive(self, distances: np.ndarray, Q: Matrix) -> np.ndarray:
+        if self.largest_norm is None:
+            return distances
+        norms = row_norms(Q)[:, None]
+        return (distances / np.where(norms > 0, norms, 1) + self.largest_norm).clip(0)
+
+    def means(self, distances: np.ndarray, Q: Matrix) -> np.ndarray:
+        """Each query's mean distance to its nearest 1, 2, ... rows, on this scale."""
+        sums = self.positive(distances, Q).cumsum(axis=1)
+        means = sums / np.arange(1, sums.shape[1] + 1)
+        centrality = self.centrality()
+        return means if centrality is None else means * centrality.factors(Q)[:, None]
 
 
 @stored("effort_schedule")
@@ -52,7 +76,7 @@ class EffortSchedule:
 
     distances: np.ndarray
     curves: tuple[RecallCurve, ...]
-    largest_norm: float | None
+    scale: DistanceScale
     # Rows that came after the build may be on a topic that the index serves badly.
     first_added: int
     n_added: int = 0  # How many there were when their curve was measured.

@@ -1,12 +1,18 @@
+from typing import Any
+
 from numpy import ndarray
 
 from .._core.utils.arrays import Matrix, Neighbors
-from ._schedule import EffortSchedule
+
+class Centrality:
+    def __init__(self, center: ndarray, radius: float, metric: str): ...
+    def distances(self, Q: ndarray) -> ndarray: ...
+    def factors(self, Q: ndarray) -> ndarray: ...
 
 class EffortSteps:
     def __init__(
         self,
-        schedule: EffortSchedule,
+        schedule: Any,
         k: int,
         limits: ndarray,
         efforts: list[float],

@@ -18,7 +18,7 @@ _N_SOURCES = 1024
 def synthetic_queries(
     X: Matrix, metric: str, n: int, keeps_values: bool, rng: np.random.Generator
 ) -> list[Matrix]:
-    """A few kinds of n queries each, ever less like the rows.
+    """A few kinds of n queries each.
 
     With ``keeps_values``, a dense query has only values that its features have in X.
     """
@@ -33,19 +33,26 @@ def synthetic_queries(
         )
         return [rows[parents, features], rows[rng.integers(m, size=(n, d)), features]]
     rows = unit_rows(rows.astype(float)) if metric == "cosine" else rows.astype(float)
-    center = np.sort(rows, axis=0)[m // 100 : m - m // 100].mean(axis=0)
+    center = center_of(rows, metric)
 
-    def mixed(vectors: np.ndarray) -> np.ndarray:
-        return center + sum(vectors[rng.integers(m, size=n)] for _ in range(8)) / np.sqrt(8)
+    def mixed(vectors: np.ndarray, divisor: float = 8**0.5) -> np.ndarray:
+        return center + sum(vectors[rng.integers(m, size=n)] for _ in range(8)) / divisor
 
     # The rows' covariance without their clusters; only what sets a row apart from its
-    # neighbours; and far out, in any direction.
+    # neighbours; averages of rows; and far out, in any direction.
     nearby = BruteForce.build(rows, Metric("euclidean"), workers).search(
         rows, min(9, m), workers
     )[1]
     residuals = rows - sum(rows[others] for others in nearby.T[1:]) / max(min(8, m - 1), 1)
     shuffled = rows[rng.integers(m, size=(n, d)), features] - center
-    return [mixed(rows - center), mixed(residuals), center + 3 * shuffled]
+    rows -= center
+    return [mixed(rows), mixed(residuals), mixed(rows, 8), center + 3 * shuffled]
+
+
+def center_of(rows: np.ndarray, metric: str) -> np.ndarray:
+    """A mean that a few outliers do not move; of the directions, for cosine."""
+    rows = unit_rows(rows.astype(float)) if metric == "cosine" else rows.astype(float)
+    return np.sort(rows, axis=0)[len(rows) // 100 : len(rows) - len(rows) // 100].mean(0)
 
 
 def _sparse_kinds(rows: Matrix, n: int, rng: np.random.Generator) -> list[Matrix]:

@@ -8,35 +8,37 @@ from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._core.utils.arrays import row_norms, stack_rows
 from ._calibration import LARGEST_K, CalibrationSample
 from ._index import BuildContext, Index
 from ._recall_curve import RecallCurve
-from ._schedule import EffortSchedule, positive_distances
-from ._synthetic import synthetic_queries
+from ._schedule import DistanceScale, EffortSchedule
+from ._steps import Centrality
+from ._synthetic import center_of, synthetic_queries
 
 AnyIndex = TypeVar("AnyIndex", bound=Index)
 
 # Quantiles of the sample's distances: where effort starts to rise, from where a query is
 # sure to get more and so need not be served by the usual curve, and where they end.
 _USUAL, _SERVED, _LAST = 0.92, 0.97, 0.99
-_N_SYNTHETIC = 128
+_N_SYNTHETIC = 100
 _SMALL = 1000  # Among fewer rows, a far query may as well take the greatest effort.
 _LEAST_ADDED, _N_ADDED_SAMPLES = 32, 250
 _LEAST_TO_SPLIT, _GREATEST_FACTOR = 50, 8
+_CENTERED = ("euclidean", "sqeuclidean", "cosine", "manhattan", "minkowski", "chebyshev")
 _SQUARED = ("sqeuclidean", "cosine", "inner_product", "hamming", "jaccard")
 
 
 def calibrate(index: AnyIndex, context: BuildContext) -> AnyIndex:
     context = replace(context, will_calibrate=True)
     measured, sample = index.holding_out(context)
-    is_product = index.metric.name == "inner_product"
-    largest_norm = float(row_norms(index.X).max()) if is_product else None
-    means = _mean_distances(sample, largest_norm)
+    scale = _distance_scale(index, sample, context.n_neighbors)
+    means = scale.means(sample.truth[0], sample.queries)
     at_k = means[:, min(context.n_neighbors, means.shape[1]) - 1]
     served = sample.subset(at_k <= np.quantile(at_k, _SERVED, method="higher"))
-    curve = _measure_unflattered(measured, served, largest_norm, context)
+    curve = _measure_unflattered(measured, served, scale, context)
     index = replace(index.completed(context), curve=curve)
 
     usual, last, outermost = np.quantile(means, [_USUAL, _LAST, 1], axis=0)
@@ -45,12 +47,15 @@ def calibrate(index: AnyIndex, context: BuildContext) -> AnyIndex:
         curves = [RecallCurve.certain(index.max_effort)]
     else:
         kinds = _synthetic_samples(index, means.shape[1], context)
-        far = [_mean_distances(kind, largest_norm) for kind in kinds]
+        far = [scale.means(kind.truth[0], kind.queries) for kind in kinds]
+        order = np.argsort([np.median(each[:, -1]) for each in far], kind="stable")
+        kinds, far = [kinds[i] for i in order], [far[i] for i in order]
+        # A real query may be as hard as the kind that lies beyond it.
         distances = [usual, last, *(np.median(each, axis=0) for each in far[:-1])]
         distances.append(1.1 * np.vstack([outermost, *far]).max(axis=0))
         curves = [_measure_roughly(index, kind, context) for kind in kinds]
     schedule = EffortSchedule(
-        np.maximum.accumulate(distances), tuple(curves), largest_norm, index.n_rows
+        np.maximum.accumulate(distances), tuple(curves), scale, index.n_rows
     )
     if index.schedule is not None:
         schedule = replace(schedule, first_added=index.schedule.first_added)
@@ -78,26 +83,34 @@ def calibrate_added(index: AnyIndex, context: BuildContext) -> AnyIndex:
     size = min(n_added // 4, _N_ADDED_SAMPLES)
     rows = schedule.first_added + np.sort(context.rng(9).choice(n_added, size, False))
     context = replace(context, held_out=rows, queries=None, will_calibrate=False)
-    curve = _measure_unflattered(
-        *index.holding_out(context), schedule.largest_norm, context
-    )
+    curve = _measure_unflattered(*index.holding_out(context), schedule.scale, context)
     return replace(index, schedule=replace(schedule, n_added=n_added, added_curve=curve))
 
 
-def _mean_distances(sample: CalibrationSample, largest_norm: float | None) -> np.ndarray:
-    """Each query's mean distance to its nearest 1, 2, ... rows."""
-    distances = positive_distances(sample.truth[0], sample.queries, largest_norm)
-    return distances.cumsum(axis=1) / np.arange(1, distances.shape[1] + 1)
+def _distance_scale(index: Index, sample: CalibrationSample, k: int) -> DistanceScale:
+    X, metric = index.X, index.metric.name
+    if metric == "inner_product":
+        return DistanceScale(metric, float(row_norms(X).max()))
+    if sp.issparse(X) or metric not in _CENTERED:
+        return DistanceScale(metric)
+    center = center_of(X[:: len(X) // 1000 + 1], metric)
+    distances = Centrality(center, 0, metric).distances(sample.queries)
+    # As many of the sample are to stand out for lying inward as for far neighbours.
+    means = sample.truth[0][:, :k].mean(axis=1)
+    ratios = np.divide(means, distances, out=np.zeros_like(means), where=distances > 0)
+    usual_mean, usual_ratio = np.quantile([means, ratios], _USUAL, axis=1)
+    radius = usual_mean / usual_ratio if usual_ratio else 0.0
+    return DistanceScale(metric, None, center, float(radius))
 
 
 def _measure_unflattered(
     index: Index,
     sample: CalibrationSample,
-    largest_norm: float | None,
+    scale: DistanceScale,
     context: BuildContext,
 ) -> RecallCurve:
     """Rows with a copy must not hide the others' misses: the worse of the two holds."""
-    lengths = positive_distances(sample.truth[0], sample.queries, largest_norm)
+    lengths = scale.positive(sample.truth[0], sample.queries)
     lengths = np.sqrt(lengths) if index.metric.name in _SQUARED else lengths
     has_copy = lengths[:, 0] < np.quantile(lengths[:, 0], 0.99) / 3.5
     parts: list[slice | np.ndarray] = [slice(None)]

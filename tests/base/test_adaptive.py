@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from oracle import assert_same
 from searchers import each
@@ -41,7 +41,7 @@ SHIFTS = {
 
 
 @each_main
-@settings(max_examples=12)
+@settings(max_examples=12, phases=[Phase.generate])
 @given(
     group=st.sampled_from([1, 2, 8, 150, "bootstrap", "uneven"]),
     noise=st.sampled_from([0, 0.03, 0.15]),

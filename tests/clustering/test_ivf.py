@@ -64,11 +64,13 @@ def test_queries_scan_n_probes_lists_on_average(data, monkeypatch, n_probes):
     assert np.mean(lengths) == pytest.approx(n_probes, rel=0.08)
 
 
-def test_the_reported_effort_gives_the_same_answers(data):
+def test_the_reported_effort_is_that_of_the_usual_queries(data):
     X, Q = data
     calibrated = IVFSearcher(random_state=0).fit(X)
     fixed = IVFSearcher(n_probes=calibrated.n_probes_, random_state=0).fit(X)
-    assert_same(fixed.kneighbors(Q), calibrated.kneighbors(Q))
+    found, adapted = fixed.kneighbors(Q)[0], calibrated.kneighbors(Q)[0]
+    assert 0.95 < (found == adapted).all(axis=1).mean() < 1
+    assert (adapted <= found).all()
 
 
 def test_soar_puts_each_row_in_distinct_lists_and_raises_recall(data):
