@@ -55,6 +55,7 @@ _GRAPH_INSERTION = 2600  # The nodes met in linking one row.
 _GRAPH_VISITS = 100  # By a query, on the easiest data.
 
 _SPARSE_INDEXING = 60  # For each stored value.
+_LARGE_K = 100  # From here on, an inverted index may skip too little to beat a scan.
 _SPARSE_CALIBRATION = 150_000  # In exact queries.
 _SPARSE_PRUNING = 0.5  # The share of an exact query's work that is left.
 
@@ -121,6 +122,10 @@ def scans(workload: Workload) -> Iterator[Plan]:
     work = _encoding(workload), workload.scanning(n, _SCAN_CALL)
     if workload.has_codes and not workload.is_sparse:
         indexed = Plan("An exact scan of short codes", BruteSearcher(), *work, n_bytes)
+    elif workload.has_codes and workload.k >= _LARGE_K:
+        work = _SPARSE_INDEXING * X.nnz, call + 20 * n + workload.k * 10 * X.nnz / n
+        title, n_bytes = "An exact scan of sparse products", 12 * X.nnz + 8 * n
+        indexed = Plan(title, BruteSearcher(), *work, n_bytes)
     elif metric.name in MAPPED_METRICS:
         title, n_bytes = "An exact scan in other coordinates", n_bytes + 8 * X.size
         indexed = Plan(title, BruteSearcher(), *work, n_bytes)

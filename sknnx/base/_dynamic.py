@@ -129,10 +129,14 @@ class DynamicIndex:
         def scan(queries: np.ndarray, k: int) -> RadiusNeighbors | None:
             if index.X.shape[0] < self.id_map.n_indexed:  # The rows are not at hand.
                 return None
-            if index.cost(k, index.tuned(k, params)) < index.scan_cost(index.n_rows):
+            rows = BruteForce(index.X, index.metric)
+            # Some queries would have to go on to a larger k still.
+            if 2 * index.cost(k, index.tuned(k, params)) < index.n_rows * rows.row_cost():
                 return None
+            if len(queries) > 4:
+                rows = rows.build(index.X, index.metric, workers.quiet)
             asked = Q[queries], radii[queries], workers.quiet
-            found = BruteForce(index.X, index.metric).search_radius(*asked)
+            found = rows.search_radius(*asked)
             return self._with_changes(found, *asked)
 
         found = by_growing_k(search, scan, radii, self.id_map.n_live)

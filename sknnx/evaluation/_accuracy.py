@@ -12,6 +12,7 @@ from .._core.utils.param_checks import check_flag, check_real
 from .._core.utils.threads import Workers
 from ..base._validation import check_vectors
 from ..exact import BruteSearcher
+from ..exact._coordinates import Coordinates
 
 
 def measure_distances(
@@ -66,6 +67,9 @@ def measure_distances(
 def distances_to(
     X: Matrix, Q: Matrix, indices: np.ndarray, metric: Metric, workers: Workers
 ) -> np.ndarray:
+    if (coordinates := Coordinates.fit(X, metric)) is not None:  # To round as truth does.
+        X, Q = coordinates.of(X, workers), coordinates.of(Q, workers)
+        metric = coordinates.metric
     listed = np.sort(indices.astype(np.int64, order="C"))
     distances, places = empty_neighbors(*listed.shape)
 

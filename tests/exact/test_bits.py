@@ -83,7 +83,7 @@ def test_searchers_take_packed_bytes(name, metric, rng, tmp_path):
     assert searcher.n_features_in_ == 16
     found = searcher.kneighbors(packed[800:])
     assert checked_recall(found, bits[800:], bits[:800], metric) > 0.9
-    assert searcher.score(None) > 0.9
+    assert searcher.kneighbors()[0][5, 0] == 0  # It has copies.
     with pytest.raises(ValueError, match="expecting 16 features"):
         searcher.kneighbors(np.uint8(bits[:1]))
 

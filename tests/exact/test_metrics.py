@@ -9,6 +9,7 @@ from sklearn.metrics import DistanceMetric, nan_euclidean_distances
 
 from sknnx import AutoSearcher, BruteSearcher, VPTreeSearcher, load, save
 from sknnx._core.distances.computer import counting
+from sknnx.evaluation import measure_distances
 
 
 def all_distances(searcher, Q):
@@ -80,6 +81,8 @@ def test_a_change_of_coordinates(kind, metric, tmp_path):
     assert count() < truth.size / 10
     assert_allclose(distances, np.sort(truth)[:, :5], rtol=1e-10)
     assert (indices == truth.argsort()[:, :5]).all()
+    measured = measure_distances(X, Q, indices, metric=metric, metric_params=params)
+    assert (measured == distances).all()
     assert (searcher.kneighbors(Q[:1])[0] == distances[:1]).all()
     assert (np.stack(searcher.radius_neighbors(Q, distances[:, -1])[1]) == indices).all()
 

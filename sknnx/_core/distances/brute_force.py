@@ -143,7 +143,7 @@ class BruteForce:
     ) -> Neighbors:
         distances, indices = empty_neighbors(Q.shape[0], k)
         has_floor = self.metric.is_compiled and self.metric.name != "inner_product"
-        scan = self._scanner(Q.shape[0])
+        scan = self._scanner(Q.shape[0], k)
 
         def search_part(part: slice) -> None:
             collector = NearestCollector(part.stop - part.start, k, has_floor, allowed)
@@ -153,7 +153,7 @@ class BruteForce:
         self._map(search_part, Q, k, workers)
         return distances, indices
 
-    def _scanner(self, n_queries: int) -> Callable[[Matrix, Collector], None]:
+    def _scanner(self, n_queries: int, k: int = 0) -> Callable[[Matrix, Collector], None]:
         """What offers the rows to a collector, for each part of so many queries."""
         X, metric, codes, normalizer = self.X, self.metric, self.codes, None
         if not metric.is_compiled:
@@ -169,7 +169,8 @@ class BruteForce:
                 return
             computer = make_computer(metric, X, Q)
             if isinstance(codes, Postings):
-                offer_bounded(computer, codes.bounds(Q, metric.name), collector)
+                for bounds in _least_first(codes.bounds(Q, metric.name), k):
+                    offer_bounded(computer, bounds, collector)
             elif normalizer is None:
                 offer_all(computer, collector)
             else:
@@ -245,6 +246,14 @@ class BruteForce:
 
 def _has_codes(metric: Metric) -> bool:
     return metric.is_compiled and metric.name in DOT_PRODUCT_METRICS
+
+
+def _least_first(bounds: np.ndarray, k: int) -> list[np.ndarray]:
+    """The least bounds and then the rest, so that the limit is tight from the start."""
+    if not 32 < k < bounds.shape[1] / 2:
+        return [bounds]
+    is_least = bounds <= np.partition(bounds, k)[:, k, None]
+    return [np.where(is_least, bounds, np.nan), np.where(is_least, np.nan, bounds)]
 
 
 def _max_share(n_queries: int) -> float:

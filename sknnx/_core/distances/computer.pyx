@@ -264,10 +264,12 @@ cdef class BitComputer(CountingComputer):
 
     cdef void note_query(self) noexcept nogil:
         cdef int64_t j
+        cdef double value
         self.bits = self.converted
         for j in range(self.length):
-            self.converted[j] = <uint8_t>self.query[j] if self.is_packed else self.query[j] != 0
-            if self.formula == HAMMING and self.converted[j] != self.query[j]:
+            value = self.query[j]
+            self.converted[j] = <uint8_t>value if self.is_packed else value != 0
+            if self.formula == HAMMING and self.converted[j] != value:
                 self.bits = NULL
 
     cdef void load_row(self, int64_t row) noexcept nogil:
@@ -293,7 +295,7 @@ cdef class BitComputer(CountingComputer):
 
 @cython.final
 cdef class NanEuclideanComputer(CountingComputer):
-    """Over the features that both rows have, scaled up to all; infinite if they have none."""
+    """Over the features that both rows have, scaled up to all; infinite if none."""
 
     cdef RowReader rows, queries
 

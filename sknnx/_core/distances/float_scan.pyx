@@ -53,7 +53,7 @@ def fit_normalizer(X, metric: str) -> Normalizer:
     """A normalizer for rows that have no codes, and may have NaN."""
     if metric != "nan_euclidean":
         return Normalizer.fit(X, metric, Workers())
-    extremes = [[extreme.reduce(X, axis=None)] * X.shape[1] for extreme in (np.fmin, np.fmax)]
+    extremes = [[f.reduce(X, axis=None)] * X.shape[1] for f in (np.fmin, np.fmax)]
     sample = np.nan_to_num(np.r_[X[:: len(X) // 64 + 1], np.array(extremes, float)])
     return Normalizer.fit(sample, metric, Workers())
 
@@ -121,7 +121,7 @@ cdef class FloatScan:
         self.panels.n_panels = (n + SK_PANEL_ROWS - 1) // SK_PANEL_ROWS
         for i in range(n):
             self.rows.project(first + i, self.row)
-            lane = <float*>self.panels.values + (i - i % SK_PANEL_ROWS) * d + i % SK_PANEL_ROWS
+            lane = <float*>self.panels.values + i * d - i % SK_PANEL_ROWS * (d - 1)
             for j in range(d):
                 lane[j * SK_PANEL_ROWS] = self.row[self.order[j]]
             if self.panels.measure == SK_PANEL_PRODUCTS:  # Queries have unit length.
@@ -176,7 +176,7 @@ cdef class FloatScan:
                     limit = self.limit(query)
 
     cdef void run(self, const uint8_t[::1] stop, int64_t[::1] active) noexcept nogil:
-        cdef int64_t first = 0, n, query, n_active, i
+        cdef int64_t first = 0, n, query, n_active, i, count
         while first < self.computer.n and not stop[0]:
             n, n_active = min(self.tile_size, self.computer.n - first), 0
             for query in range(self.collector.n_queries):
@@ -187,8 +187,9 @@ cdef class FloatScan:
                 self.load_tile(first, n)
             i = 0
             while i < n_active:
-                self.scan(&active[i], min(n_active - i, <int64_t>SK_PANEL_QUERIES), first, n)
-                i += SK_PANEL_QUERIES
+                count = min(n_active - i, <int64_t>SK_PANEL_QUERIES)
+                self.scan(&active[i], count, first, n)
+                i += count
             first += n
 
 

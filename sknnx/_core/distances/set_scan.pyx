@@ -143,9 +143,8 @@ def padded(starts, members, int32_t filler) -> tuple:
     spans = (lengths + (SK_COLUMNS_AT_ONCE - 1)) // SK_COLUMNS_AT_ONCE * SK_COLUMNS_AT_ONCE
     new_starts = np.r_[0, spans.cumsum()]
     columns = np.full(spans.sum() + 1, filler, np.int32)
-    columns[np.arange(len(members)) + np.delete(new_starts - starts, -1).repeat(lengths)] = (
-        members
-    )
+    shifts = np.delete(new_starts - starts, -1).repeat(lengths)
+    columns[np.arange(len(members)) + shifts] = members
     return new_starts, columns
 
 
@@ -166,7 +165,7 @@ def scan_postings(
     cdef const uint8_t[::1] stop = stop_flag()
     cdef int32_t[::1] counts = np.zeros(sizes.shape[0], np.int32)
     cdef int32_t[::1] met = np.empty(sizes.shape[0] + 1, np.int32)
-    cdef int64_t query, i, entry, row, n_met, size, smallest = np.min(sizes)
+    cdef int64_t query, i, entry, row, n_met, size, total, smallest = np.min(sizes)
     with nogil:
         for query in range(collector.n_queries):
             if stop[0]:
@@ -179,8 +178,8 @@ def scan_postings(
                         n_met += counts[row] == 0
                         counts[row] += 1
             for i in range(n_met):
-                row = met[i]
-                collector.offer(query, distance(size + sizes[row], counts[row], n_bits), row)
+                row, total = met[i], size + sizes[met[i]]
+                collector.offer(query, distance(total, counts[row], n_bits), row)
             if distance(size + smallest, 0, n_bits) <= collector.limits[query]:
                 for row in range(sizes.shape[0]):
                     if not counts[row]:

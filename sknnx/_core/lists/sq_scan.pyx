@@ -285,7 +285,8 @@ def scan_lists(
     cdef BoundedReranker reranker = BoundedReranker(
         computer, queries, normalized.terms, depth, exact, lists.has_repeats, late_filter
     )
-    cdef NearestScan scan = NearestScan(lists, normalized, queries, routes, exact, max_share)
+    cdef NearestScan scan
+    scan = NearestScan(lists, normalized, queries, routes, exact, max_share)
     scan.reranker, scan.k = reranker, depth
     if row_filter is not None and exact:
         mask = row_filter.allowed.view("u1")

@@ -68,8 +68,10 @@ cdef inline void select_threshold(
         )
 
 
-cdef inline bint is_new(Candidates* candidates, int64_t capacity, int32_t row) noexcept nogil:
-    """Enter a row in the hash table, which follows the upper bounds; False if it is there."""
+cdef inline bint is_new(
+    Candidates* candidates, int64_t capacity, int32_t row
+) noexcept nogil:
+    """Enter a row in the hash table, behind the upper bounds; False if it is there."""
     cdef int32_t* table = <int32_t*>candidates.upper + capacity
     cdef int64_t slot = <uint64_t>(<uint32_t>row * 2654435761U) * (2 * capacity) >> 32
     while table[slot] >= 0:

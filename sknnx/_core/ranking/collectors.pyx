@@ -10,7 +10,7 @@ from libc.stdint cimport INT64_MAX, int32_t, uint8_t
 
 from sknnx._core.distances.computer cimport DistanceComputer
 from sknnx._core.ranking.heap cimport Neighbor, precedes, replace_root
-from sknnx._core.ranking.sort cimport sort_neighbors
+from sknnx._core.ranking.sort cimport select_neighbors, sort_neighbors
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from sknnx._core.ranking.radius import RadiusNeighbors
 from sknnx._core.utils.threads import stop_flag
 
 cdef int64_t TILE_BYTES = 1 << 17  # Rows stay in cache while every query visits them.
+cdef int64_t LARGEST_HEAP = 128
 cdef int64_t LARGEST_CHUNK = 1 << 16
 
 
@@ -41,50 +42,69 @@ cdef class Collector:
 
 @cython.final
 cdef class NearestCollector(Collector):
-    """The k nearest of the allowed rows. ``has_floor`` says that none is under 0."""
+    """The k nearest of the allowed rows. ``has_floor`` says that none is under 0.
 
-    cdef Neighbor* heaps
-    cdef int64_t k
+    A few are kept in a heap. Many pile up in a buffer of twice their number, which is cut
+    back whenever it fills: that takes constant time for each, and stays in cache.
+    """
+
+    cdef Neighbor* kept
+    cdef Neighbor* worst  # For each query, the one to beat.
+    cdef int64_t* counts  # Of the buffers.
+    cdef int64_t k, capacity
     cdef bint has_floor, has_mask
     cdef const uint8_t[::1] allowed
 
     def __init__(self, int64_t n_queries, int64_t k, bint has_floor, allowed):
         Collector.__init__(self, n_queries)
-        self.k, self.has_floor, self.has_mask = k, has_floor, allowed is not None
+        self.k, self.capacity = k, k if k <= LARGEST_HEAP else 2 * k
+        self.has_floor, self.has_mask = has_floor, allowed is not None
         if self.has_mask:
             self.allowed = allowed.view("u1")
-        self.heaps = <Neighbor*>self.arena.take(n_queries * k * sizeof(Neighbor))
-        cdef int64_t i
-        for i in range(n_queries * k):
-            self.heaps[i] = Neighbor(INFINITY, INT64_MAX)
-        for i in range(n_queries):
-            self.limits[i] = INFINITY
+        self.kept = <Neighbor*>self.arena.take(n_queries * self.capacity * sizeof(Neighbor))
+        self.worst = <Neighbor*>self.arena.take(n_queries * sizeof(Neighbor))
+        self.counts = <int64_t*>self.arena.take(8 * n_queries)
+        cdef int64_t query, j
+        for query in range(n_queries):
+            self.worst[query] = Neighbor(INFINITY, INT64_MAX)
+            self.limits[query], self.counts[query] = INFINITY, 0
+            for j in range(k):
+                self.kept[query * self.capacity + j] = self.worst[query]
 
     cdef void offer(self, int64_t query, double distance, int64_t row) noexcept nogil:
-        cdef Neighbor* heap = self.heaps + query * self.k
+        cdef Neighbor* kept = self.kept + query * self.capacity
         cdef Neighbor new = Neighbor(distance, row)
-        if precedes(new, heap[0]) and (not self.has_mask or self.allowed[row]):
-            replace_root(heap, self.k, new)
-            self.limits[query] = heap[0].distance
+        if not precedes(new, self.worst[query]) or (self.has_mask and not self.allowed[row]):
+            return
+        if self.k <= LARGEST_HEAP:
+            replace_root(kept, self.k, new)
+            self.worst[query] = kept[0]
+        else:
+            kept[self.counts[query]] = new
+            self.counts[query] += 1
+            if self.counts[query] == self.capacity:
+                select_neighbors(kept, self.capacity, self.k)
+                self.worst[query], self.counts[query] = kept[self.k - 1], self.k
+        self.limits[query] = self.worst[query].distance
 
     cdef bint is_closed(self, int64_t query, int64_t row) noexcept nogil:
-        # Copies of the query, all before this row, may fill the heap.
-        if self.has_floor and self.limits[query] == 0:
-            return self.heaps[query * self.k].index < row
-        return False
+        # Copies of the query, all before this row, may be enough.
+        return self.has_floor and self.limits[query] == 0 and self.worst[query].index < row
 
     def write(self, double[:, ::1] distances, int64_t[:, ::1] indices) -> None:
         cdef int64_t query, j, k = self.k
         cdef Neighbor* spare = <Neighbor*>self.arena.take(k * sizeof(Neighbor))
         cdef int32_t* ends = <int32_t*>self.arena.take(4 * k + 4)
-        cdef Neighbor* heap
+        cdef Neighbor* kept
         with nogil:
             for query in range(self.n_queries):
-                heap = self.heaps + query * k
-                sort_neighbors(heap, k, spare, ends)
+                kept = self.kept + query * self.capacity
+                if self.counts[query] > k:
+                    select_neighbors(kept, self.counts[query], k)
+                sort_neighbors(kept, k, spare, ends)
                 for j in range(k):
-                    distances[query, j] = heap[j].distance
-                    indices[query, j] = heap[j].index if heap[j].index < INT64_MAX else -1
+                    distances[query, j] = kept[j].distance
+                    indices[query, j] = kept[j].index if kept[j].index < INT64_MAX else -1
 
 
 @cython.final
@@ -209,7 +229,8 @@ def offer_bounded(
             for row in range(bounds.shape[1]):
                 value = bounds[query, row]
                 if value <= collector.limits[query] and not collector.is_closed(query, row):
-                    collector.offer(query, computer.distance(row) if measure else value, row)
+                    value = computer.distance(row) if measure else value
+                    collector.offer(query, value, row)
 
 
 def offer_stored(

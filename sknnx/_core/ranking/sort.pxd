@@ -4,10 +4,37 @@
 # their order, so ties that came in order of index need no more work.
 
 from libc.math cimport INFINITY
-from libc.stdint cimport int32_t, int64_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from sknnx._core.ranking.heap cimport Neighbor, heap_sort, precedes, replace_root
+from sknnx._core.ranking.select cimport draw_below
+
+
+cdef inline void select_neighbors(Neighbor* items, int64_t n, int64_t k) noexcept nogil:
+    """Bring the k nearest to the front, the farthest of them last. No two are equal."""
+    cdef uint64_t state = n
+    cdef int64_t i, front
+    cdef Neighbor pivot, item
+    while n > 1:
+        i = draw_below(&state, n)
+        pivot, front = items[i], 0
+        items[i] = items[n - 1]
+        for i in range(n - 1):
+            item = items[i]
+            items[i] = items[front]
+            items[front] = item
+            front += (item.distance < pivot.distance) | (
+                (item.distance == pivot.distance) & (item.index < pivot.index)
+            )
+        items[n - 1] = items[front]
+        items[front] = pivot
+        if k == front + 1:
+            return
+        if k <= front:
+            n = front
+        else:
+            items, n, k = items + front + 1, n - front - 1, k - front - 1
 
 
 cdef inline void insertion_sort(Neighbor* items, int64_t n) noexcept nogil:
