@@ -13,7 +13,7 @@ from . import (
 from ._storage import format1 as _format1
 from ._storage import load, save
 from .auto import AutoSearcher
-from .base import ApproximateSearcher, NeighborsSearcher
+from .base import ApproximateSearcher, Column, NeighborsSearcher
 from .clustering import IVFSearcher
 from .compressed import CompressedSearcher
 from .exact import BruteSearcher
@@ -32,7 +32,23 @@ from .hashing import (
     MinHash,
     PStableHash,
 )
-from .learners import KNeighborsClassifier, KNeighborsRegressor
+from .learners import (
+    DBSCAN,
+    KNeighborsClassifier,
+    KNeighborsClassifierCV,
+    KNeighborsRegressor,
+    KNeighborsRegressorCV,
+    KNeighborsTransformer,
+    KNNImputer,
+    LocalOutlierFactor,
+    NearestNeighbors,
+    NeighborGraph,
+    RadiusNeighborsClassifier,
+    RadiusNeighborsRegressor,
+    RadiusNeighborsTransformer,
+    kneighbors_graph,
+    radius_neighbors_graph,
+)
 from .quantization import (
     AdditiveQuantizer,
     OptimizedProductQuantizer,
@@ -60,6 +76,7 @@ _format1.install()
 __version__ = "0.1.0"
 
 __all__ = [
+    "DBSCAN",
     "AdditiveQuantizer",
     "ApproximateSearcher",
     "AsymmetricSketch",
@@ -68,6 +85,7 @@ __all__ = [
     "BitSamplingHash",
     "BoundedMESearcher",
     "BruteSearcher",
+    "Column",
     "CompressedSearcher",
     "CoverTreeSearcher",
     "CrossPolytopeHash",
@@ -79,17 +97,27 @@ __all__ = [
     "JLSketch",
     "KDTreeSearcher",
     "KNNGraphSearcher",
+    "KNNImputer",
     "KNeighborsClassifier",
+    "KNeighborsClassifierCV",
     "KNeighborsRegressor",
+    "KNeighborsRegressorCV",
+    "KNeighborsTransformer",
     "LSHSearcher",
+    "LocalOutlierFactor",
     "MinHash",
     "NSWSearcher",
+    "NearestNeighbors",
+    "NeighborGraph",
     "NeighborsSearcher",
     "OptimizedProductQuantizer",
     "PStableHash",
     "ProductQuantizer",
     "RPForestSearcher",
     "RaBitQuantizer",
+    "RadiusNeighborsClassifier",
+    "RadiusNeighborsRegressor",
+    "RadiusNeighborsTransformer",
     "ResidualQuantizer",
     "ScalarQuantizer",
     "ScoreAwareQuantizer",
@@ -105,7 +133,9 @@ __all__ = [
     "graphs",
     "hashing",
     "io",
+    "kneighbors_graph",
     "load",
+    "radius_neighbors_graph",
     "reductions",
     "save",
     "sketching",
