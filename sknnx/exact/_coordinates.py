@@ -91,6 +91,9 @@ class MappedIndex(Index):
         allowed = None if params.row_filter is None else params.row_filter.allowed
         return self.search_exact(Q, k, workers, allowed)
 
+    def is_scan(self, params: SearchParams) -> bool:
+        return True
+
     def search_exact(
         self, Q: Matrix, k: int, workers: Workers, allowed: np.ndarray | None = None
     ) -> Neighbors:
