@@ -21,7 +21,6 @@ from .._core.utils.param_checks import (
     check_count,
     check_fraction,
     check_real,
-    draw_seed,
     make_workers,
 )
 from .._core.versioning import TAGS, VersionedEstimator
@@ -133,8 +132,6 @@ class NeighborsEstimator(VersionedEstimator):
     def _searcher_to_fit(self, X: Matrix, queries_own_rows: bool = False) -> Any:
         """`_make_searcher`, with a warning about each parameter that will not count."""
         searcher = self._make_searcher(X, queries_own_rows)
-        if isinstance(self.random_state, str | float):
-            draw_seed(self.random_state)  # Refused even where nothing is random.
         if self.p is not None and "p" in (self.metric_params or ()):
             warnings.warn(
                 "Parameter p is found in metric_params. The corresponding parameter from "
@@ -143,7 +140,10 @@ class NeighborsEstimator(VersionedEstimator):
                 stacklevel=5,
             )
         if self.searcher is not None:
-            names = [*_PASSED_ON, *_PASSED_IF_TAKEN, *self._query_defaults()]
+            names = [
+                *_changed(self, [*_PASSED_ON, *_PASSED_IF_TAKEN]),
+                *self._query_defaults(),
+            ]
             for name, value in _changed(self.searcher, names).items():
                 if repr(used := getattr(searcher, name)) != repr(value):
                     warnings.warn(
@@ -278,7 +278,7 @@ def _changed(estimator: Any, names: list[str]) -> dict[str, Any]:
     kinds = type(estimator).__mro__
     owner = next((kind for kind in kinds if kind in TAGS), kinds[0])
     declared = inspect.signature(owner.__init__).parameters  # type: ignore[misc]
-    values = {name: getattr(estimator, name) for name in names if name in declared}
+    values = {name: getattr(estimator, name, None) for name in names if name in declared}
     return {
         name: value
         for name, value in values.items()

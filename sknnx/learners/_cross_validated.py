@@ -116,7 +116,9 @@ class CrossValidated(KNeighborsLearner):
             self._choose(candidates, np.array(folds).reshape(-1, len(candidates)))
             learner = self._fitted([(self.n_neighbors_, None)], X, y, weight)
         params = learner.get_params(deep=False)
-        vars(self).update(item for item in vars(learner).items() if item[0] not in params)
+        self.__dict__.update(
+            item for item in vars(learner).items() if item[0] not in params
+        )
         return self
 
     def _k(self, asked: Any = None) -> int:

@@ -170,6 +170,8 @@ def test_an_overridden_parameter_of_the_searcher_is_named():
     with warnings.catch_warnings(action="error"):
         KNeighborsClassifier(9, searcher=sknnx.BruteSearcher(9, metric="l1")).fit(X, LABELS)
         KNeighborsClassifier(9, searcher=sknnx.BruteSearcher(), p=1).fit(X, LABELS)
+        seeded = IVFSearcher(random_state=np.random.RandomState(0))
+        KNeighborsClassifier(searcher=seeded).fit(X, LABELS)
 
 
 @pytest.mark.parametrize("kind", [KNeighborsClassifier, sknnx.KNeighborsRegressor])
