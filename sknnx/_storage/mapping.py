@@ -10,6 +10,7 @@ from __future__ import annotations
 import os
 from contextlib import suppress
 from io import FileIO
+from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import numpy as np
@@ -20,9 +21,7 @@ def map_array(
 ) -> np.ndarray:
     """Map part of an open file read-only. The map outlives the file's closing."""
     source: Any = _MappedFile(os.dup(file.fileno()), os.path.realpath(file.name))
-    array = np.memmap(source, dtype, "r", offset, shape)
-    array.filename = source  # NumPy 1.26 would keep only its name.
-    return array
+    return np.memmap(source, dtype, "r", offset, shape)
 
 
 class _MappedFile(FileIO):
@@ -51,6 +50,11 @@ class _MappedFile(FileIO):
     def resolve(self) -> Self:
         """NumPy keeps this as the ``filename`` of the worker's map."""
         return self
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """NumPy 1.26 calls `resolve` only on what passes for a `Path`."""
+        return Path
 
     def __del__(self) -> None:
         self.close()

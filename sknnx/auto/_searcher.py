@@ -165,7 +165,9 @@ class AutoSearcher(NeighborsSearcher):
 
     def _build_index(self, X: Matrix, context: BuildContext) -> Index:
         def fit(searcher: NeighborsSearcher) -> NeighborsSearcher:
-            return self._configured(searcher)._fit_checked(X, context.queries)
+            # A rebuild keeps the fitted metric, though another may have been set since.
+            searcher = self._configured(searcher)
+            return searcher._fit_checked(X, context.queries, context.metric)
 
         draw_seed(self.random_state)  # A bad one is refused whatever the choice.
         workload = Workload(

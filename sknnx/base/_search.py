@@ -20,6 +20,7 @@ _BATCH_ENTRIES = 2**24
 # Real queries of another kind are harder than synthetic ones at the same distance: words
 # against sentences miss several times as much. A loss under the least is too costly.
 _STRICTNESS, _LEAST_LOSS = 3, 0.005
+_LEAST_GROWTH = 3  # A small synthetic sample can be lucky, so effort grows regardless.
 
 
 def adaptive_search(
@@ -48,7 +49,8 @@ def effort_steps(
     strict = 1 - max((1 - target) / _STRICTNESS, min(1 - target, _LEAST_LOSS))
     efforts, outermost = [params.effort], distances[-1]
     for kind, curve in enumerate(schedule.curves):
-        efforts.append(index.effort_on(curve, depth, strict))
+        least = _LEAST_GROWTH * (1 + (kind > 0)) * params.effort
+        efforts.append(max(index.effort_on(curve, depth, strict), least))
         if curve.best_recall(depth) < target - 0.02:  # No effort is enough out there.
             outermost = min(outermost, distances[kind : kind + 2].mean())
     if distances[-1] < np.inf:

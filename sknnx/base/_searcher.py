@@ -497,9 +497,11 @@ class NeighborsSearcher(
     def _check_metric(self) -> Metric:
         return check_metric(self)
 
-    def _fit_checked(self, X: Matrix, queries: Matrix | None) -> Self:
-        """Fit on rows that a searcher has validated already."""
-        metric = self._check_parameters()
+    def _fit_checked(
+        self, X: Matrix, queries: Matrix | None, metric: Metric | None = None
+    ) -> Self:
+        """Fit on rows that a searcher has validated already, and on its metric if given."""
+        metric = metric or self._check_parameters()
         self.__dict__.pop("_dynamic", None)
         was_unpacked = metric.packed and not metric.is_packed(X)
         self.n_features_in_ = X.shape[1] // (8 if was_unpacked else 1)

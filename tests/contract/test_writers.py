@@ -11,7 +11,7 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
-from rosters import each
+from searchers import each
 
 from sknnx import BruteSearcher, HyperplaneHash, JLSketch, ScalarQuantizer
 from sknnx._core.utils import atomic

@@ -79,6 +79,7 @@ def test_the_limits_of_the_table_hold_for_load_and_save(path, monkeypatch):
 
 
 EMPTY = ["dict", []]
+NAMED = ["dict", [["name", "cosine"], ["params", EMPTY]]]
 COLLIDING = ["dict", [[n * (2**61 - 1), None] for n in range(1000)]]
 
 
@@ -91,7 +92,7 @@ COLLIDING = ["dict", [[n * (2**61 - 1), None] for n in range(1000)]]
         ("object", 1, ["sknnx:BruteSearcher", COLLIDING], "the same hash"),
         ("n_neighbors", 0, "k", "n_neighbors"),
         ("_format_version", 1, -(10**18), "no valid estimator"),
-        ("_dynamic", 1, ["object", ["metric", EMPTY]], "Metric, not a DynamicIndex"),
+        ("_dynamic", 1, ["object", ["metric", NAMED]], "Metric, not a DynamicIndex"),
         ("id_map", 0, "other", "lacks its id_map"),
         ("csr_array", 4, ["tuple", [2**33, 20]], "do not fit its shape"),
         ("array", 1, -1, "not a value of a known kind"),

@@ -11,7 +11,7 @@ import pytest
 from joblib import Parallel, delayed
 from numpy.testing import assert_array_equal
 from oracle import assert_same
-from rosters import each
+from searchers import each
 
 import sknnx
 from sknnx import BruteSearcher
