@@ -136,7 +136,8 @@ def _miss_factors(lengths: np.ndarray) -> np.ndarray:
     for column, usual in enumerate(np.quantile(lengths, 0.9, axis=0)):
         near = np.minimum(lengths[:, -1:] / 3, usual / 2.5)
         counted = np.mean(lengths[:, : column + 1] >= near)
-        factors[column] = 1 / max(counted, 1 / _GREATEST_FACTOR)
+        # Copies also push the farthest neighbours out of the k, and those are the hardest.
+        factors[column] = 1 / max(counted**1.5, 1 / _GREATEST_FACTOR)
     return factors
 
 
