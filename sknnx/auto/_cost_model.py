@@ -47,7 +47,7 @@ _QUANTIZED_CALIBRATION = 200_000  # In queries.
 _TREE_LEAF = 24
 _FLAT_FEATURES = 7  # Up to here a k-d tree has Euclidean loops of its own.
 _FLAT_VISIT = 25
-_TREE_DETOUR = 10  # Elsewhere, a row that a tree must meet costs this many of a scan's.
+_TREE_DETOUR = 10  # Elsewhere, a row that a tree must meet costs up to this many distances.
 _FLAT_METRICS = ("euclidean", "sqeuclidean", "cosine", "haversine")
 _TREE_METRICS = (*_FLAT_METRICS, "manhattan", "chebyshev", "minkowski")
 
@@ -134,7 +134,8 @@ def scans(workload: Workload) -> Iterator[Plan]:
         work = n * (50 + 4 * row_bytes), call + 100 * workload.k + n * row_work
         indexed = Plan("An exact scan of bits", BruteSearcher(), *work, n * row_bytes)
     kind = UncodedBruteSearcher if workload.has_codes or indexed else BruteSearcher
-    yield Plan("An exact scan of the rows", kind(), 0, n * pair + call, 0)
+    query = n * pair + workload.scanning(0, _SCAN_CALL)
+    yield Plan("An exact scan of the rows", kind(), 0, query, 0)
     if indexed:
         yield indexed
 
@@ -184,7 +185,8 @@ def _tree(workload: Workload, dimension: float) -> Plan:
     root = 1 / max(dimension, 1)
     n_met = 2 ** min(log2(_TREE_LEAF**root + workload.k**root) / root, log2(n))
     pair, is_flat = 20 + d / 2, d <= _FLAT_FEATURES and name in _FLAT_METRICS
-    walk = n_met * _FLAT_VISIT if is_flat else min(n_met * _TREE_DETOUR, 2 * n) * pair
+    detour = min(_TREE_DETOUR, d)
+    walk = n_met * _FLAT_VISIT if is_flat else min(n_met * detour, 2 * n) * pair
     query = _call(workload, _TREE_CALL) + 150 * workload.k + walk
     fit = n * log2(2 + n / _TREE_LEAF) * (7 * d if is_flat else 4 * pair)
     copy_bytes = 8 * d * (is_flat or name == "cosine")
