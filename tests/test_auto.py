@@ -118,7 +118,7 @@ def test_other_metrics_go_by_the_measured_dimension(rng):
 def test_manhattan_gets_a_graph_where_a_tree_would_fail(easy):
     X, Q = easy[0][:4000], easy[1][:300]
     assert type(chosen(X, metric="l1").searcher_) is BruteSearcher
-    searcher = chosen(X, metric="l1", expected_queries=MANY)
+    searcher = chosen(X, metric="l1", query_mode="single")
     assert type(searcher.searcher_) is VamanaSearcher
     assert searcher.score(Q) >= 0.94
 

@@ -248,7 +248,8 @@ cdef class BoundedReranker:
                 sk_prefetch(self.lists[i + 1].least_uppers + j)
         sort_neighbors(self.best, k, spare, <int32_t*>(spare + k))
         for j in range(k):
-            distances[query, j], indices[query, j] = self.best[j].distance, self.best[j].index
+            distances[query, j] = self.best[j].distance
+            indices[query, j] = self.best[j].index
 
     cdef void rerank_allowed(self, int64_t i, int64_t k) noexcept nogil:
         """Leave in `best` a smaller top k, of the rows that are allowed."""

@@ -74,7 +74,9 @@ cdef class NearestCollector(Collector):
     cdef void offer(self, int64_t query, double distance, int64_t row) noexcept nogil:
         cdef Neighbor* kept = self.kept + query * self.capacity
         cdef Neighbor new = Neighbor(distance, row)
-        if not precedes(new, self.worst[query]) or (self.has_mask and not self.allowed[row]):
+        if not precedes(new, self.worst[query]):
+            return
+        if self.has_mask and not self.allowed[row]:
             return
         if self.k <= LARGEST_HEAP:
             replace_root(kept, self.k, new)
