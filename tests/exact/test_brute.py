@@ -92,7 +92,7 @@ def test_few_rows_are_measured_where_codes_prune_little(shape, rng):
     with counting() as count:
         found = searcher.kneighbors(Q)
         within = searcher.radius_neighbors(Q, found[0][:, -1], return_distance=False)
-    assert count() < 0.15 * truth.size  # Codes alone leave half, in each of the two.
+    assert count() < 0.15 * truth.size  # Codes alone leave all of a query's group.
     assert_allclose(found[0], np.sort(truth)[:, :5])
     assert_array_equal([row[:5] for row in within], found[1])
     assert all(len(set(row)) == len(row) for row in within)

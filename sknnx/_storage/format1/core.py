@@ -17,6 +17,10 @@ def edit_lists(state: State, **names: str) -> None:
         state["layout"] = ListLayout(*map(state.pop, ("starts", "sizes", "ids")))
 
 
+def _edit_metric(state: State) -> None:
+    state.setdefault("packed", False)
+
+
 RECORDS: Records = {
     "sknnx._core.embedding:Embedding": ("mips_transform", {"frame": "normalizer"}),
     "sknnx._core.exhaustive:Exhaustive": ("brute_force", {"index": "codes"}),
@@ -24,7 +28,7 @@ RECORDS: Records = {
     "sknnx._core.kmeans:Centroids": ("centroids", {}),
     "sknnx._core.lattice:Lattice": ("uint8_rows", {}),
     "sknnx._core.lists:CodeLists": ("sq_lists", edit_lists),
-    "sknnx._core.metrics:Metric": ("metric", {}),
+    "sknnx._core.metrics:Metric": ("metric", _edit_metric),
     "sknnx._core.postings:Entries": ("entries", {}),
     "sknnx._core.postings:Postings": ("postings", {}),
     "sknnx._core.screen:Screen": ("sq4_filter", {"frame": "normalizer"}),
