@@ -170,6 +170,17 @@ class KNeighborsLearner(KNeighborsEstimator, Learner):
     def _voters(self, X: Matrix | None) -> Neighbors:
         return self._nearest_with_weight(X, self._k())
 
+    def _votes(self, X: Any) -> Votes:
+        votes, k, weight = super()._votes(X), self._k(), self._sample_weight
+        if weight is None or np.count_nonzero(weight) >= k:
+            return votes
+        # If all voted in full, every query would get the same answer. So weights count as
+        # copies, which they are in bagging, and the nearest k copies vote.
+        copies = weight[votes.rows].reshape(len(votes.indptr) - 1, -1)
+        counted = (k - copies.cumsum(axis=1) + copies).clip(0, copies)
+        shares = counted / np.where(copies > 0, copies, 1)
+        return votes._replace(weights=votes.weights * shares.ravel())
+
     def _nearest_with_weight(self, X: Matrix | None, k: int) -> Neighbors:
         """The k nearest rows whose sample weight is not zero, or all that there are."""
         if self._sample_weight is None or (counts := self._sample_weight > 0).all():

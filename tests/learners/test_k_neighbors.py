@@ -107,6 +107,13 @@ def test_a_zero_weight_is_the_same_as_no_row(weights):
     assert_allclose(weighted.predict(None)[kept], without.predict(None))
 
 
+def test_with_fewer_rows_than_k_weights_count_as_copies():
+    counts = np.r_[np.arange(20) % 4, np.zeros(180, int)]
+    weighted = KNeighborsRegressor(18).fit(X, X[:, 0], counts)
+    repeated = KNeighborsRegressor(18).fit(X.repeat(counts, 0), X[:, 0].repeat(counts))
+    assert_allclose(weighted.predict(Q), repeated.predict(Q), atol=1e-6)
+
+
 @pytest.mark.parametrize("algorithm", ["kd_tree", "ball_tree"])
 def test_a_named_tree_gives_a_tree_where_that_is_faster(algorithm, rng):
     X = rng.random((12_000, 3))
