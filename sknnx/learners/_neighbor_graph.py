@@ -8,11 +8,12 @@ from .._core.utils.arrays import Neighbors
 from ._transformers import KNeighborsTransformer
 
 
-class NeighborGraph:
+class NeighborGraph(list[np.ndarray]):
     """The neighbours of every row of X, in the form that each of three libraries asks for.
 
     It is scanpy's ``transformer``, umap-learn's ``precomputed_knn`` and openTSNE's
-    ``knn_index``. The search runs once, here.
+    ``knn_index``. The search runs once, here. For umap-learn it is a list of two arrays,
+    indices and distances, in which each row is its own first neighbour.
 
     Parameters
     ----------
@@ -41,6 +42,8 @@ class NeighborGraph:
         if self._transformer.effective_metric_ == "inner_product":
             raise ValueError('These libraries need a distance: use metric="cosine".')
         self.k, self.n_samples = n_neighbors, self._graph.shape[0]
+        indices, distances = _columns(self._graph, slice(-1))
+        super().__init__([indices, distances.astype(np.float32)])
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Give scanpy the parameters of the search."""
@@ -55,27 +58,20 @@ class NeighborGraph:
             )
         return self._graph.copy()
 
-    def __len__(self) -> int:
-        return 2
-
-    def __getitem__(self, position: int) -> np.ndarray:
-        """umap-learn reads a pair of indices and distances, with each row first."""
-        indices, distances = self._columns(slice(-1))
-        return (indices, distances.astype(np.float32))[position]
-
     def build(self) -> Neighbors:
         """Give openTSNE the indices and distances of each row's neighbours."""
-        return self._columns(slice(1, None))
+        return _columns(self._graph, slice(1, None))
 
     def query(self, query: Any, k: int) -> Neighbors:
         """Give openTSNE the indices and distances of the neighbours of new rows."""
         distances, indices = self._transformer.kneighbors(query, k)
         return indices, distances
 
-    def _columns(self, part: slice) -> Neighbors:
-        """Copies, as the libraries write to what they get."""
-        indices, distances = (
-            array.reshape(self.n_samples, -1)[:, part].copy()
-            for array in (self._graph.indices, self._graph.data)
-        )
-        return indices, distances
+
+def _columns(graph: Any, part: slice) -> Neighbors:
+    """Copies of some of each row's indices and distances: the libraries write to them."""
+    indices, distances = (
+        array.reshape(graph.shape[0], -1)[:, part].copy()
+        for array in (graph.indices, graph.data)
+    )
+    return indices, distances

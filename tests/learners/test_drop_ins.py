@@ -183,7 +183,8 @@ def test_an_unfitted_learner_of_format_1_gains_the_parameters(kind):
 
 
 def test_the_graph_object_has_each_librarys_form():
-    graph, rows = sknnx.NeighborGraph(X, 7), np.arange(len(X))
+    graph, rows = pickle.loads(pickle.dumps(sknnx.NeighborGraph(X, 7))), np.arange(len(X))
+    assert isinstance(graph, list)  # umap-learn checks.
     distances, indices = sknnx.BruteSearcher(7).fit(X).kneighbors()
     assert_array_equal(graph[0], np.c_[rows, indices[:, :6]])
     assert_allclose(graph[1][:, 1:], distances[:, :6], rtol=1e-6)
