@@ -1,8 +1,9 @@
+from typing import Any
+
 import numpy as np
 
 from .._core.ranking.row_filter import RowFilter
 from .._core.utils.arrays import Neighbors
-from ._graph import Graph
 
 def make_directory(fingerprints: np.ndarray) -> np.ndarray: ...
 
@@ -12,7 +13,7 @@ class Batch:
 
 class QueryWorkspace:
     def __init__(
-        self, graph: Graph, k: int, usual: float, row_filter: RowFilter | None = None
+        self, graph: Any, k: int, usual: float, row_filter: RowFilter | None = None
     ) -> None: ...
     def answer_part(self, batch: Batch, part: slice) -> None: ...
     def contrasts(self, X: np.ndarray, nodes: np.ndarray) -> np.ndarray: ...

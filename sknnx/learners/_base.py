@@ -196,9 +196,17 @@ class KNeighborsEstimator(NeighborsEstimator):
         return_distance: bool = True,
         *,
         allowed: Any = None,
+        excluded: Any = None,
+        allow_fewer: bool = False,
     ) -> Any:
         """Find the nearest fitted rows, as `NeighborsSearcher.kneighbors` does."""
-        filters = {} if allowed is None else {"allowed": allowed}
+        # Another library's searcher takes none of these, so only those in use are passed.
+        given = {
+            "allowed": allowed,
+            "excluded": excluded,
+            "allow_fewer": allow_fewer or None,
+        }
+        filters = {name: value for name, value in given.items() if value is not None}
         X, k = self._check_queries(X), self._k(n_neighbors)
         return self.searcher_.kneighbors(X, k, return_distance, **filters)
 

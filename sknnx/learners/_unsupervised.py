@@ -88,10 +88,15 @@ class NearestNeighbors(KNeighborsEstimator, RadiusEstimator):
         return_distance: bool = True,
         *,
         allowed: Any = None,
+        excluded: Any = None,
+        allow_fewer: bool = False,
     ) -> Any:
         """Find the nearest fitted rows, as `NeighborsSearcher.kneighbors` does."""
-        distances, indices = super().kneighbors(X, n_neighbors, allowed=allowed)
-        if X is None and allowed is None and isinstance(self.searcher_, NeighborsSearcher):
+        distances, indices = super().kneighbors(
+            X, n_neighbors, allowed=allowed, excluded=excluded, allow_fewer=allow_fewer
+        )
+        is_plain = allowed is None and excluded is None and not allow_fewer
+        if X is None and is_plain and isinstance(self.searcher_, NeighborsSearcher):
             # A row behind more than k copies of itself leaves out the first of them.
             is_late = indices.max(axis=1) < np.arange(len(indices))
             if len(late := np.flatnonzero(is_late & ~distances.any(axis=1))):
