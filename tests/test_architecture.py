@@ -59,8 +59,8 @@ def test_a_searcher_has_a_short_chain_of_classes(kind):
 @each()
 def test_a_searcher_holds_an_index_and_no_other_state(entry):
     searcher = entry().fit(entry.data(n=60)[0])
-    assert isinstance(searcher._index, Index)
-    assert is_dataclass(searcher._index)
-    assert type(searcher._index) in TAGS
+    assert isinstance(searcher._held_index, Index)
+    assert is_dataclass(searcher._held_index)
+    assert type(searcher._held_index) in TAGS
     private = {name for name in vars(searcher) if name[0] == "_"}
     assert private <= {"_dynamic", "_seed", "_n_features_out"}

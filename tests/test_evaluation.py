@@ -83,7 +83,9 @@ def test_ranks_are_those_of_the_nearest_rows_centroid(ivf):
     ranks = routing_ranks(ivf, Q)
     nearest = true_distances(Q, X, "euclidean").argmin(axis=1)
     to_centers = true_distances(Q, ivf.cluster_centers_, "euclidean")
-    own = to_centers[np.arange(len(Q)), ivf._index.lists.layout.lists_of(nearest).ravel()]
+    own = to_centers[
+        np.arange(len(Q)), ivf._held_index.lists.layout.lists_of(nearest).ravel()
+    ]
     # The lists' centres are close to the centroids that route, not the same.
     assert abs(ranks - (to_centers <= own[:, None]).sum(axis=1)).mean() < 0.4
     results = sweep(

@@ -34,7 +34,7 @@ def test_every_format_is_mapped_and_searched_in_place(tmp_path, suffix):
     assert_array_equal(read, X, strict=True)
     assert (mapped.flags.writeable, read.flags.writeable) == (False, True)
     searcher = BruteSearcher(1).fit(mapped)
-    assert np.shares_memory(searcher._index.X, mapped)
+    assert np.shares_memory(searcher._held_index.X, mapped)
     assert_array_equal(searcher.kneighbors(X)[1].ravel(), np.arange(9))
 
 

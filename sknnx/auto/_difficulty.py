@@ -71,13 +71,17 @@ class DifficultyEstimator:
 
         Those would find their neighbours at once, and new queries would not.
         """
-        X, ivf, workers = self.workload.X, self._small_ivf._index, searcher._workers().quiet
+        X, ivf, workers = (
+            self.workload.X,
+            self._small_ivf._held_index,
+            searcher._workers().quiet,
+        )
         n_own = int(searcher is not self._small_ivf)
-        nearest = searcher._index.search_exact(Q, 1 + n_own, workers)[1][:, -1]
+        nearest = searcher._held_index.search_exact(Q, 1 + n_own, workers)[1][:, -1]
         others = ivf.search_exact(Q, min(_N_OTHERS, ivf.n_rows), workers)[1][:, -1]
         near, far = (
             row_norms(rows.astype(float) - Q)
-            for rows in (searcher._index.X[nearest], ivf.X[others])
+            for rows in (searcher._held_index.X[nearest], ivf.X[others])
         )
         rng = np.random.default_rng(0)
         synthetic = synthetic_queries(X, self.workload.metric.name, len(Q), False, rng)[0]
@@ -119,7 +123,9 @@ class DifficultyEstimator:
         k = min(self.workload.k, self.workload.X.shape[0] - 1)
         if is_own := self.queries is None:
             self._Q = self._without_copies(self._Q, exact)
-        _, rows = exact._index.search_exact(self._Q, k + is_own, exact._workers().quiet)
+        _, rows = exact._held_index.search_exact(
+            self._Q, k + is_own, exact._workers().quiet
+        )
         rows = rows[:, is_own :: ceil(k / _MOST_K)]  # Evenly spread ranks stand for all.
         if len(new := np.setdiff1d(rows, np.concatenate(self._split))):
             self._small_ivf.partial_fit(self.workload.X[new])
@@ -143,9 +149,9 @@ class DifficultyEstimator:
             is_enough = np.mean(distances(middle) <= kth) >= self.workload.target_recall
             low, high = (low, middle) if is_enough else (middle, high)
         # Without clusters, a few lists near the middle hold most rows and get most probes.
-        sizes = ivf._index.list_sizes
+        sizes = ivf._held_index.list_sizes
         fractions = (
-            sizes[ivf._index.list_order(self._Q)].mean(axis=0).cumsum() / sizes.sum()
+            sizes[ivf._held_index.list_order(self._Q)].mean(axis=0).cumsum() / sizes.sum()
         )
         fraction = np.interp(sqrt(low * high), np.arange(1, n_lists + 1), fractions)
         return float(

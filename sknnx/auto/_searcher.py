@@ -184,7 +184,7 @@ class AutoSearcher(NeighborsSearcher):
         if self.verbose:
             name = type(self.searcher_).__name__
             print(f"[sknnx] {name}: {self.reason_}", file=sys.stderr, flush=True)
-        return self.searcher_._index
+        return self.searcher_._held_index
 
     def _fit_index(
         self, X: Matrix, metric: Metric, queries: Matrix | None, id_map: IdMap
@@ -197,7 +197,7 @@ class AutoSearcher(NeighborsSearcher):
 
     def _commit(self, id_map: IdMap) -> None:
         """The chosen searcher takes changes, until the size calls for a new choice."""
-        index, queries = self._index, self._dynamic.queries
+        index, queries = self._held_index, self._dynamic.queries
         is_alike = 1 / _GREATEST_GROWTH < id_map.n_live / id_map.n_built < _GREATEST_GROWTH
         is_fixed = not id_map.n_live or index.metric.name == "precomputed"
         if is_alike or is_fixed:

@@ -99,7 +99,7 @@ class ApproximateSearcher(NeighborsSearcher):
 
     @property
     def estimated_recall_(self) -> float:
-        effort, index = self._effort, self._index
+        effort, index = self._effort, self._held_index
         if index.curve is None:
             return float("nan")
         return index.curve.recall_at(effort, min(self.n_neighbors, index.n_rows))
@@ -108,7 +108,7 @@ class ApproximateSearcher(NeighborsSearcher):
     def _effort(self) -> Any:
         """The effort that the parameters now ask for, for ``n_neighbors``."""
         k = self.n_neighbors
-        return self._index.tuned(k, self._query_params(k)).effort
+        return self._held_index.tuned(k, self._query_params(k)).effort
 
     def _rng(self, stream: int = 1) -> np.random.Generator:
         """A generator that follows from ``random_state``; each stream is independent."""
@@ -127,7 +127,7 @@ class ApproximateSearcher(NeighborsSearcher):
         return SearchParams(effort or 1, effort is not None, target, self._search_options())
 
     def _query_params(self, k: int) -> SearchParams:
-        params, index, name = self._search_params(), self._index, self._effort_name
+        params, index, name = self._search_params(), self._held_index, self._effort_name
         if params.is_fixed:
             return params
         if index.curve is None:
@@ -148,7 +148,7 @@ class ApproximateSearcher(NeighborsSearcher):
         return params
 
     def _warn_if_scanning(self) -> None:
-        index, params = self._index, self._search_params()
+        index, params = self._held_index, self._search_params()
         is_asked_for = params.is_fixed or params.target_recall == 1
         if is_asked_for or index.curve is None or index.n_rows < _LEAST_TO_WARN:
             return
@@ -172,7 +172,7 @@ class ApproximateSearcher(NeighborsSearcher):
         is_wanted = not context.params.is_fixed
         has_sample = queries is not None or len(held_out) > 0
         context = replace(context, will_calibrate=is_wanted and has_sample)
-        index = self._build_index(X, context)
+        index = self._new_index(X, context)
         if context.will_calibrate and index.curve is None:
             index = calibrate(index, context)
         elif is_wanted and index.curve is None:

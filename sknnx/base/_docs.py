@@ -31,6 +31,15 @@ _ENTRIES = {
             a joblib context says otherwise.
         verbose : bool, default=False
             Whether to show progress on standard error.""",
+    "queries_or_own": """
+        X : array-like or sparse matrix of shape (n_queries, n_features), default=None
+            The queries. None queries the fitted rows, each without itself.""",
+    "filters": """
+        allowed : filter, or bool array-like of shape (n_samples_fit_,), default=None
+            The rows that may be returned: a comparison of a `Column`, or a mask, which
+            may also have a row for each query. By default, all.
+        excluded : sparse matrix of shape (n_queries, n_samples_fit_), default=None
+            Non-zero for the rows that each query must not return.""",
     "fitted": """
         n_samples_fit_ : int
             The number of rows that were ever fitted or added: all indices lie under it.

@@ -85,7 +85,8 @@ class Interval(Filter):
         return (low <= codes) & (codes < high)
 
     def _bounds(self, queries: Any) -> tuple[Any, Any]:
-        return tuple(a[queries] if a.ndim else a for a in (self.low, self.high))
+        low, high = (a[queries] if a.ndim else a for a in (self.low, self.high))
+        return low, high
 
     def _keys(self) -> list[np.ndarray]:
         return [bound for bound in (self.low, self.high) if bound.ndim]

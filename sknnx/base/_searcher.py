@@ -16,15 +16,13 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._core.distances.metrics import COMPILED_METRICS, Metric
-from .._core.ranking.radius import Radii, RadiusNeighbors
-from .._core.ranking.row_filter import first_passing
+from .._core.ranking.radius import RadiusNeighbors
 from .._core.utils.arrays import Matrix, Neighbors
 from .._core.utils.atomic import atomic, atomic_partial_fit, atomic_update, on_snapshot
 from .._core.utils.input_checks import MAX_ROWS
 from .._core.utils.param_checks import (
     check_choice,
     check_count,
-    check_flag,
     keep_parameters,
     make_workers,
 )
@@ -32,17 +30,15 @@ from .._core.utils.threads import Workers
 from .._core.versioning import VersionedEstimator
 from ._docs import fill_docstring
 from ._dynamic import DynamicIndex
-from ._filters import Selection
 from ._hooks import build_from_hooks
 from ._id_map import IdMap
 from ._index import BuildContext, Index, SearchParams
-from ._radius import RadiusSearch, all_blocks, as_arrays, in_blocks
+from ._queries import filtered_neighbors, masked_shortcut, radius_search
+from ._radius import all_blocks, as_arrays, in_blocks
 from ._results import drop_self, neighbors_graph, put_self_first
-from ._routes import n_without_mask, search_selected
 from ._validation import (
     check_k,
     check_metric,
-    check_radii,
     check_radius,
     check_vectors,
     require_room,
@@ -55,7 +51,7 @@ _MODES = ("distance", "connectivity")
 
 def index_attribute(name: str) -> Any:
     """A fitted attribute of a searcher that is an attribute of its index."""
-    return property(attrgetter(f"_index.{name}"))
+    return property(attrgetter(f"_held_index.{name}"))
 
 
 @fill_docstring
@@ -164,7 +160,7 @@ class NeighborsSearcher(
         rows, id_map = self._check_rows(X, self._workers()), self._dynamic.id_map
         if (n := id_map.n_positions + rows.shape[0]) > MAX_ROWS:
             raise ValueError(f"That would make {n:,} rows, but the limit is {MAX_ROWS:,}.")
-        self._commit(id_map.with_rows(rows, self._index.metric))
+        self._commit(id_map.with_rows(rows, self._held_index.metric))
         return self
 
     @atomic_update
@@ -190,6 +186,7 @@ class NeighborsSearcher(
         self._require_fit()
         return self._dynamic.id_map.live_ids()
 
+    @fill_docstring
     def kneighbors(
         self,
         X: Any = None,
@@ -204,17 +201,12 @@ class NeighborsSearcher(
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n_queries, n_features), default=None
-            The queries. None queries the fitted rows, each without itself.
+        {queries_or_own}
         n_neighbors : int, default=None
             How many to find. None takes the searcher's parameter.
         return_distance : bool, default=True
             Whether to return the distances too.
-        allowed : filter, or bool array-like of shape (n_samples_fit_,), default=None
-            The rows that may be returned: a comparison of a `Column`, or a mask, which
-            may also have a row for each query. By default, all.
-        excluded : sparse matrix of shape (n_queries, n_samples_fit_), default=None
-            Non-zero for the rows that each query must not return.
+        {filters}
         allow_fewer : bool, default=False
             Whether a query that is allowed under ``n_neighbors`` rows gets those, and not
             an error. The rest of its row is distance infinity and index -1.
@@ -230,12 +222,13 @@ class NeighborsSearcher(
         if allowed is None and excluded is None:
             found = self._shortcut(X, n_neighbors)
         elif excluded is None:
-            found = self._masked_shortcut(X, n_neighbors, allowed)
+            found = masked_shortcut(self, X, n_neighbors, allowed)
         if found is None:
             found = self._kneighbors(X, n_neighbors, allowed, excluded, allow_fewer)
         return found if return_distance else found[1]
 
     @on_snapshot
+    @fill_docstring
     def kneighbors_graph(
         self,
         X: Any = None,
@@ -250,17 +243,12 @@ class NeighborsSearcher(
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n_queries, n_features), default=None
-            The queries. None queries the fitted rows, each without itself.
+        {queries_or_own}
         n_neighbors : int, default=None
             How many to find. None takes the searcher's parameter.
         mode : {"connectivity", "distance"}, default="connectivity"
             Whether to store ones or distances.
-        allowed : filter, or bool array-like of shape (n_samples_fit_,), default=None
-            The rows that may be returned: a comparison of a `Column`, or a mask, which
-            may also have a row for each query. By default, all.
-        excluded : sparse matrix of shape (n_queries, n_samples_fit_), default=None
-            Non-zero for the rows that each query must not return.
+        {filters}
         allow_fewer : bool, default=False
             Whether a query that is allowed under ``n_neighbors`` rows gets those, and not
             an error. Its row of the graph is then shorter.
@@ -273,8 +261,8 @@ class NeighborsSearcher(
         """
         Q, workers = self._check_queries(X)
         check_choice("mode", mode, _MODES)
-        found = self._filtered(
-            Q, n_neighbors, X is None, workers, allowed, excluded, allow_fewer
+        found = filtered_neighbors(
+            self, Q, n_neighbors, X is None, workers, allowed, excluded, allow_fewer
         )
         if allow_fewer:
             is_there = found[1] >= 0
@@ -285,6 +273,7 @@ class NeighborsSearcher(
         return self._graph(Q, found, mode)
 
     @on_snapshot
+    @fill_docstring
     def radius_neighbors(
         self,
         X: Any = None,
@@ -299,8 +288,7 @@ class NeighborsSearcher(
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n_queries, n_features), default=None
-            The queries. None queries the fitted rows, each without itself.
+        {queries_or_own}
         radius : float or array-like of shape (n_queries,), default=None
             The largest distance, for all queries or for each. None takes the searcher's
             parameter.
@@ -308,11 +296,7 @@ class NeighborsSearcher(
             Whether to return the distances too.
         sort_results : bool, default=False
             Accepted as in scikit-learn. Results are sorted either way.
-        allowed : filter, or bool array-like of shape (n_samples_fit_,), default=None
-            The rows that may be returned: a comparison of a `Column`, or a mask, which
-            may also have a row for each query. By default, all.
-        excluded : sparse matrix of shape (n_queries, n_samples_fit_), default=None
-            Non-zero for the rows that each query must not return.
+        {filters}
 
         Returns
         -------
@@ -323,12 +307,13 @@ class NeighborsSearcher(
         """
         Q, workers = self._check_queries(X)
         blocks = all_blocks(
-            *self._radius_search(Q, radius, X is None, workers, allowed, excluded)
+            *radius_search(self, Q, radius, X is None, workers, allowed, excluded)
         )
         indices = as_arrays(blocks, "indices")
         return (as_arrays(blocks, "distances"), indices) if return_distance else indices
 
     @on_snapshot
+    @fill_docstring
     def radius_neighbors_graph(
         self,
         X: Any = None,
@@ -343,8 +328,7 @@ class NeighborsSearcher(
 
         Parameters
         ----------
-        X : array-like or sparse matrix of shape (n_queries, n_features), default=None
-            The queries. None queries the fitted rows, each without itself.
+        {queries_or_own}
         radius : float or array-like of shape (n_queries,), default=None
             The largest distance, for all queries or for each. None takes the searcher's
             parameter.
@@ -352,11 +336,7 @@ class NeighborsSearcher(
             Whether to store ones or distances.
         sort_results : bool, default=False
             Accepted as in scikit-learn. Results are sorted either way.
-        allowed : filter, or bool array-like of shape (n_samples_fit_,), default=None
-            The rows that may be returned: a comparison of a `Column`, or a mask, which
-            may also have a row for each query. By default, all.
-        excluded : sparse matrix of shape (n_queries, n_samples_fit_), default=None
-            Non-zero for the rows that each query must not return.
+        {filters}
 
         Returns
         -------
@@ -365,7 +345,7 @@ class NeighborsSearcher(
         """
         Q, workers = self._check_queries(X)
         check_choice("mode", mode, _MODES)
-        search = self._radius_search(Q, radius, X is None, workers, allowed, excluded)
+        search = radius_search(self, Q, radius, X is None, workers, allowed, excluded)
         return self._graph(Q, RadiusNeighbors.stack(all_blocks(*search)), mode)
 
     def transform(self, X: Any) -> Any:
@@ -408,10 +388,10 @@ class NeighborsSearcher(
             As that of `transform`.
         """
         self.fit(X, y, **fit_params)
-        are_own = self._index.keeps_rows
+        are_own = self._held_index.keeps_rows
         Q, workers = self._check_queries(None if are_own else X)
         found = self._neighbors(Q, self._row_length(), are_own, workers, keep_self=True)
-        if self._index.metric.name != "inner_product":
+        if self._held_index.metric.name != "inner_product":
             found = put_self_first(found)
         return self._graph(Q, found, self.mode)
 
@@ -471,21 +451,6 @@ class NeighborsSearcher(
         """
         return None
 
-    def _masked_shortcut(self, X: Any, k: Any, mask: Any) -> Neighbors | None:
-        """The same under a mask that allows nearly all, as `search_selected` begins."""
-        k, shape = self.n_neighbors if k is None else k, (vars(self).get("n_samples_fit_"),)
-        is_plain = type(mask) is np.ndarray and mask.dtype == bool and mask.shape == shape
-        if not (is_plain and type(k) is int and k > 0 and (n := n_without_mask(mask, k))):
-            return None
-        found = self._shortcut(X, n)
-        if found is None or self.n_samples_fit_ != len(mask):
-            return None
-        passes = mask[found[1]]
-        if passes[:, :k].all():
-            return found[0][:, :k].copy(), found[1][:, :k].copy()
-        found = first_passing(found, passes, k)
-        return found if found[1].min() >= 0 else None
-
     # Fitting and updating. These run on a copy of the searcher: see `atomic`.
 
     def _check_parameters(self) -> Metric:
@@ -517,8 +482,13 @@ class NeighborsSearcher(
         self, X: Matrix, metric: Metric, queries: Matrix | None, id_map: IdMap
     ) -> DynamicIndex:
         none = np.empty(0, np.int64)
-        index = self._build_index(X, self._context(metric, none, None))
+        index = self._new_index(X, self._context(metric, none, None))
         return DynamicIndex(index, id_map, none)
+
+    def _new_index(self, X: Matrix, context: BuildContext) -> Index:
+        if hasattr(self, "_build"):  # Its ``_build_index`` may be a helper of the user's.
+            return build_from_hooks(self, X, context)
+        return self._build_index(X, context)
 
     def _context(
         self, metric: Metric, held_out: np.ndarray, queries: Matrix | None
@@ -537,7 +507,10 @@ class NeighborsSearcher(
             self._hold(replace(changed, id_map=id_map.searchable(self._workers().quiet)))
             return
         self._hold(self._compacted(changed))
-        if self._index.curve is not None and self._index.curve is not changed.index.curve:
+        if (
+            self._held_index.curve is not None
+            and self._held_index.curve is not changed.index.curve
+        ):
             self._query_params(self.n_neighbors)  # As in a fit.
 
     def _compacted(self, dynamic: DynamicIndex) -> DynamicIndex:
@@ -550,7 +523,7 @@ class NeighborsSearcher(
     # Querying.
 
     @property
-    def _index(self) -> Any:
+    def _held_index(self) -> Any:
         self._require_fit()
         return self._dynamic.index
 
@@ -559,7 +532,7 @@ class NeighborsSearcher(
             check_is_fitted(self, "n_samples_fit_")
 
     def _require_rows(self, what: str, remedy: str) -> None:
-        if not self._index.keeps_rows:
+        if not self._held_index.keeps_rows:
             raise ValueError(
                 f"{what} needs the fitted rows, which keep_vectors=False dropped. "
                 f"{remedy}, or fit with keep_vectors=True."
@@ -576,7 +549,7 @@ class NeighborsSearcher(
         return self._search_params()
 
     def _check_rows(self, X: Any, workers: Workers) -> Matrix:
-        index = self._index
+        index = self._held_index
         return check_vectors(self, X, index.metric, workers, like=index.X)
 
     def _check_queries(self, X: Any) -> tuple[Matrix, Workers]:
@@ -590,37 +563,7 @@ class NeighborsSearcher(
     @on_snapshot
     def _kneighbors(self, X: Any, k: Any, *filters: Any) -> Neighbors:
         Q, workers = self._check_queries(X)
-        return self._filtered(Q, k, X is None, workers, *filters)
-
-    def _filtered(
-        self,
-        Q: Matrix,
-        k: int | None,
-        are_own: bool,
-        workers: Workers,
-        allowed: Any,
-        excluded: Any,
-        allow_fewer: bool,
-    ) -> Neighbors:
-        """`_neighbors`, among the rows that a call allows and does not exclude."""
-        allow_fewer = check_flag("allow_fewer", allow_fewer)
-        if allowed is None and excluded is None and not allow_fewer:
-            return self._neighbors(Q, k, are_own, workers)
-        dynamic, id_map = self._dynamic, self._dynamic.id_map
-        k = check_k(
-            k, self.n_neighbors, MAX_ROWS if allow_fewer else id_map.n_live, are_own
-        )
-        require_room(Q.shape[0], k)
-        own, shape = id_map.live_ids() if are_own else None, (Q.shape[0], id_map.n_given)
-        selection = Selection.of(allowed, excluded, own, shape)
-        found = search_selected(dynamic, Q, k, self._query_params(k), workers, selection)
-        if not allow_fewer and len(short := np.flatnonzero(found[1][:, -1] < 0)):
-            raise ValueError(
-                f"n_neighbors = {k}, but query {short[0]} is allowed only "
-                f"{np.count_nonzero(found[1][short[0]] >= 0)} rows. Lower n_neighbors, "
-                "allow more rows, or pass allow_fewer=True."
-            )
-        return found
+        return filtered_neighbors(self, Q, k, X is None, workers, *filters)
 
     def _neighbors(
         self,
@@ -658,38 +601,8 @@ class NeighborsSearcher(
         first in `live_indices_`. A row is among its own neighbours like any other.
         """
         Q, workers = self._check_queries(None)
-        blocks = in_blocks(*self._radius_search(Q, radius, False, workers))
+        blocks = in_blocks(*radius_search(self, Q, radius, False, workers))
         return ((first, *found) for first, found in blocks)
-
-    def _radius_search(
-        self,
-        Q: Matrix,
-        radius: Any,
-        skip_self: bool,
-        workers: Workers,
-        allowed: Any = None,
-        excluded: Any = None,
-    ) -> tuple[RadiusSearch, np.ndarray, int]:
-        """The arguments of `in_blocks`, for validated queries."""
-        dynamic, params = self._dynamic, self._query_params(self.n_neighbors)
-        radius = self.radius if radius is None else radius
-        if not dynamic.id_map.n_live:
-            raise ValueError("Every row has been removed. Add some with partial_fit.")
-        radii = check_radii(radius, dynamic.index.metric, Q.shape[0])
-        own = dynamic.id_map.live_ids() if skip_self else None
-        selection = Selection.of(allowed, excluded, None, (len(radii), self.n_samples_fit_))
-        workers = workers.stage("searching", len(radii))
-
-        def search(queries: Any, radii: Radii) -> RadiusNeighbors:
-            found = dynamic.search_radius(Q[queries], radii, params, workers)
-            if allowed is not None or excluded is not None:
-                owners = np.arange(Q.shape[0])[queries].repeat(found.lengths)
-                found = found.where(selection.passes(owners, found.indices[:, None])[:, 0])
-            if own is None:
-                return found
-            return found.where(found.indices != own[queries].repeat(found.lengths))
-
-        return search, radii, dynamic.id_map.n_live
 
     def _graph(self, Q: Matrix, found: Neighbors | RadiusNeighbors, mode: str) -> Any:
         largest_norm = self._dynamic.id_map.largest_norm

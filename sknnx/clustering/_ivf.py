@@ -156,7 +156,7 @@ class IVFSearcher(ApproximateSearcher):
 
     @property
     def cluster_centers_(self) -> np.ndarray:
-        lists = self._index.lists
+        lists = self._held_index.lists
         return lists.normalizer.restore(lists.centers[:-1])
 
     def _search_options(self) -> RerankOptions:

@@ -91,7 +91,7 @@ class DistanceSample:
         self.rng = np.random.default_rng(draw_seed(random_state))
         searcher = BruteSearcher(metric=metric, metric_params=metric_params, n_jobs=n_jobs)
         pool, self.workers = searcher.fit(X)._check_queries(queries)
-        self.index = searcher._index
+        self.index = searcher._held_index
         self.X, self.metric = self.index.X, self.index.metric
         if self.X.shape[0] < 2:
             raise ValueError("X has 1 row, but distances between rows need at least 2.")

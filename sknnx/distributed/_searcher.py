@@ -9,7 +9,7 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import validate_data
 
 from .._core.distances.metrics import Metric
-from .._core.utils.arrays import Matrix, Neighbors, row_norms
+from .._core.utils.arrays import Matrix, row_norms
 from .._core.utils.atomic import atomic, atomic_update, shallow_copy
 from .._core.utils.input_checks import check_rows, is_lazy
 from .._core.utils.param_checks import (
@@ -141,7 +141,7 @@ class ShardedSearcher(NeighborsSearcher):
         """
         if "n_samples_fit_" not in vars(self):
             return self.fit(X.copy() if type(X) is np.ndarray else X)
-        X = self._check_source(X, self._index.metric, self._index.X)
+        X = self._check_source(X, self._held_index.metric, self._held_index.X)
         X = X if is_lazy(X) else X.copy()  # Callers reuse their buffers.
         self._hold(self._dynamic.with_rows(X, self._search_options()))
         return self
@@ -297,9 +297,9 @@ class ShardedSearcher(NeighborsSearcher):
     def _commit(self, id_map: IdMap) -> None:
         self._hold(self._dynamic.with_tombstones(id_map, self._search_options()))
 
-    def _graph(self, Q: Matrix, found: Neighbors, mode: str) -> Any:
+    def _graph(self, Q: Matrix, found: Any, mode: str) -> Any:
         if type(Q) is RemoteRows:  # A graph reads just the queries' dtype and norms.
-            index, norms = self._index, np.zeros(Q.shape[0])
+            index, norms = self._held_index, np.zeros(Q.shape[0])
             if index.metric.name == "inner_product":
                 for part, rows in self._dynamic.batches(Q, self._search_options()):
                     norms[part] = row_norms(rows)

@@ -38,7 +38,7 @@ def routing_ranks(searcher: NeighborsSearcher, Q: Any, *, X: Any = None) -> np.n
             f"Only IVFSearcher routes queries to lists, but this is {type(ivf).__name__}."
         )
     setup.require_rows()
-    index, id_map = ivf._index, ivf._dynamic.id_map
+    index, id_map = ivf._held_index, ivf._dynamic.id_map
     k = min(_N_TIES, index.n_rows)
     if setup.X is None:
         distances, rows = index.search_exact(Q, k, workers)

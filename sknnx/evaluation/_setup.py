@@ -60,7 +60,7 @@ class EvaluationSetup:
         return getattr(self.searcher, "searcher_", self.searcher)
 
     def require_rows(self) -> None:
-        if self.X is None and not self.searcher._index.keeps_rows:
+        if self.X is None and not self.searcher._held_index.keeps_rows:
             raise ValueError(
                 "Marking needs the fitted rows, which keep_vectors=False dropped. Pass "
                 "them as X."
@@ -72,7 +72,9 @@ class EvaluationSetup:
         shared = ("metric", "p", "metric_params", "n_jobs")
         exact = BruteSearcher(**{name: getattr(self.searcher, name) for name in shared})
         rows = self.X if len(indices) == self.X.shape[0] else self.X[indices]
-        return exact._fit_checked(rows, None)._index.search_exact(self.Q, k, self.workers)
+        return exact._fit_checked(rows, None)._held_index.search_exact(
+            self.Q, k, self.workers
+        )
 
     def true_distances(self, k: int) -> np.ndarray:
         self.require_rows()
@@ -86,5 +88,5 @@ class EvaluationSetup:
         """The true distances to found rows: a searcher without its rows only estimates."""
         if self.X is None:
             return found[0]
-        metric = self.searcher._index.metric
+        metric = self.searcher._held_index.metric
         return distances_to(self.X, self.Q, found[1], metric, self.workers)

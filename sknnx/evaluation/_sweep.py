@@ -121,7 +121,9 @@ def _default_name(searcher: NeighborsSearcher) -> str | None:
         effort = getattr(searcher.searcher, "_effort_name", "")
         return "target_recall" if is_auto(getattr(searcher.searcher, effort, 0)) else None
     if isinstance(searcher, ApproximateSearcher):
-        return searcher._effort_name if searcher._index.curve is None else "target_recall"
+        return (
+            searcher._effort_name if searcher._held_index.curve is None else "target_recall"
+        )
     return "epsilon" if hasattr(searcher, "epsilon") else None
 
 

@@ -84,7 +84,7 @@ class GraphSearcher(ApproximateSearcher):
     def _new_pool(self, k: int) -> WorkspacePool | None:
         """Cache workspaces for `_shortcut`, unless a call has to take the checked route."""
         fixed = copy(self)  # Another thread may refit, or set parameters.
-        index, id_map = fixed._index, fixed._dynamic.id_map
+        index, id_map = fixed._held_index, fixed._dynamic.id_map
         if (
             not id_map.is_compact
             or index.metric.packed

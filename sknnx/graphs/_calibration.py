@@ -64,7 +64,7 @@ def self_join_width(index: Index, graph: Graph, k: int, context: BuildContext) -
         return index.cost(k, SearchParams(width))
 
     truth = index.search_exact(index.X[graph.nodes.rows[sample]], k, workers)[0]
-    options = sweep_options(index) | {"ks": np.array([k - n_own])}
+    options: dict[str, Any] = sweep_options(index) | {"ks": np.array([k - n_own])}
     curve = sweep_efforts(
         search, cost, truth[:, n_own:], widths_of(index), context, **options
     )

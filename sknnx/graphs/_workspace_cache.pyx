@@ -138,8 +138,10 @@ def answer_from_cache(searcher, X, k):
         return None
     if n == 1:
         found = pool.answer_one(X)
+    elif is_readable(X):
+        found = pool.answer_all(X, dynamic.index, searcher._workers())
     else:
-        found = pool.answer_all(X, dynamic.index, searcher._workers()) if is_readable(X) else None
+        return None
     if found is None or pool.ids is None:
         return found
     return found[0], pool.ids[found[1]]

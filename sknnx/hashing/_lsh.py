@@ -191,7 +191,7 @@ class LSHSearcher(ApproximateSearcher):
 
     @property
     def n_hashes_(self) -> int:
-        return self._index.family._n_features_out // len(self._index.tables.rows)
+        return self._held_index.family._n_features_out // len(self._held_index.tables.rows)
 
     def _build_index(self, X: Matrix, context: BuildContext) -> LSHIndex:
         n, metric, workers = X.shape[0], context.metric.name, context.workers

@@ -145,11 +145,11 @@ class BoundedMESearcher(ApproximateSearcher):
     @property
     def epsilon_(self) -> float:
         effort = self._effort
-        return _LARGEST_EPSILON / effort if effort < self._index.max_effort else 0.0
+        return _LARGEST_EPSILON / effort if effort < self._held_index.max_effort else 0.0
 
     @property
     def n_products_(self) -> int:
-        index, params = self._index, self._search_params().at(self._effort)
+        index, params = self._held_index, self._search_params().at(self._effort)
         n_terms, n_kept = index.rounds(self.n_neighbors, params).T
         return int(np.diff(n_terms, prepend=0) @ np.r_[index.n_rows, n_kept[:-1]])
 

@@ -139,7 +139,7 @@ class WedgeSamplingSearcher(ApproximateSearcher):
 
     @property
     def n_candidates_(self) -> int:
-        return self._index.n_kept(self.n_neighbors, self.n_draws_)
+        return self._held_index.n_kept(self.n_neighbors, self.n_draws_)
 
     @on_snapshot
     def sample_counts(self, X: Any, n_draws: int | None = None) -> np.ndarray:
@@ -163,12 +163,16 @@ class WedgeSamplingSearcher(ApproximateSearcher):
         n_draws = self.n_draws_ if n_draws is None else check_count("n_draws", n_draws)
         if n_draws > _MAX_DRAWS:
             raise ValueError(f"n_draws is {n_draws:,}, but the limit is {_MAX_DRAWS:,}.")
-        id_map, tables, n_queries = self._dynamic.id_map, self._index.tables, Q.shape[0]
+        id_map, tables, n_queries = (
+            self._dynamic.id_map,
+            self._held_index.tables,
+            Q.shape[0],
+        )
         require_memory(
             8 * n_queries * self.n_samples_fit_, "These counts", "Pass fewer queries."
         )
         if not id_map.is_compact:
-            rows, metric = self._dynamic.live_rows(), self._index.metric.name
+            rows, metric = self._dynamic.live_rows(), self._held_index.metric.name
             tables = AliasTables.build(rows, metric, workers, tables.seed)
         counts = np.zeros((n_queries, id_map.n_live), np.int32)
         workers.map(
@@ -204,7 +208,7 @@ class WedgeSamplingSearcher(ApproximateSearcher):
         check_k(1, 1, self._dynamic.id_map.n_live, False)
         check_fraction("delta", delta)
         live = self._dynamic.live_rows()
-        columns, entries = number_columns(weighed_rows(live, self._index.metric.name))
+        columns, entries = number_columns(weighed_rows(live, self._held_index.metric.name))
         rows = entries.matrix(len(columns))
         magnitudes = abs(rows)
 

@@ -160,7 +160,9 @@ class InvertedIndexSearcher(ApproximateSearcher):
     def estimated_recall_(self) -> float:
         if self._effort == EXACT:
             return 1.0
-        was_measured = self._index.curve is not None and len(self._index.curve.efforts) > 1
+        was_measured = (
+            self._held_index.curve is not None and len(self._held_index.curve.efforts) > 1
+        )
         return super().estimated_recall_ if was_measured else float("nan")
 
     def _fixed_effort(self) -> float | None:

@@ -84,11 +84,11 @@ class CoverTreeSearcher(_TreeSearcher):
     @property
     def levels_(self) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return self._by_id(np.log2(self._index.nodes["cover"]), np.nan)
+            return self._by_id(np.log2(self._held_index.nodes["cover"]), np.nan)
 
     @property
     def parents_(self) -> np.ndarray:
-        parents, id_map = self._index.nodes["parent"], self._dynamic.id_map
+        parents, id_map = self._held_index.nodes["parent"], self._dynamic.id_map
         return self._by_id(np.where(parents < 0, -1, id_map.ids_of(parents)), -1)
 
     def _by_id(self, by_position: np.ndarray, missing: float) -> np.ndarray:

@@ -58,7 +58,7 @@ class _ForestSearcher(ApproximateSearcher):
 
     @property
     def n_trees_(self) -> int:
-        return len(self._index.forest.starts)
+        return len(self._held_index.forest.starts)
 
     @property
     def n_leaves_(self) -> int:
@@ -231,4 +231,4 @@ class SpillTreeSearcher(_ForestSearcher):
 
     @property
     def n_copies_(self) -> float:
-        return self._index.forest.shape.n_slots / self._index.n_rows
+        return self._held_index.forest.shape.n_slots / self._held_index.n_rows

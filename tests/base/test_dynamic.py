@@ -99,7 +99,7 @@ def test_the_inverted_file_keeps_its_lists_and_its_recall_through_churn(rng):
         searcher.remove(rng.choice(searcher.live_indices_, 2000, replace=False))
         searcher.partial_fit(X[first : first + 2000])
     assert_array_equal(searcher.cluster_centers_, centers)
-    assert searcher._index.X.shape[0] == 10_000
+    assert searcher._held_index.X.shape[0] == 10_000
     assert searcher.score(Q) > 0.94
     searcher.partial_fit(X[:3]).remove(searcher.live_indices_[:3])
     assert searcher._dynamic.id_map.n_pending == 6

@@ -65,6 +65,21 @@ def test_an_unreachable_target_warns():
         Weak(10).fit(manifold(500, 30, latent=20)[0])
 
 
+def test_a_subclass_may_use_the_obvious_private_names():
+    class Wrapper(NeighborsSearcher):
+        def _build_index(self, column):
+            return np.argsort(column)
+
+        def _build(self, X):
+            self._index = self._build_index(X[:, 0])
+
+        def _candidates(self, Q, k, effort):
+            return np.tile(self._index, (len(Q), 1))
+
+    X, Q = manifold(40, 5)
+    assert_same(Wrapper().fit(X).kneighbors(Q), BruteSearcher().fit(X).kneighbors(Q))
+
+
 def test_the_base_is_abstract():
     with pytest.raises(TypeError, match="_build"):
         NeighborsSearcher()

@@ -29,7 +29,7 @@ def test_recall_lands_just_over_the_target(data, metric):
 def test_a_steep_spectrum_is_routed_in_a_subspace(rng):
     points = rng.normal(size=(9000, 200)) / np.sqrt(np.arange(1, 201)) ** 1.5
     searcher = IVFSearcher(10, random_state=0).fit(points[:8000])
-    assert searcher._index.selector.quantizer.vectors.shape[1] < 64
+    assert searcher._held_index.selector.quantizer.vectors.shape[1] < 64
     assert 0.94 <= searcher.score(points[8000:]) <= 0.98
     assert_array_equal(searcher.kneighbors(points[:8000], 1)[1].ravel(), np.arange(8000))
 
@@ -52,7 +52,7 @@ def test_probing_every_list_is_exact(metric, params, level):
 def test_queries_scan_n_probes_lists_on_average(data, monkeypatch, n_probes):
     X, Q = data
     searcher = IVFSearcher(1, n_probes=n_probes, random_state=0).fit(X)
-    kind = type(searcher._index.lists)
+    kind = type(searcher._held_index.lists)
     lengths, search = [], kind.search
 
     def spy(self, X, Q, normalized, routes, *rest):
@@ -80,7 +80,7 @@ def test_soar_puts_each_row_in_distinct_lists_and_raises_recall(data):
         searcher = IVFSearcher(n_probes=2, n_assignments=n_assignments, random_state=0).fit(
             X
         )
-        lists = searcher._index.lists.layout.lists_of(np.arange(len(X)))
+        lists = searcher._held_index.lists.layout.lists_of(np.arange(len(X)))
         assert lists.shape == (len(X), n_assignments)
         assert (np.diff(lists) > 0).all()
         recalls.append(searcher.score(Q))

@@ -27,8 +27,8 @@ def test_two_half_scans_find_the_nearest_lists(metric, k):
         partition="multi-index", n_clusters=100, n_probes=1, metric=metric, random_state=0
     ).fit(X)
     router, vectors = (
-        searcher._index.selector.quantizer,
-        searcher._index.lists.normalizer.queries(Q).vectors,
+        searcher._held_index.selector.quantizer,
+        searcher._held_index.lists.normalizer.queries(Q).vectors,
     )
     assert len(np.unique(router.vectors[:, :5], axis=0)) == 10
     scores, labels = router.nearest(vectors, k, Workers())

@@ -33,9 +33,9 @@ def test_the_codes_width_decides_on_refinement_and_a_third_list(
 ):
     X, Q = decaying(rng, power, d=d)
     searcher = IVFSearcher(10, metric=metric, random_state=0).fit(X)
-    assert searcher._index.lists.query_width < d
+    assert searcher._held_index.lists.query_width < d
     assert searcher.n_assignments_ == n_lists
-    assert searcher._index.lists.refine_codes.are_rounded == is_refined
+    assert searcher._held_index.lists.refine_codes.are_rounded == is_refined
     for target, k in [(0.9, 10), (0.99, 10), (0.95, 1), (0.95, 300)]:
         assert recall(searcher.set_params(target_recall=target), X, Q, k) >= target - 0.02
 
@@ -49,8 +49,8 @@ def test_routing_reads_part_of_a_code_and_more_than_tells_groups_apart(rng):
     searcher = IVFSearcher(10, random_state=0).fit(X[:2500]).partial_fit(X[2500:])
     assert (
         48
-        <= searcher._index.selector.quantizer.vectors.shape[1]
-        < searcher._index.lists.query_width
+        <= searcher._held_index.selector.quantizer.vectors.shape[1]
+        < searcher._held_index.lists.query_width
     )
     assert recall(searcher, X, Q) >= 0.93
 
@@ -70,7 +70,7 @@ def test_routing_reads_part_of_a_code_and_more_than_tells_groups_apart(rng):
 def test_bytes_give_the_rows_own_distances(convert, metric, level):
     X, Q = map(convert, pixels(600))
     searcher = IVFSearcher(10, n_probes=4, metric=metric, random_state=0).fit(X)
-    assert searcher._index.lists.refine_codes.uint8_rows is not None
+    assert searcher._held_index.lists.refine_codes.uint8_rows is not None
     # On the bytes' values, between them, and beyond their ends.
     for queries in (Q, (Q[1:] / 2 + Q[:-1] / 2) * 1.001, Q * 2.0 - Q[0]):
         with counting():  # That measures the rows themselves.
@@ -84,7 +84,7 @@ def test_one_value_that_no_byte_holds_is_not_rounded(odd):
     searcher = IVFSearcher(10, random_state=0).fit(X[:1500])
     X[1777, 3] = odd
     for changed in (searcher.partial_fit(X[1500:]), IVFSearcher(10, random_state=0).fit(X)):
-        assert changed._index.lists.refine_codes.uint8_rows is None
+        assert changed._held_index.lists.refine_codes.uint8_rows is None
         assert recall(changed, X, np.r_[Q, X[1777:1778]]) >= 0.93
 
 
@@ -97,7 +97,7 @@ def test_rows_with_one_code_are_told_apart(n_alike, is_whole, rng):
     alike = X[0] + (nudges < 0.03 if is_whole else nudges / 10)
     X[:n_alike], Q = alike[20:], alike[:20]
     searcher = IVFSearcher(10, n_probes=60, random_state=0).fit(X)
-    assert isinstance(searcher._index.lists, SQLists) == (n_alike > 600)
+    assert isinstance(searcher._held_index.lists, SQLists) == (n_alike > 600)
     grown = IVFSearcher(10, n_probes=60, random_state=0).fit(X[n_alike:])
     grown.partial_fit(X[:n_alike])
     exact = BruteSearcher(10).fit(X).kneighbors(Q)[0]
@@ -110,5 +110,5 @@ def test_groups_too_far_apart_for_one_step_get_residual_codes(rng):
     places = 1e3 * rng.normal(size=(10, 64))
     X, Q = X + places[np.arange(2000) % 10], Q + places[np.arange(200) % 10]
     searcher = IVFSearcher(10, random_state=0).fit(X)
-    assert isinstance(searcher._index.lists, SQLists)
+    assert isinstance(searcher._held_index.lists, SQLists)
     assert recall(searcher, X, Q) >= 0.93

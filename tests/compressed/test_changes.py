@@ -88,7 +88,7 @@ def test_a_late_copy_gets_its_originals_estimates_and_moves_keep_them(make, name
     expected[:, :400:3] = np.inf
     searcher.remove(range(0, 400, 3)).partial_fit(X[200:300])
     assert_allclose(estimates(searcher, Q), expected, atol=1e-3)
-    assert searcher._index.X.shape[0] == 0
+    assert searcher._held_index.X.shape[0] == 0
 
 
 def test_errors_do_not_add_up_over_many_moves():
@@ -105,11 +105,11 @@ def test_errors_do_not_add_up_over_many_moves():
 def test_the_target_holds_as_rows_turn_over_in_place(make, rng):
     X, Q = manifold(3200, 14)
     searcher = make(PRODUCT, target_recall=0.9).fit(X[:2000])
-    encoder = searcher._index.lossy_codes.encoder
+    encoder = searcher._held_index.lossy_codes.encoder
     for first in range(2000, 3200, 400):
         searcher.remove(rng.choice(searcher.live_indices_, 400, replace=False))
         searcher.partial_fit(X[first : first + 400])
-    assert searcher._index.lossy_codes.encoder is encoder
+    assert searcher._held_index.lossy_codes.encoder is encoder
     assert 0.87 < recall_among(searcher.live_indices_, searcher.kneighbors(Q), Q, X) < 0.99
 
 
@@ -118,8 +118,8 @@ def test_drift_refits_the_quantizer_or_warns(make):
     X, Q = manifold(1200, 14)
     X[1000:], Q = X[1000:] + 3, Q + 3
     searcher = make(PRODUCT).fit(X[:1000])
-    encoder = searcher._index.lossy_codes.encoder
-    assert searcher.partial_fit(X[1000:])._index.lossy_codes.encoder is not encoder
+    encoder = searcher._held_index.lossy_codes.encoder
+    assert searcher.partial_fit(X[1000:])._held_index.lossy_codes.encoder is not encoder
     with pytest.warns(UserWarning, match="unlike those that the quantizer was fitted on"):
         bare(make, PRODUCT).fit(X[:1000]).partial_fit(X[1000:])
 

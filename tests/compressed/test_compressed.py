@@ -120,7 +120,7 @@ def test_lists_hold_residual_codes(name, metric, codebooks, apart):
     X[::2] += 9 * apart
     params = {"metric": metric, "codebooks": codebooks, "keep_vectors": False}
     searcher = inverted(QUANTIZERS[name], 4, n_clusters=4, **params).fit(X)
-    labels = searcher._index.lists.layout.lists_of(np.arange(len(X))).ravel()
+    labels = searcher._held_index.lists.layout.lists_of(np.arange(len(X))).ravel()
     estimates = np.empty((len(Q), len(X)))
     for label, center in enumerate(searcher.cluster_centers_):
         own = searcher.quantizer_ if codebooks == "shared" else searcher.quantizer_[label]

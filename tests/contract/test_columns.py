@@ -55,8 +55,8 @@ def test_the_result_is_that_of_the_array(form):
 
 
 def test_small_dtypes_stay_small_and_a_tensor_is_not_copied():
-    assert BruteSearcher().fit(pa.array(list(X)))._index.X.dtype == np.float32
-    assert np.shares_memory(BruteSearcher().fit(Tensor(X))._index.X, X)
+    assert BruteSearcher().fit(pa.array(list(X)))._held_index.X.dtype == np.float32
+    assert np.shares_memory(BruteSearcher().fit(Tensor(X))._held_index.X, X)
 
 
 @pytest.mark.parametrize("column", [pd.Series, pa.array, pl.Series])

@@ -57,7 +57,7 @@ def test_a_memory_map_is_kept_by_reference(entry, tmp_path):
     np.save(tmp_path / "X.npy", X)
     mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
     searcher = entry().fit(mapped)
-    assert np.shares_memory(searcher._index.X, mapped)
+    assert np.shares_memory(searcher._held_index.X, mapped)
     assert_same(searcher.kneighbors(Q), entry().fit(X).kneighbors(Q))
 
 
@@ -75,7 +75,7 @@ def test_dtypes(entry, metric, dtype):
     else:
         X = (50 * X + 70 * (dtype[0] == "u")).astype(dtype)
     searcher, as_floats = entry(metric=metric).fit(X), entry(metric=metric).fit(X * 1.0)
-    assert searcher._index.X is X
+    assert searcher._held_index.X is X
     for queries in (Q, Q.astype(np.float32), X):
         found = searcher.kneighbors(queries)
         checked_recall(found, queries, X, metric)

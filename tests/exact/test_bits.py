@@ -49,7 +49,7 @@ def test_answers_are_scipys(metric, form, d, density, level, rng):
     X, Q, allowed = bits[20:], bits[:20], rng.random(1280) < 0.8
     searcher = BruteSearcher(metric=metric, **params).fit(convert(X))
     is_thin = form == "sparse" and density < 0.01
-    assert isinstance(searcher._index.codes, SetPostings if is_thin else BitColumns)
+    assert isinstance(searcher._held_index.codes, SetPostings if is_thin else BitColumns)
     truth = true_distances(Q, X, metric)
     for k in (1, 10, 1280):
         assert_same(searcher.kneighbors(convert(Q), k), nearest(truth, k))
@@ -92,7 +92,7 @@ def test_auto_scans_bits_in_little_memory(rng):
     packed = rng.integers(256, size=(20_000, 48), dtype=np.uint8)
     searcher = AutoSearcher(metric="tanimoto", **PACKED).fit(packed)
     assert searcher.effective_metric_ == "jaccard"
-    assert isinstance(searcher._index.codes, BitColumns)
+    assert isinstance(searcher._held_index.codes, BitColumns)
     assert index_bytes(searcher) < 1.3 * packed.nbytes
     tight = AutoSearcher(metric="jaccard", max_index_bytes=0, **PACKED).fit(packed)
     assert_same(tight.kneighbors(packed[:9]), searcher.kneighbors(packed[:9]))

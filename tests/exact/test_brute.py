@@ -214,5 +214,5 @@ def test_offsets_beyond_32_bits(tmp_path):
     X = mapped[:, :9]
     X[:] = np.arange(40)[:, None]
     searcher = BruteSearcher(1).fit(X)
-    assert np.shares_memory(searcher._index.X, mapped)
+    assert np.shares_memory(searcher._held_index.X, mapped)
     assert_array_equal(searcher.kneighbors(X)[1].ravel(), np.arange(40))

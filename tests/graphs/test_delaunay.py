@@ -30,7 +30,9 @@ def test_degenerate_points(shape, metric, n_long_edges, rng):
     searcher = DelaunaySearcher(metric=metric, n_long_edges=n_long_edges, random_state=0)
     searcher.fit(X)
     for k in (1, 12):
-        found = searcher._index.search(Q, k, None, searcher._workers())  # With no repair.
+        found = searcher._held_index.search(
+            Q, k, None, searcher._workers()
+        )  # With no repair.
         assert checked_recall(found, Q, X, metric) == 1
 
 

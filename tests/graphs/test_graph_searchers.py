@@ -50,7 +50,7 @@ def test_every_row_is_reachable(searcher, metric, rng):
     X = rng.normal(size=(900, 8)) + 1e3 * rng.normal(size=(30, 8)).repeat(30, axis=0)
     X[::7], X[5] = X[0], 1e9
     searcher.set_params(metric=metric, beam_width=len(X), random_state=0).fit(X)
-    starts = searcher._index.graph.nodes.rows[searcher._index.graph.starts]
+    starts = searcher._held_index.graph.nodes.rows[searcher._held_index.graph.starts]
     assert np.isfinite(dijkstra(searcher.graph_, indices=starts, min_only=True)).all()
     assert checked_recall(searcher.kneighbors(X[:40] + 1), X[:40] + 1, X, metric) == 1
 
@@ -88,7 +88,7 @@ def test_hard_queries_get_wider_walks():
     searcher = VamanaSearcher(10, max_degree=8, beam_width=24, random_state=0)
     adapting = searcher.fit(np.r_[easy, hard]).score(Q)
     index = replace(
-        searcher._index, bare_graph=replace(searcher._index.graph, contrast=0.0)
+        searcher._held_index, bare_graph=replace(searcher._held_index.graph, contrast=0.0)
     )
     searcher._dynamic = replace(searcher._dynamic, index=index)
     assert adapting > searcher.score(Q) + 0.05
@@ -116,7 +116,7 @@ def test_alpha_keeps_more_links_up_to_the_limit():
 @pytest.mark.parametrize(("alpha", "expected"), [(1.35, {1}), (1.45, {1, 2})])
 def test_alpha_multiplies_distances_and_not_their_squares(metric, alpha, expected):
     """The last row is 1.4 times as far from the first as from the second."""
-    index = VamanaSearcher(1, alpha=alpha, metric=metric).fit([[0], [2], [7]])._index
+    index = VamanaSearcher(1, alpha=alpha, metric=metric).fit([[0], [2], [7]])._held_index
     graph, chosen = index.graph, np.empty((1, 3), np.int32)
     first = np.flatnonzero(graph.nodes.rows == 0).astype(np.int32)
     Pruner(graph, index.pruning.within(3)).choose(first, chosen)
@@ -133,7 +133,9 @@ def test_a_small_world_prunes_no_links(rng):
 
 def test_the_layers_shrink_by_n_links():
     layers = (
-        HNSWSearcher(n_links=4, beam_width=5).fit(manifold(1170, 8)[0])._index.graph.layers
+        HNSWSearcher(n_links=4, beam_width=5)
+        .fit(manifold(1170, 8)[0])
+        ._held_index.graph.layers
     )
     assert [layer.shape for layer in layers] == [
         (1170, 8),
@@ -240,7 +242,7 @@ def test_cached_workspaces_are_few_unstored_and_never_stale(monkeypatch):
     wide = VamanaSearcher(beam_width=40, random_state=0).fit(X)
     narrow = copy(wide).set_params(beam_width=1)
     shrunk = copy(wide).remove(wide.kneighbors(Q[:1].tolist())[1][0, 0])
-    assert wide._index is narrow._index is shrunk._index
+    assert wide._held_index is narrow._held_index is shrunk._held_index
     stored, size = pickle.dumps(wide), index_bytes(wide)
     for searcher in (wide, narrow, wide, shrunk):
         assert_same(searcher.kneighbors(Q), searcher.kneighbors(Q.tolist()))

@@ -78,10 +78,10 @@ def test_every_row_stays_reachable(searcher, metric, rng, monkeypatch):
     searcher.set_params(metric=metric, beam_width=len(X), random_state=0).fit(X[:500])
     in_place(searcher, monkeypatch)
     for rows in np.split(X[500:], 4):
-        graph = searcher._index.graph
+        graph = searcher._held_index.graph
         starts = searcher.live_indices_[graph.nodes.rows[graph.starts]]
         churn(searcher.remove(starts[:20]), rows, rng)
-        graph, live = searcher._index.graph, searcher.live_indices_
+        graph, live = searcher._held_index.graph, searcher.live_indices_
         starts = live[graph.nodes.rows[graph.starts]]
         hops = dijkstra(searcher.graph_, indices=starts, min_only=True)
         assert_array_equal(np.flatnonzero(np.isfinite(hops)), live)
@@ -92,19 +92,21 @@ def test_a_node_lasts_as_long_as_one_of_its_copies(monkeypatch):
     X = manifold(300, 6)[0]
     searcher = in_place(VamanaSearcher(3, random_state=0).fit(np.r_[X, X[:1]]), monkeypatch)
     searcher.remove(0).partial_fit(X[[0, 0]].repeat(2, axis=0)).remove(301)
-    assert len(searcher._index.graph.links) == 300
+    assert len(searcher._held_index.graph.links) == 300
     assert_same(searcher.kneighbors(X[:1]), ([[0, 0, 0]], [[300, 302, 303]]))
     assert searcher.remove([300, 302, 303, 304]).kneighbors(X[:1])[0].min() > 0
-    assert len(searcher._index.graph.links) == 299
+    assert len(searcher._held_index.graph.links) == 299
 
 
 def test_the_layers_keep_their_sizes(rng, monkeypatch):
     X = manifold(4000, 8)[0]
     searcher = HNSWSearcher(n_links=4, beam_width=5, random_state=0).fit(X[:1500])
-    searcher = in_place(searcher, monkeypatch).remove(searcher._index.graph.nodes.rows[:30])
+    searcher = in_place(searcher, monkeypatch).remove(
+        searcher._held_index.graph.nodes.rows[:30]
+    )
     for rows in np.split(X[1500:], 5):
         churn(searcher, rows, rng)
-    layers = searcher._index.graph.layers
+    layers = searcher._held_index.graph.layers
     assert 300 < len(layers[1]) < 440
     for layer in layers:
         assert 0 <= layer.min() <= layer.max() < len(layer)
@@ -163,9 +165,9 @@ def test_a_row_filter_answers_from_the_rows_that_it_fetches(kind, by_class, rng)
     X[1:600:2] = X[:600:2]
     allowed = X[:, 0] > np.median(X[:, 0]) if by_class else rng.random(len(X)) < 0.15
     searcher, rows = kind(random_state=0).fit(X), np.flatnonzero(allowed)
-    params = searcher._index.tuned(40, searcher._search_params())
+    params = searcher._held_index.tuned(40, searcher._search_params())
     params = replace(params, row_filter=RowFilter(allowed, 40))
-    distances, indices = searcher._index.search(Q, 5, params, searcher._workers())
+    distances, indices = searcher._held_index.search(Q, 5, params, searcher._workers())
     is_full = indices[:, -1] >= 0
     assert 0.4 < is_full.mean() < 0.95
     assert allowed[indices[is_full]].all()
@@ -178,8 +180,8 @@ def test_byte_rows_give_their_own_distances_until_one_is_not(monkeypatch):
     X[-1, 3] += 0.25
     searcher = in_place(VamanaSearcher(10, random_state=0).fit(X[:1000]), monkeypatch)
     for first, last in [(1000, 1250), (1250, 1500)]:
-        assert searcher._index.graph.uint8_rows is not None
+        assert searcher._held_index.graph.uint8_rows is not None
         searcher.partial_fit(X[first:last])
         for queries in (Q, Q + 0.5, X[last - 1 : last]):
             assert recall(searcher, queries, X[:last]) >= 0.9
-    assert searcher._index.graph.uint8_rows is None
+    assert searcher._held_index.graph.uint8_rows is None

@@ -29,7 +29,7 @@ def fitted(X, metric):
 
 def with_fields(searcher, **fields):
     twin = copy(searcher)
-    twin._dynamic = replace(twin._dynamic, index=replace(twin._index, **fields))
+    twin._dynamic = replace(twin._dynamic, index=replace(twin._held_index, **fields))
     return twin
 
 
@@ -38,7 +38,7 @@ def with_fields(searcher, **fields):
 def test_it_hides_no_neighbor(metric, change):
     X, Q = map(CHANGES[change], manifold(600, 97, n_queries=40))
     searcher = fitted(X[:500], metric).partial_fit(X[500:])
-    assert searcher._index.sq4_filter is not None
+    assert searcher._held_index.sq4_filter is not None
     for queries in (Q, X[::20]):
         unfiltered = with_fields(searcher, sq4_filter=None).kneighbors(queries)
         assert_same(searcher.kneighbors(queries), unfiltered)

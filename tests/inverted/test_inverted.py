@@ -103,7 +103,7 @@ def test_the_index_is_small_however_many_features():
     X, _ = weighted(5000, 1)
     wide = sp.csr_array((X.data, X.indices.astype(np.int64) << 28, X.indptr), (5000, 2**40))
     searcher = InvertedIndexSearcher().fit(wide)
-    assert len(pickle.dumps(searcher._index.lists)) < 2 * len(pickle.dumps(X))
+    assert len(pickle.dumps(searcher._held_index.lists)) < 2 * len(pickle.dumps(X))
     assert_array_equal(
         searcher.kneighbors()[1], InvertedIndexSearcher().fit(X).kneighbors()[1]
     )

@@ -80,7 +80,7 @@ def test_each_bounded_me_round_reads_what_the_proof_needs(epsilon, delta):
     """Among terms that are half 0 and half 1, a sample's sum is hypergeometric."""
     n_left, d, k = 60, 20_000, 2
     searcher = BoundedMESearcher(k, epsilon=epsilon, delta=delta).fit(np.eye(n_left, d))
-    rounds = searcher._index.rounds(k, searcher._search_params())
+    rounds = searcher._held_index.rounds(k, searcher._search_params())
     assert rounds[-1, 1] == k
     epsilon, delta = epsilon / 4, delta / 2
     for n_terms, n_kept in rounds:

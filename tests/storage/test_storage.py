@@ -81,7 +81,7 @@ def test_a_shared_array_is_stored_once(path):
 
 def test_a_mapped_index_can_be_saved_over_its_own_file(path):
     mapped = sknnx.load(path, mmap=True)
-    assert not mapped._index.X.flags.writeable
+    assert not mapped._held_index.X.flags.writeable
     sknnx.save(mapped, path)
     assert_same(sknnx.load(path).kneighbors(Q), mapped.kneighbors(Q))
 

@@ -51,7 +51,7 @@ def test_a_worker_can_map_a_searcher_and_return_it(tmp_path):
 @on_linux
 def test_workers_share_the_memory_of_a_replaced_file(tmp_path):
     def inode_under(searcher):
-        address = searcher._index.X.ctypes.data
+        address = searcher._held_index.X.ctypes.data
         with open("/proc/self/maps") as maps:
             for span, _, _, _, inode, *_ in map(str.split, maps):
                 if int(span.partition("-")[2], 16) > address:

@@ -61,7 +61,7 @@ def test_invariants_hold_after_every_removal(metric, leaf_size, rng, monkeypatch
         members = np.flatnonzero(~np.isnan(searcher.levels_))
         assert_array_equal(members, searcher.live_indices_)
         assert_same(searcher.kneighbors(Q), brute.kneighbors(Q))
-        nodes = searcher._index.nodes
+        nodes = searcher._held_index.nodes
         below = np.bincount(nodes["parent"] + 1, nodes["size"], len(nodes) + 1)[1:]
         assert_array_equal(nodes["size"], below + 1)
 

@@ -109,7 +109,7 @@ def test_defeatist_search_gains_from_perturbed_queries(rng):
 def test_splitting_rules(split, axes, rng):
     X = rng.random((500, 3)) * [1, 1000, 1]
     searcher = KDTreeSearcher(split=split).fit(X)
-    assert_array_equal(searcher._index.tree.regions[:7, -2], axes)
+    assert_array_equal(searcher._held_index.tree.regions[:7, -2], axes)
     assert searcher.score(X + 0.1) == 1
 
 
@@ -122,7 +122,7 @@ def test_the_index_returns_the_nearest_allowed_rows(kind, metric, rng):
     for allowed in (rng.random(1000) < 0.3, X[:, 0] > 1.5):
         params = replace(searcher._search_params(), row_filter=RowFilter(allowed, 5))
         for queries in (Q, Q[:2]):  # Only a batch has the tree pruned for it.
-            found = searcher._index.search(queries, 5, params, Workers())
+            found = searcher._held_index.search(queries, 5, params, Workers())
             assert_same(found, brute.kneighbors(queries, allowed=allowed))
 
 

@@ -47,7 +47,7 @@ def test_every_direction_meets_the_target_from_few_leaves(directions, metric):
         directions=directions, metric=metric, target_recall=0.9, random_state=0
     ).fit(X)
     assert checked_recall(searcher.kneighbors(Q), Q, X, metric) > 0.885
-    assert searcher.n_leaves_ < searcher._index.max_effort / 5
+    assert searcher.n_leaves_ < searcher._held_index.max_effort / 5
     assert searcher.fit(np.ones((200, 20))).score(Q) == 1
 
 
@@ -63,7 +63,9 @@ def test_learnt_directions_beat_random_ones(directions):
 
 def test_cuts_fall_in_the_middle_half_and_trees_partition_the_rows(rng):
     X = rng.normal(size=(1000, 3))
-    forest = RPForestSearcher(n_trees=50, leaf_size=999, n_leaves=1).fit(X)._index.forest
+    forest = (
+        RPForestSearcher(n_trees=50, leaf_size=999, n_leaves=1).fit(X)._held_index.forest
+    )
     fractions = np.diff(forest.cuts[["first", "second"]][1::3].tolist()) / 1000
     assert 0.25 <= fractions.min() < 0.4 < 0.6 < fractions.max() <= 0.75
     assert (np.sort(forest.rows.reshape(50, -1)) == np.arange(1000)).all()
@@ -79,8 +81,8 @@ def test_rotation_finds_the_few_features_that_vary(rng):
 def test_a_spill_tree_knows_its_size_and_refuses_too_much(rng):
     X = rng.normal(size=(5000, 3))
     searcher = SpillTreeSearcher(overlap=0.1, n_trees=1, leaf_size=50, n_leaves=1).fit(X)
-    assert len(searcher._index.forest.rows) == round(searcher.n_copies_ * 5000)
-    assert len(set(searcher._index.forest.rows)) == 5000
+    assert len(searcher._held_index.forest.rows) == round(searcher.n_copies_ * 5000)
+    assert len(set(searcher._held_index.forest.rows)) == 5000
     formula = 50 * 100 ** (1 / (1 - np.log2(1.2))) / 5000
     assert searcher.n_copies_ == pytest.approx(formula, rel=0.25)
     with pytest.raises(MemoryError, match=r"GiB.*Lower overlap"):

@@ -1,0 +1,103 @@
+"""From the filters and radii of a call to the searches of a searcher's `DynamicIndex`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.ranking.radius import Radii, RadiusNeighbors
+from .._core.ranking.row_filter import first_passing
+from .._core.utils.arrays import Matrix, Neighbors
+from .._core.utils.input_checks import MAX_ROWS
+from .._core.utils.param_checks import (
+    check_flag,
+)
+from .._core.utils.threads import Workers
+from ._filters import Selection
+from ._radius import RadiusSearch
+from ._routes import n_without_mask, search_selected
+from ._validation import (
+    check_k,
+    check_radii,
+    require_room,
+)
+
+
+def masked_shortcut(searcher: Any, X: Any, k: Any, mask: Any) -> Neighbors | None:
+    """`_shortcut` under a mask that allows nearly all, as `search_selected` begins."""
+    k, shape = (
+        searcher.n_neighbors if k is None else k,
+        (vars(searcher).get("n_samples_fit_"),),
+    )
+    is_plain = type(mask) is np.ndarray and mask.dtype == bool and mask.shape == shape
+    if not (is_plain and type(k) is int and k > 0 and (n := n_without_mask(mask, k))):
+        return None
+    found = searcher._shortcut(X, n)
+    if found is None or searcher.n_samples_fit_ != len(mask):
+        return None
+    passes = mask[found[1]]
+    if passes[:, :k].all():
+        return found[0][:, :k].copy(), found[1][:, :k].copy()
+    found = first_passing(found, passes, k)
+    return found if found[1].min() >= 0 else None
+
+
+def filtered_neighbors(
+    searcher: Any,
+    Q: Matrix,
+    k: int | None,
+    are_own: bool,
+    workers: Workers,
+    allowed: Any,
+    excluded: Any,
+    allow_fewer: bool,
+) -> Neighbors:
+    """The k neighbours among the rows that a call allows and does not exclude."""
+    allow_fewer = check_flag("allow_fewer", allow_fewer)
+    if allowed is None and excluded is None and not allow_fewer:
+        return searcher._neighbors(Q, k, are_own, workers)
+    dynamic, id_map = searcher._dynamic, searcher._dynamic.id_map
+    k = check_k(
+        k, searcher.n_neighbors, MAX_ROWS if allow_fewer else id_map.n_live, are_own
+    )
+    require_room(Q.shape[0], k)
+    own, shape = id_map.live_ids() if are_own else None, (Q.shape[0], id_map.n_given)
+    selection = Selection.of(allowed, excluded, own, shape)
+    found = search_selected(dynamic, Q, k, searcher._query_params(k), workers, selection)
+    if not allow_fewer and len(short := np.flatnonzero(found[1][:, -1] < 0)):
+        raise ValueError(
+            f"n_neighbors = {k}, but query {short[0]} is allowed only "
+            f"{np.count_nonzero(found[1][short[0]] >= 0)} rows. Lower n_neighbors, "
+            "allow more rows, or pass allow_fewer=True."
+        )
+    return found
+
+
+def radius_search(
+    searcher: Any,
+    Q: Matrix,
+    radius: Any,
+    skip_self: bool,
+    workers: Workers,
+    allowed: Any = None,
+    excluded: Any = None,
+) -> tuple[RadiusSearch, np.ndarray, int]:
+    """The arguments of `in_blocks`, for validated queries."""
+    dynamic, params = searcher._dynamic, searcher._query_params(searcher.n_neighbors)
+    radius = searcher.radius if radius is None else radius
+    if not dynamic.id_map.n_live:
+        raise ValueError("Every row has been removed. Add some with partial_fit.")
+    radii = check_radii(radius, dynamic.index.metric, Q.shape[0])
+    own = dynamic.id_map.live_ids() if skip_self else None
+    selection = Selection.of(allowed, excluded, None, (len(radii), searcher.n_samples_fit_))
+    workers = workers.stage("searching", len(radii))
+
+    def search(queries: Any, radii: Radii) -> RadiusNeighbors:
+        found = dynamic.search_radius(Q[queries], radii, params, workers)
+        if allowed is not None or excluded is not None:
+            owners = np.arange(Q.shape[0])[queries].repeat(found.lengths)
+            found = found.where(selection.passes(owners, found.indices[:, None])[:, 0])
+        if own is None:
+            return found
+        return found.where(found.indices != own[queries].repeat(found.lengths))
+
+    return search, radii, dynamic.id_map.n_live
