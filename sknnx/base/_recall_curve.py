@@ -13,7 +13,7 @@ import numpy as np
 from .._core.versioning import stored
 
 # The target is met with this many standard errors to spare.
-_DEVIATIONS = 1.25
+_DEVIATIONS = 1.0
 
 
 @stored("recall_curve")

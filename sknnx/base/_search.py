@@ -19,7 +19,7 @@ from ._steps import EffortSteps
 _BATCH_ENTRIES = 2**24
 # Real queries of another kind are harder than synthetic ones at the same distance: words
 # against sentences miss several times as much. A loss under the least is too costly.
-_STRICTNESS, _LEAST_LOSS = 3, 0.005
+_STRICTNESS, _LEAST_LOSS = 4, 0.005
 _LEAST_GROWTH = 3  # A small synthetic sample can be lucky, so effort grows regardless.
 
 

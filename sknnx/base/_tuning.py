@@ -22,7 +22,7 @@ AnyIndex = TypeVar("AnyIndex", bound=Index)
 
 # Quantiles of the sample's distances: where effort starts to rise, from where a query is
 # sure to get more and so need not be served by the usual curve, and where they end.
-_USUAL, _SERVED, _LAST = 0.92, 0.97, 0.99
+_USUAL, _SERVED, _LAST = 0.92, 0.96, 0.99
 _N_SYNTHETIC = 100
 _SMALL = 1000  # Among fewer rows, a far query may as well take the greatest effort.
 _LEAST_ADDED, _N_ADDED_SAMPLES = 32, 250
