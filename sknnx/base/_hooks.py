@@ -79,7 +79,10 @@ def build_from_hooks(searcher: Any, X: Matrix, context: BuildContext) -> HookInd
         first = build_from_hooks(copy, rest, without)
         first = calibrate(first, without)
         assert first.curve is not None
-        efforts = first.curve.efforts * X.shape[0] / rest.shape[0]
+        # The greatest effort may grow as the rows do; those that are needed grow slower.
+        growth = X.shape[0] / rest.shape[0]
+        efforts = first.curve.efforts * growth**0.5
+        efforts[-1] *= growth**0.5
         curve, schedule = replace(first.curve, efforts=efforts), first.schedule
         del copy, rest, params, without, first
     with limit_blas(context.workers.n_threads):
