@@ -127,9 +127,9 @@ def check_restored(estimator: Any) -> None:
 
 @cache
 def _declared_records(kind: Any) -> dict[str, type]:
-    """The attributes whose annotation is just the name of a dataclass, with that class."""
+    """The attributes whose annotation is a dataclass or its name, with that class."""
     declared = {
-        name: vars(sys.modules[base.__module__]).get(str(annotation))
+        name: vars(sys.modules[base.__module__]).get(str(annotation), annotation)
         for base in reversed(kind.__mro__)
         if base.__module__.startswith("sknnx.")
         for name, annotation in inspect.get_annotations(base).items()

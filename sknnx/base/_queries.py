@@ -65,9 +65,9 @@ def filtered_neighbors(
     found = search_selected(dynamic, Q, k, searcher._query_params(k), workers, selection)
     if not allow_fewer and len(short := np.flatnonzero(found[1][:, -1] < 0)):
         raise ValueError(
-            f"n_neighbors = {k}, but query {short[0]} is allowed only "
-            f"{np.count_nonzero(found[1][short[0]] >= 0)} rows. Lower n_neighbors, "
-            "allow more rows, or pass allow_fewer=True."
+            f"n_neighbors = {k}, but allowed leaves a query only "
+            f"{np.count_nonzero(found[1][short[0]] >= 0)} rows (query {short[0]}). Lower "
+            "n_neighbors, allow more rows, or pass allow_fewer=True."
         )
     return found
 

@@ -50,7 +50,7 @@ cdef class Centrality:
         return squares if self.is_squared else sqrt(squares)
 
     cdef double factor(self, RowReader queries, int64_t i) noexcept:
-        cdef double distance = self.distance(queries, i)
+        cdef double distance = max(self.distance(queries, i), 0.0)  # A cosine may round.
         if distance >= self.radius:
             return 1
         return self.radius / max(distance, self.radius / GREATEST_FACTOR)

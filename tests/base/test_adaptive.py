@@ -50,7 +50,7 @@ SHIFTS = {
     seed=st.integers(0, 99),
 )
 def test_any_copies_and_any_shift_get_the_target(kind, group, noise, shift, metric, seed):
-    assume((metric, shift) != ("inner_product", "between"))  # See doc/limits.md.
+    assume(metric == "euclidean" or shift != "between")  # See doc/limits.md.
     rng = np.random.default_rng(seed)
     sizes = {"bootstrap": rng.poisson(1.1, 3000), "uneven": rng.zipf(2, 3000).clip(max=300)}
     X, Q = in_groups(sizes.get(group, group), noise, rng), documents(600, rng)

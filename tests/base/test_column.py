@@ -91,7 +91,7 @@ def test_excluded_must_fit():
     searcher = BruteSearcher(2).fit(np.eye(8))
     with pytest.raises(ValueError, match=r"sparse matrix of shape \(8, 8\).*\(8, 7\)"):
         searcher.kneighbors(excluded=sp.eye_array(8, 7))
-    with pytest.raises(ValueError, match=r"query 1 is allowed only 1 rows.*allow_fewer"):
+    with pytest.raises(ValueError, match=r"only 1 rows .query 1.*allow_fewer"):
         searcher.kneighbors(np.eye(8)[:2], allowed=Column(range(8)) < [5, 1])
 
 

@@ -40,7 +40,7 @@ from ..transforms.normalizer import DOT_PRODUCT_METRICS, Normalizer
 from ..utils.arrays import Matrix, Neighbors, empty_neighbors, merge_neighbors
 from ..utils.threads import Workers, stop_flag
 from ..versioning import stored
-from .computer import add_count, make_computer
+from .computer import add_count, is_counting, make_computer
 from .float_scan import MEASURES, fit_normalizer, scan_floats
 from .metrics import Metric
 from .postings import Postings
@@ -135,6 +135,8 @@ class BruteForce:
 
     @property
     def _scans_floats(self) -> bool:
+        if is_counting() and not _has_codes(self.metric):
+            return False  # It would take every distance in float32, and count none.
         is_dense = not sp.issparse(self.X)
         return is_dense and self.metric.is_compiled and self.metric.name in MEASURES
 

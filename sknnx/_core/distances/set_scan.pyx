@@ -95,7 +95,7 @@ def scan_blocks(
     cdef const int32_t[::1] n_planes = np.maximum(np.frexp(lengths)[1], 3).astype(np.int32)
     cdef uint64_t[SK_MAX_PLANES * SK_COLUMN_WORDS] planes
     cdef uint64_t[SK_COLUMN_WORDS] marks
-    cdef int64_t n_blocks = blocks.shape[0], step = coprime_step(n_blocks), block = 0
+    cdef int64_t n_blocks = blocks.shape[0], step = _coprime_step(n_blocks), block = 0
     cdef int64_t query, first, last, slot, word, bit, plane, shared
     cdef double least
     with nogil:
@@ -148,7 +148,7 @@ def padded(starts, members, int32_t filler) -> tuple:
     return new_starts, columns
 
 
-def coprime_step(n: int) -> int:
+def _coprime_step(n: int) -> int:
     """A step that visits each of n places once, and spreads its visits evenly."""
     step = int(0.618 * n)
     while gcd(step, n) != 1:
