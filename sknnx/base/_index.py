@@ -8,7 +8,7 @@ where it knows a quicker way.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from math import ceil
 from typing import Any, ClassVar, Self
 
@@ -51,6 +51,11 @@ class Index(ABC):
     def max_effort(self) -> int:
         """The effort beyond which the index has nothing more to give. 1 if it is exact."""
         return 1
+
+    @cached_property
+    def known_steps(self) -> dict[Any, Any]:
+        """Working a schedule out takes as long as a small search. This is not stored."""
+        return {}
 
     @abstractmethod
     def search(

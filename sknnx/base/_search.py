@@ -13,10 +13,11 @@ from .._core.distances.brute_force import BruteForce
 from .._core.utils.arrays import Matrix, Neighbors, empty_neighbors
 from .._core.utils.threads import Workers
 from ._index import Index, SearchParams
-from ._schedule import steps_between
+from ._schedule import EffortSchedule, steps_between
 from ._steps import EffortSteps
 
 _BATCH_ENTRIES = 2**24
+_MOST_KNOWN = 64
 # Real queries of another kind are harder than synthetic ones at the same distance: words
 # against sentences miss several times as much. A loss under the least is too costly.
 _STRICTNESS, _LEAST_LOSS = 4, 0.005
@@ -42,14 +43,24 @@ def effort_steps(
 
     Under a filter, the k results are spread among the ``n_fetched`` nearest rows.
     """
-    if (schedule := index.schedule) is None or params.is_fixed:
+    if index.schedule is None or params.is_fixed:
         return None
-    depth, target = n_fetched or k, params.target_recall
+    key, known = (k, n_fetched or k, params.effort, params.target_recall), index.known_steps
+    if (steps := known.get(key)) is None:
+        if len(known) >= _MOST_KNOWN:
+            known.clear()
+        steps = known[key] = _new_steps(index, index.schedule, *key)
+    return steps
+
+
+def _new_steps(
+    index: Index, schedule: EffortSchedule, k: int, depth: int, effort: float, target: float
+) -> EffortSteps:
     distances = schedule.distances_at(depth)
     strict = 1 - max((1 - target) / _STRICTNESS, min(1 - target, _LEAST_LOSS))
-    efforts, outermost = [params.effort], distances[-1]
+    efforts, outermost = [effort], distances[-1]
     for kind, curve in enumerate(schedule.curves):
-        least = _LEAST_GROWTH * (1 + (kind > 0)) * params.effort
+        least = _LEAST_GROWTH * (1 + (kind > 0)) * effort
         efforts.append(max(index.effort_on(curve, depth, strict), least))
         if curve.best_recall(depth) < target - 0.02:  # No effort is enough out there.
             outermost = min(outermost, distances[kind : kind + 2].mean())
@@ -59,12 +70,12 @@ def effort_steps(
     limits, steps = steps_between(distances, np.minimum(efforts, index.max_effort))
 
     added, n_steps_added = schedule.added_curve, 0
-    if added is not None and added.misses(params.effort, depth, target):
+    if added is not None and added.misses(effort, depth, target):
         needed = min(index.effort_on(added, depth, target), index.max_effort)
         if not len(steps) or steps[-1] < needed:
             limits, steps = np.append(limits, np.inf), np.append(steps, needed)
         n_steps_added = 1 + int(steps.searchsorted(needed * (1 - 1e-9)))
-    efforts = [index.rounded(effort) for effort in steps.tolist()]
+    efforts = [index.rounded(step) for step in steps.tolist()]
     return EffortSteps(schedule, k, limits, efforts, outermost, n_steps_added)
 
 
