@@ -44,7 +44,6 @@ class GraphIndex(Index):
 
     filters_in_search = True  # A walk visits all nodes, but re-ranks only allowed rows.
     effort_step = 1 / 8
-    effort_growth = 1.125  # The later neighbours have fewer links that lead to them.
 
     @property
     def graph(self) -> Graph:
@@ -124,8 +123,12 @@ class GraphIndex(Index):
 
     def effort_on(self, curve: RecallCurve, k: int, target: float) -> float:
         width = super().effort_on(curve, k, target)
-        # Among very many neighbours, a narrow walk finds ever fewer.
-        return max(width, k // 3) if k > curve.ks[-1] else width
+        if k <= curve.ks[-1]:
+            return width
+        # Fewer links lead to the later neighbours. A graph of format 1 keeps its answers.
+        if self.schedule is not None:
+            width = ceil(width * (k / curve.ks[-1]) ** 0.125)
+        return max(width, k // 3)
 
     def rounded(self, effort: float) -> float:
         width = super().rounded(effort)

@@ -91,7 +91,7 @@ def scan_blocks(
     cdef const uint8_t[::1] stop = stop_flag()
     cdef const int64_t[::1] lengths = np.diff(queries[0]), starts
     cdef const int32_t[::1] columns
-    starts, columns = padded(*queries, blocks.shape[1] - 1)
+    starts, columns = _padded(*queries, blocks.shape[1] - 1)
     cdef const int32_t[::1] n_planes = np.maximum(np.frexp(lengths)[1], 3).astype(np.int32)
     cdef uint64_t[SK_MAX_PLANES * SK_COLUMN_WORDS] planes
     cdef uint64_t[SK_COLUMN_WORDS] marks
@@ -137,7 +137,7 @@ def scan_blocks(
                         )
 
 
-def padded(starts, members, int32_t filler) -> tuple:
+def _padded(starts, members, int32_t filler) -> tuple:
     """The same sets, each filled up to what the kernel counts at once."""
     lengths = np.diff(starts)
     spans = (lengths + (SK_COLUMNS_AT_ONCE - 1)) // SK_COLUMNS_AT_ONCE * SK_COLUMNS_AT_ONCE
