@@ -88,3 +88,13 @@ def stretched(curve: RecallCurve, n_nodes: int) -> RecallCurve:
     efforts = curve.efforts * (n_nodes / curve.efforts[-1]) ** 0.25
     efforts[-1] = n_nodes
     return replace(curve, efforts=efforts)
+
+
+def with_margin(curve: RecallCurve) -> RecallCurve:
+    """The curve of a kNN graph, whose sample can find more than new queries do.
+
+    On separate groups the gap is up to a point of recall, which a beam a fifth wider
+    closes. So each effort but the last promises only what a narrower one measured.
+    """
+    narrower = np.append(curve.efforts[:-1] / 1.2, curve.efforts[-1])
+    return replace(curve, lower_bounds=curve.resampled(narrower).lower_bounds)

@@ -56,6 +56,11 @@ class PruneParams:
         )
 
     @property
+    def keeps_only_nearest(self) -> bool:
+        """Whether the links are those of a kNN graph, none of them long."""
+        return self.alpha == np.inf and not self.n_protected
+
+    @property
     def upper(self) -> PruneParams:
         """Those of the layers above the base."""
         return replace(self, max_degree=self.n_links)

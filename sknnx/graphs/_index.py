@@ -25,6 +25,7 @@ from ._calibration import (
     sweep_options,
     unlinked_sample,
     widths_of,
+    with_margin,
 )
 from ._graph import Graph, PruneParams, n_held_out_nodes
 from ._query import Batch, QueryWorkspace
@@ -165,7 +166,8 @@ class GraphIndex(Index):
 
     def measure(self, sample: CalibrationSample, context: BuildContext) -> RecallCurve:
         curve = self.swept(sample, widths_of(self), context, **sweep_options(self))
-        return stretched(curve, len(self.bare_graph.nodes))
+        curve = stretched(curve, len(self.bare_graph.nodes))
+        return with_margin(curve) if self.pruning.keeps_only_nearest else curve
 
     def updated(
         self, X: np.ndarray, kept: np.ndarray, new: np.ndarray, context: BuildContext
